@@ -1,0 +1,1 @@
+"""The public verbs: choose, validate, plan, run, write."""

@@ -1,0 +1,1 @@
+"""Lazy readers, and writers that commit last."""

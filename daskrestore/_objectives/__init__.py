@@ -1,0 +1,1 @@
+"""Losses and priors: value, gradient or prox."""

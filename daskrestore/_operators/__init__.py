@@ -1,0 +1,1 @@
+"""Linear operators: a halo, a tile kernel and its exact adjoint."""

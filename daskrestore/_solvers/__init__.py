@@ -1,0 +1,1 @@
+"""One file for each method. A solver advances a frozen state and knows nothing of tiles."""
