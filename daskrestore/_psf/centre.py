@@ -1,0 +1,98 @@
+"""Where a PSF's centre is, and how to bring it onto a pixel of the image's grid."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._errors import warn
+from .models import Stamp, check_size
+
+_TIE = 1e-9  # pixels this close, relative to the peak, differ by rounding alone
+_STRADDLE = 0.4  # a peak this far from a pixel's centre lies between two pixels
+_RINGING = 1e-3  # the share of the flux that interpolation may drive below zero
+_MARGIN = 3  # pixels over which the ringing of a cubic spline dies away
+
+
+def find_center(stamp: Stamp, oversampled: bool) -> tuple[float, ...]:
+    """The middle pixel; on even axes the brightest of the middle pixels, a tie going to n // 2.
+
+    An oversampled stamp is resampled anyway, so one that peaks between its middle pixels is centred there.
+    """
+    middle = [sorted({n // 2, (n - 1) // 2}, reverse=True) for n in stamp.shape]
+    core = stamp[np.ix_(*middle)]
+    tie = _TIE * stamp.max()
+    best = np.unravel_index(np.argmax(core >= core.max() - tie), core.shape)
+    center = tuple(m[i] for m, i in zip(middle, best, strict=True))
+    if stamp[center] < stamp.max() - tie:
+        peak = tuple(int(i) for i in np.unravel_index(stamp.argmax(), stamp.shape))
+        warn(
+            f"The PSF peaks at {peak}, but its centre is taken to be {center}, so the result may be shifted. "
+            f"Pass center={peak} to keep sources where they appear, or center={center} if the offset is meant."
+        )
+        return center
+    between = tuple(
+        (n - 1) / 2 if n % 2 == 0 and _straddles(stamp, center, axis) else c
+        for axis, (n, c) in enumerate(zip(stamp.shape, center, strict=True))
+    )
+    if oversampled:
+        return between
+    if between != center:
+        warn(
+            f"The PSF peaks between its middle pixels, but its centre is taken to be {center}, so the result "
+            f"is shifted by half a pixel. Pass center={between} to keep sources where they appear, "
+            f"or center={center} if the offset is meant."
+        )
+    return center
+
+
+def _straddles(stamp: Stamp, center: tuple[int, ...], axis: int) -> bool:
+    """Whether the parabola through the peak and its neighbours tops out between an even axis's middle pixels."""
+    line, c = stamp[(*center[:axis], slice(None), *center[axis + 1 :])], center[axis]
+    if line.size < 4:
+        return False
+    inward = -1 if c == line.size // 2 else 1
+    near, far = line[c] - line[c + inward], line[c] - line[c - inward]
+    return bool(far > _TIE * line[c] and 0.5 * (far - near) > _STRADDLE * (far + near))
+
+
+def resample(
+    stamps: Stamp, center: Sequence[float], factors: Sequence[float]
+) -> tuple[Stamp, tuple[int, ...]]:
+    """Integrate the trailing axes over pixels `factors` times as wide, one of which is centred on `center`.
+
+    Differences of the interpolated cumulative flux conserve the total exactly. A cubic spline keeps the
+    PSF's width; a stamp too sharp for it is interpolated linearly, which keeps it nonnegative.
+    Returns the stamps and their new centre.
+    """
+    binned, origin = _integrate(stamps, center, factors, degree=3)
+    if stamps.min() >= 0:
+        if -binned[binned < 0].sum() > _RINGING * stamps.sum():
+            binned, origin = _integrate(stamps, center, factors, degree=1)
+        axes = tuple(range(-len(center), 0))
+        binned = np.maximum(binned, 0)
+        binned *= stamps.sum(axes, keepdims=True) / binned.sum(axes, keepdims=True)
+    return binned, origin
+
+
+def _integrate(
+    stamps: Stamp, center: Sequence[float], factors: Sequence[float], degree: int
+) -> tuple[Stamp, tuple[int, ...]]:
+    from scipy.interpolate import make_interp_spline
+
+    check_size([n / f for n, f in zip(stamps.shape[-len(center) :], factors, strict=True)])
+    origin = []
+    for axis, (c, f) in enumerate(zip(center, factors, strict=True), start=stamps.ndim - len(center)):
+        if f == 1 and c == int(c):
+            origin.append(int(c))
+            continue
+        n = stamps.shape[axis]
+        before, after = (math.ceil(reach / f - 0.5 - 1e-9) for reach in (c + 0.5, n - 0.5 - c))
+        edges = c + f * (np.arange(-before, after + 2) - 0.5)
+        knots = np.arange(-_MARGIN, n + _MARGIN + 1) - 0.5
+        edges[[0, -1]] = knots[[0, -1]]  # the outermost pixels take all that is left
+        padding = [(_MARGIN + 1, _MARGIN) if a == axis else (0, 0) for a in range(stamps.ndim)]
+        cumulative = make_interp_spline(knots, np.pad(stamps, padding).cumsum(axis), k=degree, axis=axis)
+        stamps = np.diff(cumulative(edges), axis=axis)
+        origin.append(before)
+    return stamps, tuple(origin)
