@@ -1,0 +1,161 @@
+"""A seeded, unbounded field of stars and galaxies, and its picture through a telescope.
+
+The plane is cut into fixed blocks, each with its own random stream. Any box is cropped from whole blocks,
+so a pixel has the same bits however the image is tiled, and whatever its size.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._io.source import Box
+from .._psf import PSF
+
+Pixels = NDArray[np.float32]
+
+BLOCK = 512
+_STARS, _GALAXIES = 400, 24  # in a block
+_STAR_FLUX, _GALAXY_FLUX = (300.0, 1e5), (8e3, 4e5)  # counts, at a brightness of 1
+_GALAXY_RADIUS = (2.0, 14.0)  # half-light, in pixels
+_GALAXY_REACH = 6  # half-light radii
+_GAUSSIAN_COUNTS = 4.0  # with this much read noise, the skewness of the total noise is under 0.1 at any level
+_SOURCES, _NOISE = range(2)
+
+
+def _stream(seed: int, purpose: int, i: int, j: int) -> np.random.Generator:
+    return np.random.default_rng([purpose, i % 2**32, j % 2**32, seed])
+
+
+def _blocks(box: Box, margin: int = 0) -> Iterator[tuple[int, ...]]:
+    return itertools.product(
+        *(range((s.start - margin) // BLOCK, (s.stop + margin - 1) // BLOCK + 1) for s in box)
+    )
+
+
+def _block_box(i: int, j: int) -> Box:
+    return slice(i * BLOCK, (i + 1) * BLOCK), slice(j * BLOCK, (j + 1) * BLOCK)
+
+
+def _assemble(box: Box, render: Callable[[int, int], Pixels]) -> Pixels:
+    pixels = np.empty([s.stop - s.start for s in box], np.float32)
+    for i, j in _blocks(box):
+        block = _block_box(i, j)
+        shared = [(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(box, block, strict=True)]
+        there, here = (
+            tuple(slice(lo - s.start, hi - s.start) for (lo, hi), s in zip(shared, frame, strict=True))
+            for frame in (box, block)
+        )
+        pixels[there] = render(i, j)[here]
+    return pixels
+
+
+def _power_law(u: NDArray[np.float64], low: float, high: float) -> NDArray[np.float64]:
+    """Fluxes whose counts grow by a factor of 10^0.3 a magnitude, from uniform numbers."""
+    return (low**-0.75 + u * (high**-0.75 - low**-0.75)) ** (-1 / 0.75)
+
+
+@dataclass(frozen=True)
+class Truth:
+    """The field itself: stars of one pixel, and elliptical Sérsic galaxies. It goes on beyond the frame."""
+
+    shape: tuple[int, ...]
+    seed: int = 0
+    brightness: float = 1.0
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.float32)
+
+    def read(self, box: Box) -> Pixels:
+        return _assemble(box, lambda i, j: self.render(_block_box(i, j)))
+
+    def render(self, box: Box) -> Pixels:
+        """Draw any box of the plane."""
+        size = np.array([s.stop - s.start for s in box])
+        pixels = np.zeros(size, np.float32)
+        for i, j in _blocks(box, margin=math.ceil(_GALAXY_REACH * _GALAXY_RADIUS[1])):
+            rng = _stream(self.seed, _SOURCES, i, j)
+            corner = np.array([i * BLOCK - box[0].start, j * BLOCK - box[1].start])
+
+            at = corner + rng.integers(BLOCK, size=(_STARS, 2))
+            flux = _power_law(rng.random(_STARS), *_STAR_FLUX)
+            inside = ((at >= 0) & (at < size)).all(1)
+            np.add.at(pixels, tuple(at[inside].T), flux[inside].astype(np.float32))
+
+            at = corner + rng.integers(BLOCK, size=(_GALAXIES, 2))
+            u = rng.random((5, _GALAXIES))
+            flux = _power_law(u[0], *_GALAXY_FLUX)
+            radius = np.clip(3 * (flux / _GALAXY_FLUX[0]) ** 0.4 * (0.7 + 0.8 * u[1]), *_GALAXY_RADIUS)
+            reach = _GALAXY_REACH * radius[:, None]
+            for k in np.flatnonzero(((at > -reach) & (at < size + reach)).all(1)):
+                _add_galaxy(pixels, at[k], float(flux[k]), float(radius[k]), *u[2:, k].tolist())
+        pixels *= self.brightness
+        return pixels
+
+
+def _add_galaxy(
+    pixels: Pixels, at: NDArray[np.int64], flux: float, radius: float, index: float, tilt: float, turn: float
+) -> None:
+    """Add exp(-b (r / radius)^(1/n)), lowered to end at zero. The last three arguments are uniform numbers."""
+    n, q, angle = 0.7 + 1.3 * index, 0.35 + 0.65 * tilt, math.pi * turn
+    b = 2 * n - 1 / 3
+    reach = int(_GALAXY_REACH * radius)
+    box = tuple(
+        slice(max(0, c - reach), min(m, c + reach + 1)) for c, m in zip(at, pixels.shape, strict=True)
+    )
+    y, x = np.ix_(
+        *(np.arange(s.start - c, s.stop - c, dtype=np.float32) for s, c in zip(box, at, strict=True))
+    )
+    cos, sin = math.cos(angle), math.sin(angle)
+    # A pixel's own variance, 1/12 on each axis, softens the cusp.
+    r2 = ((cos * x + sin * y) ** 2 + ((cos * y - sin * x) / q) ** 2 + 1 / 6) / radius**2
+    profile = np.exp(-b * r2 ** (0.5 / n)) - math.exp(-b * _GALAXY_REACH ** (1 / n))
+    total = 2 * math.pi * q * radius**2 * n * math.gamma(2 * n) / b ** (2 * n)
+    pixels[box] += flux / total * np.maximum(profile, 0)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The truth, blurred, on a flat sky, with photon noise (if `poisson`) and Gaussian read noise."""
+
+    truth: Truth
+    psf: PSF
+    sky: float = 0.0
+    noise: float = 5.0
+    poisson: bool = True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.truth.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.float32)
+
+    def read(self, box: Box) -> Pixels:
+        from scipy import fft
+
+        lengths = [fft.next_fast_len(BLOCK + n - 1, real=True) for n in self.psf.shape]
+        spectrum = fft.rfft2(self.psf.array.astype(np.float32), lengths)
+
+        def render(i: int, j: int) -> Pixels:
+            reach = zip(_block_box(i, j), self.psf.shape, self.psf.center, strict=True)
+            scene = self.truth.render(tuple(slice(s.start - (n - 1 - c), s.stop + c) for s, n, c in reach))
+            blurred = fft.irfft2(fft.rfft2(scene, lengths) * spectrum, lengths)
+            mean = blurred[tuple(slice(n - 1, n - 1 + BLOCK) for n in self.psf.shape)] + self.sky
+            return self._expose(mean, _stream(self.truth.seed, _NOISE, i, j))
+
+        return _assemble(box, render)
+
+    def _expose(self, mean: Pixels, rng: np.random.Generator) -> Pixels:
+        sigma: Any = self.noise
+        if self.poisson and self.noise >= _GAUSSIAN_COUNTS:
+            sigma = np.sqrt(np.maximum(mean, 0) + self.noise**2)
+        elif self.poisson:
+            mean = rng.poisson(np.maximum(mean, 0)).astype(np.float32)
+        return mean + sigma * rng.standard_normal(mean.shape, np.float32) if self.noise else mean

@@ -1,0 +1,157 @@
+"""A smooth sky, for `background="auto"`.
+
+The image is cut into a mesh that depends on its shape alone. Each cell gives the mean of its source-free
+pixels. A stiff surface through those levels finds the cells that a large object lifts, and a supple one
+through the others is the sky. In doubt, light is left to the objects.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import spsolve
+
+from .._io.source import Box, Source
+
+Values = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+
+# By number of axes: the narrowest cell, the most cells on an axis, and the widest part of a cell that is read.
+_MESH = {1: (64, 256, 8192), 2: (16, 32, 96), 3: (8, 10, 24)}
+_STIFF = 0.25  # features under this share of the frame are objects, not sky
+_SUPPLE = 0.5  # cells over which the final surface is smoothed
+_CLIP = 2.5  # standard deviations by which an object stands above the sky
+
+
+@dataclass(frozen=True, eq=False)
+class Sky:
+    """A source that interpolates levels at the centres of equal cells. A pixel is the same in any box."""
+
+    mesh: Values
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    @property
+    def level(self) -> float:
+        """The typical sky."""
+        return float(np.median(self.mesh))
+
+    def read(self, box: Box) -> NDArray[Any]:
+        values = np.pad(self.mesh - self.level, 2, "reflect", reflect_type="odd").astype(self.dtype)
+        for axis in reversed(range(values.ndim)):
+            position = (np.arange(box[axis].start, box[axis].stop) + 0.5) / self.shape[axis]
+            values = _catmull_rom(values, position * self.mesh.shape[axis] + 1.5, axis)
+        values += self.level
+        return values
+
+
+def _catmull_rom(values: NDArray[Any], position: Values, axis: int) -> NDArray[Any]:
+    """Cubic interpolation along one axis. Not a matrix product, whose rounding would depend on the box."""
+    index = position.astype(np.intp)
+    t = (position - index).astype(values.dtype).reshape(-1, *[1] * (values.ndim - 1 - axis))
+    s = 1 - t
+    result = values.take(index - 1, axis) * (-0.5 * t * s * s)
+    for step, weight in enumerate((s * (1 + t - 1.5 * t * t), t * (1 + s - 1.5 * s * s), -0.5 * s * t * t)):
+        term = values.take(index + step, axis)
+        term *= weight
+        result += term
+    return result
+
+
+def estimate_sky(source: Source, mask: Source | None = None) -> Sky:
+    """The sky of a signal, image or volume, from a bounded sample of it. `mask` is True at bad pixels.
+
+    NaN and inf are ignored. Where no pixel at all is usable, the sky is zero.
+    """
+    narrowest, most, widest = _MESH[len(source.shape)]
+    spans = [_windows(n, narrowest, most, widest) for n in source.shape]
+    levels = np.empty([len(s) for s in spans])
+    for cell in np.ndindex(levels.shape):
+        box = tuple(s[i] for s, i in zip(spans, cell, strict=True))
+        pixels = source.read(box).astype(np.float64)
+        good = np.isfinite(pixels)
+        if mask is not None:
+            good &= mask.read(box) == 0
+        levels[cell] = _cell_level(pixels, good)
+    dtype = np.dtype(np.float64 if source.dtype == np.float64 else np.float32)
+    return Sky(_surface(levels), tuple(source.shape), dtype)
+
+
+def _windows(n: int, narrowest: int, most: int, widest: int) -> list[slice]:
+    """The middle part of each cell along an axis. Cells grow to four times the narrowest, then multiply."""
+    count = min(most, max(1, n // (4 * narrowest), min(n // narrowest, most // 2)))
+    half = min(n / count, widest) / 2
+    return [slice(round(c - half), round(c + half)) for c in (np.arange(count) + 0.5) * n / count]
+
+
+def _middle_and_spread(values: Values) -> tuple[float, float]:
+    """The median, and a standard deviation from the values below it, which no source disturbs."""
+    ordered = np.sort(values)
+    middle = ordered[ordered.size // 2]
+    return middle, middle - ordered[int(0.1587 * ordered.size)]
+
+
+def _cell_level(pixels: Values, good: Flags) -> float:
+    """The mean away from sources and defects. A median would be biased by crowding, and by low counts."""
+    if not good.any():
+        return math.nan
+    middle, _ = _middle_and_spread(pixels[good])
+    pixels = np.where(good, pixels - middle, 0)
+    smooth = ndimage.uniform_filter(pixels, 9 if pixels.ndim == 1 else 3, mode="wrap")
+    clear = good
+    for _ in range(3):
+        level, spread = _middle_and_spread(smooth[clear])
+        # Counts are skewed upwards and defects lie far below, so neither limit is tight.
+        outlying = (smooth > level + 4.1 * spread) | (smooth < level - 6.1 * spread)
+        remaining = good & ~ndimage.maximum_filter(outlying, 5)
+        if remaining.sum() <= 0.05 * good.sum():
+            return middle + level
+        if np.array_equal(remaining, clear):
+            break
+        clear = remaining
+    return middle + float(pixels[clear].mean())
+
+
+def _surface(levels: Values) -> Values:
+    """A smooth mesh under the objects. NaN marks a cell without data."""
+    known = np.isfinite(levels)
+    if not known.any():
+        return np.zeros_like(levels)
+    offset = np.median(levels[known])
+    levels = np.where(known, levels - offset, 0)
+    stiff = _roughness(levels.shape, [_STIFF * n for n in levels.shape])
+    clear = known
+    for _ in range(20):
+        residual = levels - _fit(levels, clear, stiff)
+        middle, spread = _middle_and_spread(residual[clear])
+        lifted = residual > middle + _CLIP * spread + 1e-6 * np.ptp(levels)
+        remaining = clear & ~lifted
+        if np.array_equal(remaining, clear) or remaining.sum() < 0.3 * known.sum():
+            break
+        clear = remaining
+    return offset + _fit(levels, clear, _roughness(levels.shape, [_SUPPLE] * levels.ndim))
+
+
+def _roughness(shape: tuple[int, ...], lengths: list[float]) -> Any:
+    """The thin-plate energy that smooths over `lengths` cells, with a trace of tension to make it definite."""
+
+    def energy(orders: NDArray[np.intp]) -> Any:
+        factors = (
+            sparse.csr_array(np.diff(np.eye(n), k, axis=0) * length**k)
+            for n, k, length in zip(shape, orders, lengths, strict=True)
+        )
+        D = functools.reduce(sparse.kron, factors)
+        return D.T @ D
+
+    axes = np.eye(len(shape), dtype=np.intp)
+    return sum(energy(a + b) for a in axes for b in axes) + 1e-6 * sum(energy(a) for a in axes)
+
+
+def _fit(levels: Values, used: Flags, roughness: Any) -> Values:
+    """Minimise the squared misfit at the cells in use, plus the roughness."""
+    w = used.ravel().astype(np.float64)
+    return np.reshape(spsolve((sparse.diags_array(w) + roughness).tocsc(), w * levels.ravel()), levels.shape)

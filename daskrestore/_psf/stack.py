@@ -1,0 +1,62 @@
+"""Combine registered stars into one PSF, free of their neighbours and of most of their noise."""
+
+import numpy as np
+from scipy import ndimage
+
+from .models import Stamp
+
+MIN_STARS = 3
+
+_MISMATCH = 0.1  # a star may differ from the others by this share, through aliasing and a varying PSF
+_BEST = 100.0  # beyond this signal-to-noise ratio at the peak, a star weighs no more
+
+
+def robust_sigma(values: Stamp) -> float:
+    """The standard deviation of Gaussian values, from the median absolute deviation of the finite ones."""
+    values = values[np.isfinite(values)]
+    return 1.4826 * float(np.median(np.abs(values - np.median(values)))) if values.size else 0.0
+
+
+def stack(stamps: list[Stamp], fwhm: float) -> tuple[Stamp | None, int]:
+    """The PSF and the number of stars in it, or None if too few agree. NaN marks a bad pixel."""
+    stars = np.array(stamps)
+    radius = stars.shape[1] // 2
+    r = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1])
+    flux = np.nansum(stars * np.exp(-0.5 * (2 * r / fwhm) ** 2), axis=(1, 2))
+    stars = stars[flux > 0] / flux[flux > 0, None, None]
+    if len(stars) < MIN_STARS:
+        return None, len(stars)
+    model = np.ma.median(np.ma.masked_invalid(stars), axis=0).filled(0)
+    residuals = np.nan_to_num(stars - model)
+    noise = np.array([robust_sigma(star - model) for star in stars])[:, None, None]
+
+    # A close companion, a halo or a flat top shows as a misfit in the core beyond what noise explains.
+    core = r <= 1.5 * fwhm
+    excess = (residuals[:, core] ** 2).sum(1) - 2 * core.sum() * noise.ravel() ** 2
+    misfit = np.sqrt(np.maximum(excess, 0) / (model[core] ** 2).sum())
+    alike = misfit <= np.clip(2.5 * np.median(misfit), 0.02, 2 * _MISMATCH)
+    if alike.sum() < MIN_STARS:
+        return None, int(alike.sum())
+    stars, residuals, noise = stars[alike], residuals[alike], noise[alike]
+
+    intruding = np.abs(residuals) > 4 * noise + _MISMATCH * ndimage.maximum_filter(model, 3) * (2 + r / fwhm)
+    grow = 2 * round(0.7 * fwhm) + 1
+    usable = np.isfinite(stars) & ~(ndimage.maximum_filter(intruding, (1, grow, grow)) & (r > fwhm))
+    weights = usable / (noise**2 + (model.max() / _BEST) ** 2 * np.maximum(model / model.max(), 1e-4))
+    total = weights.sum(0)
+    covered = total > 0
+    weights /= np.where(covered, total, 1)
+    mean = np.where(covered, (weights * np.nan_to_num(stars)).sum(0), model)
+    variance = np.where(covered, ((weights * noise) ** 2).sum(0), np.median(noise) ** 2)
+    return _quieten(mean, variance, r), len(stars)
+
+
+def _quieten(mean: Stamp, variance: Stamp, r: Stamp) -> Stamp:
+    """Shrink towards the radial profile wherever the departure from it is only noise; then drop negatives."""
+    rings = np.rint(r).astype(np.intp)
+    labels = np.unique(rings)
+    profile = np.interp(r, ndimage.mean(r, rings, labels), ndimage.mean(mean, rings, labels))
+    power = ndimage.uniform_filter((mean - profile) ** 2, 3)
+    real = power > 2 * variance
+    keep = np.where(real, 1 - 2 * variance / np.where(real, power, 1), 0)
+    return np.maximum(profile + keep * (mean - profile), 0)
