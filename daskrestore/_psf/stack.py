@@ -17,8 +17,11 @@ def robust_sigma(values: Stamp) -> float:
     return 1.4826 * float(np.median(np.abs(values - np.median(values)))) if values.size else 0.0
 
 
-def stack(stamps: list[Stamp], fwhm: float) -> tuple[Stamp | None, int]:
-    """The PSF and the number of stars in it, or None if too few agree. NaN marks a bad pixel."""
+def stack(stamps: list[Stamp], fwhm: float, reach: int) -> tuple[Stamp | None, int]:
+    """The PSF out to `reach` and the number of stars in it, or None if too few agree.
+
+    NaN marks a bad pixel. The stamps extend well beyond `reach`, into the sky.
+    """
     stars = np.array(stamps)
     radius = stars.shape[1] // 2
     r = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1])
@@ -48,15 +51,23 @@ def stack(stamps: list[Stamp], fwhm: float) -> tuple[Stamp | None, int]:
     weights /= np.where(covered, total, 1)
     mean = np.where(covered, (weights * np.nan_to_num(stars)).sum(0), model)
     variance = np.where(covered, ((weights * noise) ** 2).sum(0), np.median(noise) ** 2)
-    return _quieten(mean, variance, r), len(stars)
+    sky = r > 0.8 * radius
+    mean -= np.average(mean[sky], weights=1 / (variance[sky] + (1e-9 * model.max()) ** 2))
+    inner = (slice(radius - reach, radius + reach + 1),) * 2
+    return _quieten(mean[inner], variance[inner], r[inner] / fwhm), len(stars)
 
 
 def _quieten(mean: Stamp, variance: Stamp, r: Stamp) -> Stamp:
-    """Shrink towards the radial profile wherever the departure from it is only noise; then drop negatives."""
-    rings = np.rint(r).astype(np.intp)
+    """In the wings, keep the radial profile and what departs from it by more than noise. `r` is in FWHM."""
+    rings = np.rint(np.log(np.maximum(r, 1)) / 0.15).astype(np.intp)
     labels = np.unique(rings)
-    profile = np.interp(r, ndimage.mean(r, rings, labels), ndimage.mean(mean, rings, labels))
-    power = ndimage.uniform_filter((mean - profile) ** 2, 3)
-    real = power > 2 * variance
-    keep = np.where(real, 1 - 2 * variance / np.where(real, power, 1), 0)
-    return np.maximum(profile + keep * (mean - profile), 0)
+    radii, level = ndimage.mean(r, rings, labels), ndimage.mean(mean, rings, labels)
+    error = np.sqrt(ndimage.mean(variance, rings, labels) / np.bincount(rings.ravel())[labels])
+    for k in range(1, len(level)):
+        if level[k] < 3 * error[k] or level[k] <= 0:  # lost in noise, the wing goes on as seeing's does
+            level[k] = level[k - 1] * (radii[k - 1] / radii[k]) ** 5
+    profile = np.exp(np.interp(r, radii, np.log(level)))
+    power = ndimage.uniform_filter((mean - profile) ** 2, 5)
+    noise = 3 * ndimage.maximum_filter(variance, 5)
+    keep = 1 - np.divide(noise, power, out=np.ones_like(power), where=power > noise)
+    return np.maximum(np.where(r < 1.1, mean, profile + keep * (mean - profile)), 0)

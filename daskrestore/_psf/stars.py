@@ -19,10 +19,12 @@ from .models import SIGMA_PER_FWHM, Stamp
 from .stack import MIN_STARS, robust_sigma, stack
 
 _WINDOW, _WINDOWS = 1024, 3  # the sample is at most this many windows of this width on each axis
-_CANDIDATES = 600
-_DETECTION = 20  # standard deviations of the smoothed image
+_CANDIDATES, _STACKED = 600, 100
+_BRIGHT, _FAINT = 20, 8  # standard deviations of the smoothed image
+_ENOUGH = 40  # faint peaks make up the number to this many
 _MAX_FWHM = 24
 _MIN_FWHM = 1.15  # along the minor axis; anything sharper is a cosmic ray or a hot pixel
+_SOFTEN = 1.0  # pixels of smoothing, without which the moments of an undersampled star depend on its phase
 _LOCUS = 0.08  # stars agree this closely in log size, and in each component of shear
 _REACH = 4.5  # the stamp's default radius, in FWHM
 _REMEDY = "Give a PSF file, or a model such as moffat:FWHM,BETA."
@@ -48,17 +50,19 @@ def measure_psf(image: Any, *, size: int | None, mask: Any, saturation: float | 
         pixels[pixels >= limit] = np.nan
 
     found = sorted(((*p, k) for k, w in enumerate(windows) for p in _detect(w)), reverse=True)
+    found = found[: max(_ENOUGH, sum(height > _BRIGHT for height, *_ in found))]
     found = found[:: math.ceil(len(found) / _CANDIDATES) or 1]
     stars = _stellar_locus([p for _, y, x, k in found if (p := _measure(windows[k], y, x))])
     if len(stars) >= MIN_STARS:
         fwhm = float(np.median([s.fwhm for s in stars]))
         radius = max(7, math.ceil(_REACH * fwhm)) if size is None else size // 2
-        stamp, count = stack([_register(s, radius, fwhm) for s in stars[:150]], fwhm)
+        field = math.ceil(1.6 * max(radius, _REACH * fwhm))  # out to where the sky is clear of the wings
+        stamp, count = stack([_register(s, field) for s in stars[:_STACKED]], fwhm, radius)
     else:
         stamp, count = None, len(stars)
     if stamp is None:
         raise InputError(
-            f"Too few stars to measure the PSF: of {len(found)} bright peaks, {count} are isolated, unsaturated "
+            f"Too few stars to measure the PSF: of {len(found)} peaks, {count} are isolated, unsaturated "
             f"point sources of one shape, and at least {MIN_STARS} are needed. {_REMEDY}"
         )
     if count < 2 * MIN_STARS:
@@ -109,7 +113,7 @@ def _clipping_level(windows: list[Stamp]) -> float:
 
 
 def _detect(pixels: Stamp) -> list[tuple[float, int, int]]:
-    """The height, row and column of each significant local maximum."""
+    """The signal-to-noise ratio, row and column of each significant local maximum."""
     good = np.isfinite(pixels)
     if not good.any():
         return []
@@ -117,8 +121,10 @@ def _detect(pixels: Stamp) -> list[tuple[float, int, int]]:
     smooth = ndimage.gaussian_filter(filled, 1.2) - ndimage.uniform_filter(filled, 31)
     # Differences see the noise, but neither crowding nor nebulosity.
     noise = robust_sigma((smooth[4:] - smooth[:-4])[good[4:]]) / math.sqrt(2)
-    threshold = max(_DETECTION * noise, 1e-5 * smooth.max())
-    rows, columns = np.nonzero((smooth > threshold) & (smooth == ndimage.maximum_filter(smooth, 7)))
+    if smooth.max() <= 0:
+        return []
+    smooth /= max(noise, 1e-5 * smooth.max())
+    rows, columns = np.nonzero((smooth > _FAINT) & (smooth == ndimage.maximum_filter(smooth, 7)))
     return list(zip(smooth[rows, columns].tolist(), rows.tolist(), columns.tolist(), strict=True))
 
 
@@ -143,11 +149,11 @@ def _measure(pixels: Stamp, y: int, x: int) -> _Peak | None:
     """The centre, size and shear of the best-fitting Gaussian, or None for what cannot be a usable star."""
     for radius in (12, 24, 2 * _MAX_FWHM):
         square = _less_sky(_cutout(pixels, y, x, radius))
-        fit = _adaptive_moments(np.nan_to_num(square))
+        fit = _adaptive_moments(ndimage.gaussian_filter(np.nan_to_num(square), _SOFTEN))
         if fit is None:
             return None
         (dy, dx), C = fit
-        minor, major = np.sqrt(np.linalg.eigvalsh(C)) / SIGMA_PER_FWHM
+        minor, major = np.sqrt(np.maximum(np.linalg.eigvalsh(C) - _SOFTEN**2, 0)) / SIGMA_PER_FWHM
         if major <= radius / 2:
             core = math.ceil(1.25 * major)
             whole = np.isfinite(_cutout(square, radius, radius, core)).all()
@@ -198,11 +204,10 @@ def _stellar_locus(peaks: list[_Peak]) -> list[_Peak]:
     return [p for p, member in zip(peaks, near(point), strict=True) if member]
 
 
-def _register(star: _Peak, radius: int, fwhm: float) -> Stamp:
+def _register(star: _Peak, radius: int) -> Stamp:
     """The star less its sky, shifted onto the middle pixel of a stamp, with NaN at bad pixels."""
     y, x = round(star.y), round(star.x)
-    outer = 2 * max(radius, math.ceil(_REACH * fwhm))  # the sky is taken clear of the wings
-    square = _cutout(_less_sky(_cutout(star.pixels, y, x, outer)), outer, outer, radius + 4)
+    square = _less_sky(_cutout(star.pixels, y, x, radius + 4))
     shifted = ndimage.shift(np.nan_to_num(square), (y - star.y, x - star.x), order=5, mode="nearest")
     shifted[ndimage.maximum_filter(np.isnan(square), 3)] = np.nan
     return shifted[4:-4, 4:-4]
