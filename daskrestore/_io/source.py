@@ -84,7 +84,9 @@ class _Plane:
         return self.whole.dtype
 
     def read(self, box: Box) -> NDArray[Any]:
-        return self.whole.read(lift(box, self.index))[tuple(slice(None) if i is None else 0 for i in self.index)]
+        return self.whole.read(lift(box, self.index))[
+            tuple(slice(None) if i is None else 0 for i in self.index)
+        ]
 
 
 def lift(box: Box, index: tuple[int | None, ...]) -> Box:

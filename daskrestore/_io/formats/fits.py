@@ -1,0 +1,261 @@
+"""FITS: plain, tile-compressed, or inside gzip, bzip2 or xz. Our record is a table after the image."""
+
+import bz2
+import gzip
+import io
+import lzma
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import IO, Any
+
+import numpy as np
+from astropy.io import fits
+from numpy.typing import NDArray
+
+from ..._errors import InputError
+from ..._options import suggestion
+from .. import cards, limits, record, store
+from ..image import Image, default_dims
+from ..raw import SLAB_BYTES, RawSource, Scaled, boxes, clip, extent, reading, slabs
+from ..source import ArraySource, Box, Source, whole
+
+_BLOCK = 2880
+_MAX_HEADER = 10_000 * _BLOCK
+_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_WRAPPERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
+_UNPACK = "Decompress the file first, so that it can be read tile by tile"
+_RECORD = record.KEY.upper()
+
+
+@dataclass(frozen=True)
+class _Hdu:
+    index: int
+    header: fits.Header
+    offset: int
+    """Where the data starts."""
+
+    @property
+    def name(self) -> str:
+        return str(self.header.get("EXTNAME", "" if self.index else "PRIMARY")).strip()
+
+    @property
+    def tiled(self) -> bool:
+        return self.header.get("ZIMAGE") is True
+
+    def axes(self, key: str = "NAXIS") -> tuple[int, ...]:
+        return tuple(int(self.header[f"{key}{i}"]) for i in range(int(self.header.get(key, 0)), 0, -1))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.axes("ZNAXIS" if self.tiled else "NAXIS")
+
+    @property
+    def stored(self) -> np.dtype[Any]:
+        bits = self.header["ZBITPIX" if self.tiled else "BITPIX"]
+        if bits not in _TYPES:
+            raise InputError(f"HDU {self.index} has BITPIX = {bits}, which FITS does not define.")
+        return np.dtype(_TYPES[bits])
+
+    @property
+    def is_image(self) -> bool:
+        array = self.tiled or self.header.get("XTENSION", "IMAGE").strip() in ("IMAGE", "IUEIMAGE")
+        return array and min(self.shape, default=0) > 0
+
+    @property
+    def length(self) -> int:
+        """The bytes of data, without padding."""
+        axes = self.axes()[: -1 if self.header.get("GROUPS") is True else None]
+        if min(axes, default=0) < 0:
+            raise InputError(f"HDU {self.index} claims the shape {axes}. Its header is damaged.")
+        count = self.header.get("GCOUNT", 1) * (self.header.get("PCOUNT", 0) + math.prod(axes))
+        return max(0, abs(int(self.header["BITPIX"])) // 8 * int(count)) if axes else 0
+
+
+@contextmanager
+def _open(path: str) -> Iterator[tuple[IO[bytes], bool]]:
+    """The stream of FITS blocks, and whether it comes out of a compressed file."""
+    with ExitStack() as stack:
+        stack.enter_context(cards.lenient())
+        file = stack.enter_context(store.open_file(path))
+        wrapper = _WRAPPERS.get(file.read(2))
+        file.seek(0)
+        yield (stack.enter_context(wrapper(file)) if wrapper else file), wrapper is not None
+
+
+def _hdus(file: IO[bytes], packed: bool) -> list[_Hdu]:
+    hdus: list[_Hdu] = []
+    while (block := file.read(_BLOCK)).startswith(b"XTENSION" if hdus else b"SIMPLE"):
+        text = bytearray(block)
+        while not any(block[i : i + 8].rstrip(b" \0") == b"END" for i in range(0, len(block), 80)):
+            text += (block := file.read(_BLOCK))
+            if not block:
+                raise InputError(
+                    f"It is truncated: the header of HDU {len(hdus)} has no END. Fetch it again."
+                )
+            if len(text) > _MAX_HEADER:
+                raise InputError(f"A header runs past the limit of {_MAX_HEADER // 80:,} cards.")
+        hdus.append(hdu := _Hdu(len(hdus), cards.parse(bytes(text)), file.tell()))
+        if hdu.is_image:
+            limits.check_shape(hdu.shape)
+        if packed:
+            limits.check_decoded(hdu.offset + hdu.length, _UNPACK)
+        file.seek(hdu.offset + hdu.length + -hdu.length % _BLOCK)
+    if not hdus:
+        raise InputError("It is compressed, but holds no FITS file. Decompress it first.")
+    return hdus
+
+
+def _select(hdus: list[_Hdu], part: str | None) -> _Hdu:
+    images = [hdu for hdu in hdus if hdu.is_image]
+    if not images:
+        raise InputError("It holds no image: its HDUs are empty or are tables.")
+    if part is None:
+        return next((hdu for hdu in images if hdu.name.upper() == "SCI"), images[0])
+    name, _, version = (word.strip() for word in part.upper().partition(","))
+    if name.isdecimal() and not version:
+        found = hdus[int(name) : int(name) + 1]
+    else:
+        found = [
+            h for h in hdus if h.name.upper() == name and version in ("", str(h.header.get("EXTVER", 1)))
+        ]
+    if found and found[0].is_image:
+        return found[0]
+    cause = f"HDU {part} holds no image." if found else f"It has no HDU {part}."
+    hint = "" if found else suggestion(name, [hdu.name.lower() for hdu in images])
+    raise InputError(
+        f"{cause}{hint} Its images are: {', '.join(f'{h.index} {h.name}'.strip() for h in images)}."
+    )
+
+
+@dataclass(frozen=True)
+class _TiledSource:
+    """The stored values of a tile-compressed HDU."""
+
+    path: str
+    index: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    chunks: tuple[int, ...]
+
+    def read(self, box: Box) -> NDArray[Any]:
+        with reading(self.path), store.open_file(self.path) as file:
+            return self.decode(file, clip(box, self.shape))
+
+    def decode(self, file: IO[bytes], box: Box) -> NDArray[Any]:
+        pixels = np.empty(extent(box), self.dtype)
+        # A tile is usually a whole row, and astropy holds all that a section touches.
+        row = max(extent(box)[-1], self.chunks[-1]) * self.dtype.itemsize
+        step = (*self.chunks[:-2], max(SLAB_BYTES // row, *self.chunks[-2:-1], 1), self.shape[-1])
+        with fits.open(file, do_not_scale_image_data=True, uint=False) as hdus:
+            section = hdus[self.index].section
+            for part in boxes(pixels.shape, step[-pixels.ndim :]):
+                spans = zip(box, part, strict=True)
+                pixels[part] = section[tuple(slice(b.start + p.start, b.start + p.stop) for b, p in spans)]
+        return pixels
+
+
+def _stored(path: str, file: IO[bytes], packed: bool, hdu: _Hdu) -> Source:
+    if not packed:
+        limits.check_stored(hdu.offset + hdu.length, store.size(path))
+    if hdu.tiled:
+        ndim = len(hdu.shape)
+        tile = tuple(hdu.header.get(f"ZTILE{i}", hdu.shape[-1] if i == 1 else 1) for i in range(ndim, 0, -1))
+        limits.check_decoded(math.prod(tile) * hdu.stored.itemsize, "Run funpack on it")
+        if (count := math.prod(-(-n // t) for n, t in zip(hdu.shape, tile, strict=True))) != hdu.axes()[0]:
+            raise InputError(f"Its header calls for {count:,} tiles, but it has {hdu.axes()[0]:,}.")
+        source = _TiledSource(path, hdu.index, hdu.shape, hdu.stored.newbyteorder("="), tile)
+        if not packed:
+            return source
+        limits.check_decoded(math.prod(hdu.shape) * hdu.stored.itemsize, _UNPACK)
+        file.seek(0)
+        return ArraySource(
+            source.decode(io.BytesIO(file.read(hdu.offset + hdu.length + _BLOCK)), whole(hdu.shape))
+        )
+    if not packed:
+        return RawSource(path, hdu.offset, hdu.shape, hdu.stored)
+    file.seek(hdu.offset)
+    data = file.read(math.prod(hdu.shape) * hdu.stored.itemsize)
+    limits.check_stored(hdu.offset + hdu.length, hdu.offset + len(data))
+    return ArraySource(np.frombuffer(data, hdu.stored).reshape(hdu.shape))
+
+
+def _physical(stored: Source, header: fits.Header) -> Source:
+    """Apply BSCALE, BZERO and BLANK, in the precision that astropy uses."""
+    scale, zero = (cards.number(header, key, default) for key, default in (("BSCALE", 1), ("BZERO", 0)))
+    kind, size = stored.dtype.kind, stored.dtype.itemsize
+    blank = header.get("BLANK", header.get("ZBLANK"))
+    blanks = (blank,) if kind != "f" and type(blank) in (int, float) else ()
+    if (scale, zero, blanks) == (1, 0, ()):
+        return stored
+    if kind != "f" and (scale, zero, blanks) == (1, -128 if size == 1 else 1 << (8 * size - 1), ()):
+        source = Scaled(stored, np.dtype("i1" if size == 1 else f"u{size}"), zero=int(zero))
+    else:
+        dtype = stored.dtype if kind == "f" else np.dtype("f4" if size <= 2 else "f8")
+        source = Scaled(stored, dtype, scale, zero, blanks)
+    return ArraySource(source.read(whole(stored.shape))) if isinstance(stored, ArraySource) else source
+
+
+def read(path: str, part: str | None) -> Image:
+    with _open(path) as (file, packed):
+        hdus = _hdus(file, packed)
+        hdu = _select(hdus, part)
+        source = _physical(_stored(path, file, packed, hdu), hdu.header)
+        attrs = cards.attributes(hdu.header, hdus[0].header if hdu.index and not hdus[0].is_image else None)
+        image = Image(source, default_dims(len(hdu.shape)), attrs=attrs, format="fits", part=str(hdu.index))
+        if hdu.index or cards.MARK not in hdu.header:
+            return image
+        ours = next((other for other in hdus if other.name == _RECORD), None)
+        if ours is None:  # another tool kept the header and the pixels
+            return image
+        file.seek(ours.offset)
+        text = file.read(min(ours.length, limits.decode_limit()))
+        limits.check_stored(ours.offset + ours.length, ours.offset + len(text))
+        return record.apply(image, text)
+
+
+def parts(path: str) -> list[dict[str, Any]]:
+    with _open(path) as (file, packed):
+        return [
+            {"index": hdu.index, "name": hdu.name}
+            | ({"shape": hdu.shape, "dtype": hdu.stored.name} if hdu.is_image else {})
+            | {"kind": "image" if hdu.is_image else "table" if hdu.length else "empty"}
+            for hdu in _hdus(file, packed)
+        ]
+
+
+def check(image: Image, dtype: np.dtype[Any], path: str) -> None:
+    if dtype.itemsize > 8:
+        raise InputError(f"FITS cannot hold {dtype} values. Write .npy, or choose the dtype float64.")
+
+
+def write(file: IO[bytes], image: Image, path: str, original: np.dtype[Any]) -> None:
+    if path.lower().endswith(".gz"):
+        with gzip.GzipFile("", "wb", 1, file, mtime=0) as packed:
+            return write(packed, image, "", original)  # type: ignore[arg-type]
+    dtype = np.dtype({"b1": "u1", "f2": "f4"}.get(image.dtype.str[1:], image.dtype))
+    bits = 8 * dtype.itemsize * (-1 if dtype.kind == "f" else 1)
+    zero = 0 if dtype.kind == np.dtype(_TYPES[bits]).kind else -128 if bits == 8 else 1 << (bits - 1)
+    axes = [(f"NAXIS{i}", n) for i, n in enumerate(reversed(image.shape), 1)]
+    scaling = [("BSCALE", 1), ("BZERO", zero)] if zero else []
+    header = fits.Header(
+        [("SIMPLE", True), ("BITPIX", bits), ("NAXIS", image.ndim), *axes, ("EXTEND", True), *scaling]
+    )
+    with cards.lenient():
+        header.extend(cards.for_output(image), strip=False, end=True)
+        file.write(header.tostring().encode("ascii"))
+    for slab in slabs(image.source):
+        shifted = slab - dtype.type(zero) if zero else slab
+        file.write(shifted.astype(_TYPES[bits], order="C").reshape(-1).view(np.uint8).data)
+    file.write(bytes(-math.prod(image.shape) * dtype.itemsize % _BLOCK))
+
+    attrs = {key: value for key, value in image.attrs.items() if key != "fits_header"}
+    text = record.dumps(replace(image, attrs=attrs))
+    rows = -(-len(text) // 80)
+    table = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": 80, "NAXIS2": rows, "PCOUNT": 0}
+    table |= {"GCOUNT": 1, "TFIELDS": 1, "TTYPE1": "JSON", "TFORM1": "80A", "EXTNAME": _RECORD}
+    file.write(
+        fits.Header(table).tostring().encode("ascii") + text.ljust(80 * rows) + bytes(-80 * rows % _BLOCK)
+    )
+    return None

@@ -1,0 +1,125 @@
+"""Pixels, with what is known about them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .source import Source
+
+CHANNEL_DIMS = frozenset(
+    {"c", "s", "ch", "channel", "channels", "band", "bands", "rgb", "rgba", "color", "colour"}
+)
+
+
+class Coordinate(NamedTuple):
+    """A coordinate, as xarray takes it."""
+
+    dims: tuple[str, ...]
+    values: Any
+    attrs: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """A source of pixels and its metadata.
+
+    Three `attrs` have a meaning to the writers: `fits_header`, the cards as one string; `units`; and
+    `axes`, which maps the name of an axis to any of its `scale`, `translation`, `unit` and `type`.
+    """
+
+    source: Source
+    dims: tuple[str, ...]
+    coords: Mapping[str, Coordinate] = field(default_factory=dict)
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    path: str | None = None
+    channel_axis: int | None = None
+    alpha: int | None = None
+    """The position of an alpha plane on the channel axis."""
+    format: str | None = None
+    part: str | None = None
+    """The HDU, variable or series of the file that was read."""
+    provenance: dict[str, Any] | None = None
+    """How daskrestore made the file, if it did."""
+    given: Any = field(default=None, repr=False)
+    """The user's own array, if it was one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.source.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def header(self) -> Any:
+        """A copy of the FITS header as an `astropy.io.fits.Header`, or an empty dict if there is none."""
+        if "fits_header" not in self.attrs:
+            return {}
+        from astropy.io.fits import Header
+
+        return Header.fromstring(self.attrs["fits_header"])
+
+    def like(self, array: Any) -> Any:
+        """Wrap a NumPy or Dask array of this shape as the kind that the user gave. Computes nothing."""
+        if package(self.given) == "xarray":
+            result = self.given.copy(deep=False, data=array)
+            result.encoding = {}  # how the input was packed and chunked does not suit the result
+            return result
+        if package(self.given) == "dask" and isinstance(array, np.ndarray):
+            import dask.array as da
+
+            return da.from_array(array, chunks=self.given.chunks, name=False)
+        if self.given is None and self.path is not None:
+            from .labelled import label
+
+            return label(self, array)
+        return array
+
+
+def package(value: object) -> str:
+    """The package that defines a value's type, found without importing any."""
+    roots = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
+    return next((root for root in roots if root in ("xarray", "dask", "zarr", "astropy", "PIL")), roots[0])
+
+
+def default_dims(ndim: int) -> tuple[str, ...]:
+    return (*(f"axis{i}" for i in range(ndim - 3)), *("z", "y", "x")[-ndim:])[:ndim]
+
+
+def unnamed(source: Source, **fields: Any) -> Image:
+    """An image whose axes have no names. Three or four values for each pixel of a picture are colours."""
+    shape = source.shape
+    if len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) >= 32:
+        alpha = 3 if shape[2] == 4 and source.dtype == np.uint8 else None
+        return Image(source, ("y", "x", "c"), channel_axis=2, alpha=alpha, **fields)
+    return Image(source, default_dims(len(shape)), **fields)
+
+
+def channel_axis(dims: tuple[str, ...]) -> int | None:
+    """The last axis whose name says that it holds channels."""
+    return max((i for i, dim in enumerate(dims) if dim.lower() in CHANNEL_DIMS), default=None)
+
+
+def jsonable(value: Any) -> Any:
+    """A value in the types of strict JSON. NaN and inf become None, and strange objects their text."""
+    if isinstance(value, Mapping):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return jsonable(
+            (
+                value.astype(str) if value.dtype.kind in "mMfc" and value.dtype.char not in "efd" else value
+            ).tolist()
+        )
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)

@@ -1,0 +1,112 @@
+"""OME-Zarr's description of axes: versions 0.4 (zarr format 2) and 0.5 (format 3)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .image import Image, channel_axis, jsonable
+
+_UNITS = {
+    **dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00B5m"), "micrometer"),
+    "nm": "nanometer", "mm": "millimeter", "cm": "centimeter", "m": "meter", "Å": "angstrom",
+    "s": "second", "sec": "second", "ms": "millisecond", "min": "minute", "h": "hour",
+}
+
+
+def unit_name(symbol: str) -> str:
+    """A unit as OME-Zarr spells it."""
+    return _UNITS.get(symbol, symbol)
+
+
+def unit_symbol(name: str) -> str:
+    """A unit as OME-TIFF spells it."""
+    return next((symbol for symbol, spelled in _UNITS.items() if spelled == name), name)
+
+
+def _multiscale(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return (attrs.get("ome", attrs).get("multiscales") or [{}])[0]
+
+
+def levels(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """The levels of a group's pyramid by path, finest first."""
+    return {level["path"]: level for level in _multiscale(attrs).get("datasets", [])}
+
+
+def described(image: Image, attrs: Mapping[str, Any], level: str) -> Image:
+    """A level of a pyramid, with the names, units and scales of its axes."""
+    multiscale = _multiscale(attrs)
+    listed = multiscale.get("axes") or list("tczyx"[-image.ndim :])
+    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in listed]
+    if len(axes) != image.ndim:
+        raise InputError(f"Its OME metadata names {len(axes)} axes, but the array has {image.ndim}.")
+    scale, shift = np.ones(image.ndim), np.zeros(image.ndim)
+    for owner in (levels(attrs)[level], multiscale):
+        for step in owner.get("coordinateTransformations", []):
+            if "input" not in step:  # later drafts map to other coordinate systems here
+                scale, shift = (
+                    scale * step.get("scale", 1),
+                    shift * step.get("scale", 1) + step.get("translation", 0),
+                )
+    dims = tuple(axis["name"] for axis in axes)
+    about = {
+        axis["name"]: {key: axis[key] for key in ("type", "unit") if axis.get(key)}
+        | {"scale": float(s)}
+        | ({"translation": float(t)} if t else {})
+        for axis, s, t in zip(axes, scale, shift, strict=True)
+    }
+    more = {"axes": about} | {key: value for key, value in attrs.get("ome", attrs).items() if key == "omero"}
+    channel = next((i for i, axis in enumerate(axes) if axis.get("type") == "channel"), channel_axis(dims))
+    attributes = {**image.attrs, **jsonable(more)}
+    return replace(
+        image, dims=dims, attrs=attributes, channel_axis=channel, alpha=None, format=f"ome-{image.format}"
+    )
+
+
+def _types(image: Image) -> list[str]:
+    axes = image.attrs.get("axes", {})
+    types = [
+        "channel"
+        if i == image.channel_axis
+        else axes.get(dim, {}).get("type") or ("time" if dim in ("t", "time") else "space")
+        for i, dim in enumerate(image.dims)
+    ]
+    for spare in ("channel", "time"):
+        if types.count("space") > 3 and spare not in types:
+            types[types.index("space")] = spare
+    return types
+
+
+def order(image: Image) -> tuple[int, ...]:
+    """The axes of an image in the order that OME-Zarr demands: time, channel, space."""
+    types = _types(image)
+    others = [kind for kind in types if kind not in ("time", "space")]
+    if types.count("space") not in (2, 3) or types.count("time") > 1 or len(others) > 1:
+        raise InputError(
+            "OME-Zarr holds 2 or 3 axes of space, with at most one each of time and channels, but the image "
+            f"has the axes {', '.join(image.dims)}. Write a plain .zarr."
+        )
+    return tuple(sorted(range(image.ndim), key=lambda i: {"time": 0, "space": 2}.get(types[i], 1)))
+
+
+def group_attributes(image: Image, zarr_format: int) -> dict[str, Any]:
+    """The attributes of a group that holds an image as its one level, `0`."""
+    types, axes = _types(image), order(image)
+    about = [image.attrs.get("axes", {}).get(image.dims[i], {}) for i in axes]
+    steps = [{"type": "scale", "scale": [axis.get("scale", 1.0) for axis in about]}]
+    if any(shift := [axis.get("translation", 0.0) for axis in about]):
+        steps.append({"type": "translation", "translation": shift})
+    multiscale = {
+        "name": "image",
+        "axes": [
+            {"name": image.dims[i], "type": types[i]} | ({"unit": axis["unit"]} if "unit" in axis else {})
+            for i, axis in zip(axes, about, strict=True)
+        ],
+        "datasets": [{"path": "0", "coordinateTransformations": steps}],
+    }
+    omero = {"omero": image.attrs["omero"]} if "omero" in image.attrs else {}
+    if zarr_format == 2:
+        return {"multiscales": [multiscale | {"version": "0.4"}], **omero}
+    return {"ome": {"version": "0.5", "multiscales": [multiscale], **omero}}

@@ -1,0 +1,30 @@
+"""The folder beside an output in which a run keeps its lock, its checkpoints and its staged result."""
+
+from . import store
+
+SUFFIX = ".partial"
+LOCK = "daskrestore.lock"
+"""Always the first file to come and the last to go, so it also marks the folder as ours."""
+CHECKPOINTS = "checkpoints"
+RESULT = "result"
+REPLACED = "replaced"
+COMMITTING = "committing"
+
+
+def beside(output: str) -> str:
+    return output + SUFFIX
+
+
+def is_workspace(path: str) -> bool:
+    return path.endswith(SUFFIX) and store.exists(store.join(path, LOCK))
+
+
+def has_checkpoints(path: str) -> bool:
+    return bool(store.files(store.join(path, CHECKPOINTS)))
+
+
+def clear(path: str) -> None:
+    """Remove all but the lock."""
+    for name in store.names(path):
+        if name != LOCK:
+            store.remove(store.join(path, name))
