@@ -1,0 +1,51 @@
+"""Small pictures of sources of any size, read in bounded memory."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._io.source import Box, Source
+
+View = NDArray[np.float64]
+
+_BOX_PIXELS = 2**22
+
+
+def boxes(shape: tuple[int, ...]) -> Iterator[Box]:
+    """Boxes that cover an array, with sides that are powers of two, as chunks usually are."""
+    sides = [1 << (n - 1).bit_length() for n in shape]
+    while math.prod(sides) > _BOX_PIXELS:
+        sides[sides.index(max(sides))] //= 2
+    return itertools.product(
+        *(
+            [slice(i, min(i + side, n)) for i in range(0, n, side)]
+            for n, side in zip(shape, sides, strict=True)
+        )
+    )
+
+
+def around(point: tuple[int, ...], width: int, shape: tuple[int, ...]) -> Box:
+    """A box of a width, as nearly centred on a point as the array allows."""
+    starts = (max(0, min(c - width // 2, n - width)) for c, n in zip(point, shape, strict=True))
+    return tuple(slice(start, min(start + width, n)) for start, n in zip(starts, shape, strict=True))
+
+
+def binned(source: Source, box: Box, factor: int) -> tuple[View, View]:
+    """The mean of the finite pixels in each bin of a box (NaN if there is none), and their number."""
+    shape = tuple(s.stop - s.start for s in box)
+    total, count = np.zeros((2, *(-(-n // factor) for n in shape)))
+    for part in boxes(shape):
+        pixels = source.read(
+            tuple(slice(s.start + p.start, s.start + p.stop) for s, p in zip(box, part, strict=True))
+        )
+        good = np.isfinite(pixels)
+        bins = tuple(slice(p.start // factor, -(-p.stop // factor)) for p in part)
+        for sums, values in ((total, np.where(good, pixels, 0)), (count, good)):
+            for axis in reversed(range(len(part))):
+                edges = np.arange(bins[axis].start, bins[axis].stop) * factor - part[axis].start
+                values = np.add.reduceat(values, np.maximum(edges, 0), axis, np.float64)
+            sums[bins] += values
+    return np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0), count
