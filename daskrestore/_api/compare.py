@@ -38,7 +38,7 @@ def compare(reference: Any, image: Any, *, peak: float | None = None) -> dict[st
     a, b = _squeezed(first), _squeezed(second)
     if a.shape != b.shape:
         raise InputError(
-            f"The reference has shape {first.shape}, and the image {second.shape}. Crop or select to match them."
+            f"The reference has shape {first.shape}, and the image {second.shape}. Crop one to match."
         )
     count, signal, error, worst, low, high = 0, 0.0, 0.0, 0.0, math.inf, -math.inf
     for box in boxes(a.shape):

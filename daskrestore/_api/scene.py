@@ -101,7 +101,7 @@ class Truth:
 def _add_galaxy(
     pixels: Pixels, at: NDArray[np.int64], flux: float, radius: float, index: float, tilt: float, turn: float
 ) -> None:
-    """Add exp(-b (r / radius)^(1/n)), lowered to end at zero. The last three arguments are uniform numbers."""
+    """Add exp(-b (r / radius)^(1/n)), lowered to end at zero. The last three arguments lie in [0, 1)."""
     n, q, angle = 0.7 + 1.3 * index, 0.35 + 0.65 * tilt, math.pi * turn
     b = 2 * n - 1 / 3
     reach = int(_GALAXY_REACH * radius)

@@ -20,11 +20,12 @@ from .._io.source import Box, Source
 Values = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
-# By number of axes: the narrowest cell, the most cells on an axis, and the widest part of a cell that is read.
+# By number of axes: the narrowest cell, the most cells on an axis, and the most of a cell that is read.
 _MESH = {1: (64, 256, 8192), 2: (16, 32, 96), 3: (8, 10, 24)}
-_STIFF = 0.25  # features under this share of the frame are objects, not sky
+_STIFF = (0.25, 0.06)  # shares of the frame: for large objects, then for small ones on a curved sky
+_BROAD = 0.1  # a swell that is above half its height over this share of the frame is sky after all
 _SUPPLE = 0.5  # cells over which the final surface is smoothed
-_CLIP = 2.5  # standard deviations by which an object stands above the sky
+_CLIP = 3  # standard deviations by which an object stands above the sky
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,16 +70,16 @@ def estimate_sky(source: Source, mask: Source | None = None) -> Sky:
     """
     narrowest, most, widest = _MESH[len(source.shape)]
     spans = [_windows(n, narrowest, most, widest) for n in source.shape]
-    levels = np.empty([len(s) for s in spans])
+    levels, weights = np.empty((2, *map(len, spans)))
     for cell in np.ndindex(levels.shape):
         box = tuple(s[i] for s, i in zip(spans, cell, strict=True))
         pixels = source.read(box).astype(np.float64)
         good = np.isfinite(pixels)
         if mask is not None:
             good &= mask.read(box) == 0
-        levels[cell] = _cell_level(pixels, good)
+        levels[cell], weights[cell] = _cell_level(pixels, good), good.mean()
     dtype = np.dtype(np.float64 if source.dtype == np.float64 else np.float32)
-    return Sky(_surface(levels), tuple(source.shape), dtype)
+    return Sky(_surface(levels, weights), tuple(source.shape), dtype)
 
 
 def _windows(n: int, narrowest: int, most: int, widest: int) -> list[slice]:
@@ -95,18 +96,30 @@ def _middle_and_spread(values: Values) -> tuple[float, float]:
     return middle, middle - ordered[int(0.1587 * ordered.size)]
 
 
+def _levelled(pixels: Values, good: Flags) -> Values:
+    """Remove the slope about the middle of a cell, which would hide faint sources as noise does."""
+    for axis, n in enumerate(pixels.shape):
+        halves = [(slice(None),) * axis + (half,) for half in (slice(0, n // 2), slice(n - n // 2, n))]
+        if n >= 8 and all(good[half].mean() > 0.8 for half in halves):
+            first, second = (_middle_and_spread(pixels[half][good[half]])[0] for half in halves)
+            offsets = (np.arange(n) - (n - 1) / 2).reshape(-1, *[1] * (pixels.ndim - 1 - axis))
+            pixels = pixels - (second - first) / (n - n // 2) * offsets
+    return pixels
+
+
 def _cell_level(pixels: Values, good: Flags) -> float:
     """The mean away from sources and defects. A median would be biased by crowding, and by low counts."""
     if not good.any():
         return math.nan
+    pixels = _levelled(pixels, good)
     middle, _ = _middle_and_spread(pixels[good])
     pixels = np.where(good, pixels - middle, 0)
     smooth = ndimage.uniform_filter(pixels, 9 if pixels.ndim == 1 else 3, mode="wrap")
     clear = good
     for _ in range(3):
         level, spread = _middle_and_spread(smooth[clear])
-        # Counts are skewed upwards and defects lie far below, so neither limit is tight.
-        outlying = (smooth > level + 4.1 * spread) | (smooth < level - 6.1 * spread)
+        # Few counts are skewed upwards, and would tie with a limit that was a whole multiple.
+        outlying = (smooth > level + 4.6 * spread) | (smooth < level - 6.1 * spread)
         remaining = good & ~ndimage.maximum_filter(outlying, 5)
         if remaining.sum() <= 0.05 * good.sum():
             return middle + level
@@ -116,28 +129,46 @@ def _cell_level(pixels: Values, good: Flags) -> float:
     return middle + float(pixels[clear].mean())
 
 
-def _surface(levels: Values) -> Values:
-    """A smooth mesh under the objects. NaN marks a cell without data."""
-    known = np.isfinite(levels)
+def _surface(levels: Values, weights: Values) -> Values:
+    """A smooth mesh under the objects. `weights` is the share of each cell that holds data."""
+    known = weights > 0
     if not known.any():
         return np.zeros_like(levels)
+    weights = weights / weights.max()
     offset = np.median(levels[known])
     levels = np.where(known, levels - offset, 0)
-    stiff = _roughness(levels.shape, [_STIFF * n for n in levels.shape])
     clear = known
+    for share in _STIFF:
+        clear = _under_objects(levels, weights, clear, share)
+    # An object that covers several cells has wings in the next ones too.
+    block = np.ones((3,) * levels.ndim, bool)
+    wings = ndimage.binary_dilation(ndimage.binary_opening(known & ~clear, block), block)
+    if (clear & ~wings).sum() >= 0.25 * known.sum():
+        clear = clear & ~wings
+    return offset + _fit(levels, weights * clear, _roughness(levels.shape, [_SUPPLE] * levels.ndim))
+
+
+def _under_objects(levels: Values, weights: Values, usable: Flags, share: float) -> Flags:
+    """The usable cells, less those that stand above a surface that is stiff over a share of the frame."""
+    stiff = _roughness(levels.shape, [share * n for n in levels.shape])
+    clear = usable
     for _ in range(20):
-        residual = levels - _fit(levels, clear, stiff)
-        middle, spread = _middle_and_spread(residual[clear])
-        lifted = residual > middle + _CLIP * spread + 1e-6 * np.ptp(levels)
-        remaining = clear & ~lifted
-        if np.array_equal(remaining, clear) or remaining.sum() < 0.3 * known.sum():
+        excess = levels - _fit(levels, weights * clear, stiff)
+        middle, spread = _middle_and_spread(excess[clear])
+        remaining = clear & (excess <= middle + _CLIP * spread + 1e-6 * np.ptp(levels))
+        if np.array_equal(remaining, clear) or remaining.sum() < 0.3 * usable.sum():
             break
         clear = remaining
-    return offset + _fit(levels, clear, _roughness(levels.shape, [_SUPPLE] * levels.ndim))
+    regions, count = ndimage.label(usable & ~clear)
+    excess = ndimage.median_filter(excess, 3)
+    for region in (regions == k for k in range(1, count + 1)):
+        if (excess[region] > excess[region].max() / 2).sum() > max(_BROAD * levels.size, 3**levels.ndim):
+            clear = clear | region
+    return clear
 
 
 def _roughness(shape: tuple[int, ...], lengths: list[float]) -> Any:
-    """The thin-plate energy that smooths over `lengths` cells, with a trace of tension to make it definite."""
+    """The thin-plate energy that smooths over `lengths` cells, with some tension for where data end."""
 
     def energy(orders: NDArray[np.intp]) -> Any:
         factors = (
@@ -148,10 +179,10 @@ def _roughness(shape: tuple[int, ...], lengths: list[float]) -> Any:
         return D.T @ D
 
     axes = np.eye(len(shape), dtype=np.intp)
-    return sum(energy(a + b) for a in axes for b in axes) + 1e-6 * sum(energy(a) for a in axes)
+    return sum(energy(a + b) for a in axes for b in axes) + 1e-3 * sum(energy(a) for a in axes)
 
 
-def _fit(levels: Values, used: Flags, roughness: Any) -> Values:
-    """Minimise the squared misfit at the cells in use, plus the roughness."""
-    w = used.ravel().astype(np.float64)
+def _fit(levels: Values, weights: Values, roughness: Any) -> Values:
+    """Minimise the weighted squared misfit, plus the roughness."""
+    w = weights.ravel()
     return np.reshape(spsolve((sparse.diags_array(w) + roughness).tocsc(), w * levels.ravel()), levels.shape)

@@ -28,7 +28,8 @@ def find_center(stamp: Stamp, oversampled: bool) -> tuple[float, ...]:
         peak = tuple(int(i) for i in np.unravel_index(stamp.argmax(), stamp.shape))
         warn(
             f"The PSF peaks at {peak}, but its centre is taken to be {center}, so the result may be shifted. "
-            f"Pass center={peak} to keep sources where they appear, or center={center} if the offset is meant."
+            f"Pass center={peak} to keep sources where they appear, "
+            f"or center={center} if the offset is meant."
         )
         return center
     between = tuple(
@@ -47,8 +48,9 @@ def find_center(stamp: Stamp, oversampled: bool) -> tuple[float, ...]:
 
 
 def _straddles(stamp: Stamp, center: tuple[int, ...], axis: int) -> bool:
-    """Whether the parabola through the peak and its neighbours tops out between an even axis's middle pixels."""
-    line, c = stamp[(*center[:axis], slice(None), *center[axis + 1 :])], center[axis]
+    """Whether the parabola through the peak and its neighbours tops out between the middle pixels."""
+    c = center[axis]
+    line = stamp[tuple(slice(None) if a == axis else i for a, i in enumerate(center))]
     if line.size < 4:
         return False
     inward = -1 if c == line.size // 2 else 1

@@ -68,7 +68,7 @@ class PSF:
 
     @classmethod
     def moffat(cls, fwhm: PerAxis, beta: float, *, ndim: int | None = None) -> "PSF":
-        """A Moffat profile, the usual model of seeing. Lower `beta` means heavier wings; 2.5 to 4.8 is typical."""
+        """A Moffat profile, the usual model of seeing. Lower `beta` means heavier wings."""
         return cls(models.moffat(fwhm, beta, ndim))
 
     @classmethod
@@ -189,7 +189,7 @@ def _real(array: Any) -> Stamp:
         raise InputError(f"The PSF is empty (shape {values.shape}). Give it at least one pixel.")
     if bad := values.size - np.count_nonzero(np.isfinite(values)):
         raise InputError(
-            f"The PSF holds NaN or inf in {bad} of its {values.size} pixels. Replace them with zero, or interpolate."
+            f"The PSF holds NaN or inf in {bad} of its {values.size} pixels. Fill them in first."
         )
     return np.array(values, np.float64, order="C")
 

@@ -72,6 +72,7 @@ def _read(path: str | os.PathLike[str]) -> Any:
     word = re.fullmatch(r"([A-Za-z]{2,})(:[-+.,\d ]*)?", os.fspath(path))
     if word and not os.path.exists(path):
         raise InputError(
-            f"The PSF {word[0]!r} is neither a file nor a model. Give a file, {', '.join(_FORMS.values())} or stars."
+            f"The PSF {word[0]!r} is neither a file nor a model. "
+            f"Give a file, {', '.join(_FORMS.values())} or stars."
         )
     return read_array(path, name="PSF")

@@ -1,5 +1,7 @@
 """Combine registered stars into one PSF, free of their neighbours and of most of their noise."""
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
@@ -29,6 +31,10 @@ def stack(stamps: list[Stamp], fwhm: float, reach: int) -> tuple[Stamp | None, i
     stars = stars[flux > 0] / flux[flux > 0, None, None]
     if len(stars) < MIN_STARS:
         return None, len(stars)
+    for star in stars:
+        star[_neighbourhoods(star, r, fwhm)] = np.nan
+        if np.isfinite(outskirts := star[r > 3 * fwhm]).any():
+            star -= np.nanmedian(outskirts)
     model = np.ma.median(np.ma.masked_invalid(stars), axis=0).filled(0)
     residuals = np.nan_to_num(stars - model)
     noise = np.array([robust_sigma(star - model) for star in stars])[:, None, None]
@@ -49,25 +55,34 @@ def stack(stamps: list[Stamp], fwhm: float, reach: int) -> tuple[Stamp | None, i
     total = weights.sum(0)
     covered = total > 0
     weights /= np.where(covered, total, 1)
-    mean = np.where(covered, (weights * np.nan_to_num(stars)).sum(0), model)
-    variance = np.where(covered, ((weights * noise) ** 2).sum(0), np.median(noise) ** 2)
-    sky = r > 0.8 * radius
-    mean -= np.average(mean[sky], weights=1 / (variance[sky] + (1e-9 * model.max()) ** 2))
+    mean = (weights * np.nan_to_num(stars)).sum(0)
+    variance = np.where(covered, ((weights * noise) ** 2).sum(0), np.inf)
+    sky = covered & (r >= np.quantile(r[covered], 0.6))
+    mean -= np.median(mean[sky])
     inner = (slice(radius - reach, radius + reach + 1),) * 2
     return _quieten(mean[inner], variance[inner], r[inner] / fwhm), len(stars)
+
+
+def _neighbourhoods(star: Stamp, r: Stamp, fwhm: float) -> Any:
+    """The pixels that belong to other sources: peaks too high to be the star's own rings or spikes."""
+    smooth = ndimage.gaussian_filter(np.nan_to_num(star), fwhm / 3)
+    height = max(0.05 * smooth[r == 0].item(), 5 * robust_sigma(smooth))
+    others = (smooth == ndimage.maximum_filter(smooth, 3)) & (smooth > height) & (r > 2 * fwhm)
+    return others.any() & (ndimage.distance_transform_edt(~others) < np.minimum(r, 3 * fwhm))
 
 
 def _quieten(mean: Stamp, variance: Stamp, r: Stamp) -> Stamp:
     """In the wings, keep the radial profile and what departs from it by more than noise. `r` is in FWHM."""
     rings = np.rint(np.log(np.maximum(r, 1)) / 0.15).astype(np.intp)
-    labels = np.unique(rings)
-    radii, level = ndimage.mean(r, rings, labels), ndimage.mean(mean, rings, labels)
-    error = np.sqrt(ndimage.mean(variance, rings, labels) / np.bincount(rings.ravel())[labels])
+    known = np.isfinite(variance)
+    labels, sizes = np.unique(rings[known], return_counts=True)
+    radii, level, scatter = (ndimage.mean(v[known], rings[known], labels) for v in (r, mean, variance))
+    error = np.sqrt(scatter / sizes)
     for k in range(1, len(level)):
         if level[k] < 3 * error[k] or level[k] <= 0:  # lost in noise, the wing goes on as seeing's does
             level[k] = level[k - 1] * (radii[k - 1] / radii[k]) ** 5
-    profile = np.exp(np.interp(r, radii, np.log(level)))
+    profile = np.exp(np.interp(r, radii, np.log(level))) / np.maximum(r / radii[-1], 1) ** 5
     power = ndimage.uniform_filter((mean - profile) ** 2, 5)
     noise = 3 * ndimage.maximum_filter(variance, 5)
     keep = 1 - np.divide(noise, power, out=np.ones_like(power), where=power > noise)
-    return np.maximum(np.where(r < 1.1, mean, profile + keep * (mean - profile)), 0)
+    return np.maximum(np.where(known & (r < 1.1), mean, profile + keep * (mean - profile)), 0)

@@ -85,7 +85,8 @@ def _sample(source: Source, mask: Source | None) -> list[Stamp]:
     """Windows spread evenly over the image, which cover it if it is small."""
     if len(source.shape) != 2:
         raise InputError(
-            f"Stars are measured in a 2-D image, but this one has shape {source.shape}. Select one plane. {_REMEDY}"
+            f"Stars are measured in a 2-D image, but this one has shape {source.shape}. "
+            f"Select one plane. {_REMEDY}"
         )
     if mask is not None and mask.shape != source.shape:
         raise InputError(f"The mask has shape {mask.shape}, and the image {source.shape}. They must agree.")
@@ -165,7 +166,7 @@ def _measure(pixels: Stamp, y: int, x: int) -> _Peak | None:
 
 
 def _adaptive_moments(square: Stamp) -> tuple[Stamp, Stamp] | None:
-    """Centre and covariance under a Gaussian weight that is iterated to match them, and so halves the latter."""
+    """Centre and covariance under a Gaussian weight iterated to match them, which halves the latter."""
     radius = len(square) // 2
     points, values = np.indices(square.shape).reshape(2, -1) - float(radius), square.ravel()
     centre, C = np.zeros(2), np.eye(2) * (radius / 8) ** 2
