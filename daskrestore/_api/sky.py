@@ -96,22 +96,10 @@ def _middle_and_spread(values: Values) -> tuple[float, float]:
     return middle, middle - ordered[int(0.1587 * ordered.size)]
 
 
-def _levelled(pixels: Values, good: Flags) -> Values:
-    """Remove the slope about the middle of a cell, which would hide faint sources as noise does."""
-    for axis, n in enumerate(pixels.shape):
-        halves = [(slice(None),) * axis + (half,) for half in (slice(0, n // 2), slice(n - n // 2, n))]
-        if n >= 8 and all(good[half].mean() > 0.8 for half in halves):
-            first, second = (_middle_and_spread(pixels[half][good[half]])[0] for half in halves)
-            offsets = (np.arange(n) - (n - 1) / 2).reshape(-1, *[1] * (pixels.ndim - 1 - axis))
-            pixels = pixels - (second - first) / (n - n // 2) * offsets
-    return pixels
-
-
 def _cell_level(pixels: Values, good: Flags) -> float:
     """The mean away from sources and defects. A median would be biased by crowding, and by low counts."""
     if not good.any():
         return math.nan
-    pixels = _levelled(pixels, good)
     middle, _ = _middle_and_spread(pixels[good])
     pixels = np.where(good, pixels - middle, 0)
     smooth = ndimage.uniform_filter(pixels, 9 if pixels.ndim == 1 else 3, mode="wrap")

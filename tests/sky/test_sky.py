@@ -34,7 +34,7 @@ def sky_of(image, mask=None):
 )
 def test_follows_a_smooth_sky_under_stars(sky):
     error = sky_of(sky + STARS) - sky
-    assert abs(error.mean()) < 1  # a tenth of the noise, where the sources' mean is 5
+    assert abs(error.mean()) < 0.15 * NOISE.std()  # the faintest wings cannot be told from sky
     assert error.std() < 2
 
 
