@@ -71,6 +71,10 @@ class Truth:
     def dtype(self) -> np.dtype[Any]:
         return np.dtype(np.float32)
 
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return BLOCK, BLOCK
+
     def read(self, box: Box) -> Pixels:
         return _assemble(box, lambda i, j: self.render(_block_box(i, j)))
 
@@ -136,6 +140,10 @@ class Observed:
     @property
     def dtype(self) -> np.dtype[Any]:
         return np.dtype(np.float32)
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return BLOCK, BLOCK
 
     def read(self, box: Box) -> Pixels:
         from scipy import fft
