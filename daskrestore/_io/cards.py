@@ -89,6 +89,7 @@ def _ascii(value: object) -> str:
     return "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in text)
 
 
+@lenient()
 def reviewed(image: Image, provenance: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes of an image after a run, without the cards that the run made false."""
     header, attrs, command = image.header, dict(image.attrs), provenance.get("command")
@@ -108,7 +109,7 @@ def reviewed(image: Image, provenance: Mapping[str, Any]) -> dict[str, Any]:
     return attrs | {"fits_header": text(header)}
 
 
-def for_output(image: Image) -> list[fits.Card]:
+def for_output(image: Image, *, primary: bool) -> list[fits.Card]:
     """The cards that follow the structural ones in a file that we write."""
     header = parse(
         attributes(parse(image.attrs.get("fits_header", "").encode())).get("fits_header", "").encode()
@@ -122,6 +123,8 @@ def for_output(image: Image) -> list[fits.Card]:
                 header.update({f"CTYPE{i}": _ascii(dim).upper(), f"CRPIX{i}": 1.0})
                 header.update({f"CRVAL{i}": axis.get("translation", 0.0), f"CDELT{i}": axis["scale"]})
                 header[f"CUNIT{i}"] = _ascii(unit.get(axis.get("unit"), axis.get("unit", "")))
+    if not primary:
+        return list(header.cards)
     header[MARK] = (FORMAT_VERSION, "version of the record in HDU DASKRESTORE")
     provenance = dict(image.provenance or {})
     header.add_history(_ascii(f"daskrestore {__version__} {provenance.pop('command', '')}"))

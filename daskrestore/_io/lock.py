@@ -135,8 +135,9 @@ class Lease:
 
     def release(self) -> None:
         self.stop()
-        if self._held():
-            store.write_bytes(self._path, b"{}")
+        with suppress(Exception):  # a lease that cannot be given back runs out
+            if self._held():
+                store.write_bytes(self._path, b"{}")
 
 
 def _alive(pid: int) -> bool:
@@ -148,10 +149,24 @@ def _alive(pid: int) -> bool:
         return False
 
 
+def _locks_are_local(path: str) -> bool:
+    """Whether a shared file system would grant a lock without telling other hosts, as Linux's table says."""
+    try:
+        mounts = [
+            line.split() for line in store.read_bytes("/proc/mounts").decode(errors="replace").splitlines()
+        ]
+    except OSError:
+        return False
+    folder = os.path.realpath(path)
+    around = [mount for mount in mounts if folder.startswith(os.path.join(mount[1], ""))]
+    options = max(around, key=lambda mount: len(mount[1]))[3].split(",") if around else []
+    return bool({"localflock", "nolock", "local_lock=all", "local_lock=flock"} & set(options))
+
+
 def acquire(path: str, output: str) -> FileLock | Lease:
     """Take the lock file at `path`, or raise `InputError` if a live run has it."""
     with store.writing(path):
-        if not store.is_url(path):
+        if not store.is_url(path) and not _locks_are_local(path):
             with suppress(ImportError, NotImplementedError):  # Windows, or a file system without locks
                 return FileLock(path, output)
         return Lease(path, output)

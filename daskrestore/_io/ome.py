@@ -11,8 +11,16 @@ from .image import Image, channel_axis, jsonable
 
 _UNITS = {
     **dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00B5m"), "micrometer"),
-    "nm": "nanometer", "mm": "millimeter", "cm": "centimeter", "m": "meter", "Å": "angstrom",
-    "s": "second", "sec": "second", "ms": "millisecond", "min": "minute", "h": "hour",
+    "nm": "nanometer",
+    "mm": "millimeter",
+    "cm": "centimeter",
+    "m": "meter",
+    "Å": "angstrom",
+    "s": "second",
+    "sec": "second",
+    "ms": "millisecond",
+    "min": "minute",
+    "h": "hour",
 }
 
 

@@ -6,6 +6,7 @@ complete and on the disk.
 
 import math
 import os
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -49,18 +50,18 @@ class Output:
             raise InputError(f"zarr_format must be 2 or 3, but is {zarr_format!r}.")
         self.path = store.absolute(path)
         self.format = formats.of_output(self.path)
-        self.overwrite, self.resume, self.zarr_format = overwrite, resume, zarr_format
-        if not store.is_url(self.path) and os.path.islink(self.path) and os.path.exists(self.path):
-            self.path = os.path.realpath(self.path)  # write where the link points, on that disk
         self.workspace = workspace.beside(self.path)
-        ome = os.fspath(path).lower().rstrip("/").endswith(".ome.zarr")
+        self.overwrite, self.resume = overwrite, resume
+        self._zarr_format = zarr_format if self.format == "zarr" else 3
+        ome = self.path.lower().endswith(".ome.zarr")
         self._layout = "ome" if ome else "xarray" if self.format == "zarr" else "scratch"
         self._lock: lock.FileLock | lock.Lease | None = None
-        self._staged: tuple[Stage, Image] | None = None
-        self._made: list[str] = []
+        self._parts: dict[str, tuple[Stage, Image]] = {}
+        self._new_folders: list[str] = []
         try:
             self._check_inputs(inputs)
             self._check_place()
+            self._resumes_finished = resume and self.finished
             self._check_existing()
         except InputError:
             raise
@@ -72,43 +73,33 @@ class Output:
 
     def _check_inputs(self, inputs: Iterable[Any]) -> None:
         for given in inputs:
-            path = (
-                given.path
-                if isinstance(given, Image)
-                else split_selector(given)[0]
-                if is_path(given)
-                else None
-            )
-            if path is not None and any(_overlap(path, mine) for mine in (self.path, self.workspace)):
+            if isinstance(given, Image):
+                given = given.path
+            if not is_path(given) or not os.fspath(given):
+                continue
+            path = split_selector(given)[0]
+            if _overlap(path, self.path) or _overlap(path, self.workspace):
                 raise InputError(
                     f"The output {self.path} is, holds or lies in the input {path}, "
                     "and an input is never overwritten. Choose another output."
                 )
 
     def _check_place(self) -> None:
-        if store.is_url(self.path):
-            fs, name = store.filesystem(self.path)
-            if self.path.startswith("http"):
-                raise InputError(
-                    f"Cannot write {self.path}: a web server is read-only. Choose another output."
-                )
-            if hasattr(fs, "split_path") and not fs.exists(bucket := fs.split_path(name)[0]):
-                raise InputError(f"Cannot write {self.path}: the bucket {bucket} is absent or closed to you.")
-            return
-        folder = store.nearest_existing(os.path.dirname(self.path))
-        if not os.path.isdir(folder) or not os.access(folder, os.W_OK | os.X_OK):
-            cause = "is not writable" if os.path.isdir(folder) else "is not a folder"
-            raise InputError(f"Cannot write {self.path}: {folder} {cause}. Choose another output.")
+        if self.path.startswith(("http://", "https://")):
+            raise InputError(f"Cannot write {self.path}: a web server is read-only. Choose another output.")
+        if not store.is_url(self.path):
+            folder = store.nearest_existing(os.path.dirname(self.path))
+            if not os.path.isdir(folder) or not os.access(folder, os.W_OK | os.X_OK):
+                cause = "is not writable" if os.path.isdir(folder) else "is not a folder"
+                raise InputError(f"Cannot write {self.path}: {folder} {cause}. Choose another output.")
+        if store.exists(self.workspace) and not workspace.is_ours(self.workspace):
+            raise InputError(f"{self.workspace} is in the way, and daskrestore did not make it. Move it.")
 
     def _check_existing(self) -> None:
-        if store.exists(self.workspace) and not workspace.is_workspace(self.workspace):
-            others = [name for name in store.names(self.workspace) if not store.is_scrap(name)]
-            if not store.is_folder(self.workspace) or set(others) - {workspace.CHECKPOINTS, workspace.RESULT}:
-                raise InputError(f"{self.workspace} is in the way, and daskrestore did not make it. Move it.")
         if not store.exists(self.path):
             return
         if store.is_folder(self.path):
-            if not store.names(self.path) and self.format == "zarr":
+            if self.format == "zarr" and not store.names(self.path):
                 return
             if not self._is_our_group():
                 if store.exists(self._inside(workspace.COMMITTING)):  # our own copy, cut short
@@ -119,22 +110,15 @@ class Output:
                 )
         elif not store.is_url(self.path) and not os.path.isfile(self.path):
             raise InputError(f"The output {self.path} exists and is not a plain file. Choose another output.")
-        if not (self.overwrite or (self.resume and self.finished)):
+        if not (self.overwrite or self._resumes_finished):
             raise InputError(
                 f"The output {self.path} exists. Pass --overwrite to replace it, or choose another."
             )
 
     def _is_our_group(self) -> bool:
         about = formats.module("zarr").ours(self.path)
-        if about is None:
-            return False
-        strangers = set(store.names(self.path)) - {
-            *about.get("members", ()),
-            *_GROUP_KEYS,
-            ".zattrs",
-            ".DS_Store",
-        }
-        return not strangers
+        strangers = set(store.names(self.path)) - {*_GROUP_KEYS, ".zattrs", ".DS_Store"}
+        return about is not None and strangers <= set(about.get("members", ()))
 
     @property
     def finished(self) -> bool:
@@ -148,171 +132,180 @@ class Output:
         except InputError:
             return None
 
-    def check(self, image: Image, dtype: DTypeLike) -> None:
-        """Raise `InputError` if the format cannot hold such an image."""
+    @property
+    def holds_extras(self) -> bool:
+        """Whether the format has room for more arrays beside the image."""
+        return self.format == "fits" or self._layout == "xarray"
+
+    def check(self, image: Image, dtype: DTypeLike, *, name: str = "image") -> None:
+        """Raise `InputError` if the format cannot hold such an image, under that name."""
         from . import staging
 
-        staging.check(image, np.dtype(dtype), self._layout)
+        if name != "image" and not self.holds_extras:
+            raise InputError(f"{self.path} holds one array, with no room for {name!r}. Write .zarr or .fits.")
+        if not re.fullmatch("[a-z][a-z0-9_]*", name):
+            raise ValueError(f"{name!r} is not a plain lower-case name.")
+        if np.dtype(dtype).itemsize > 8:
+            raise InputError(f"An output cannot hold {np.dtype(dtype)} values. Convert them to float64.")
+        staging.check(image, self._zarr_format, self._layout)
         if self.format != "zarr":
             formats.module(self.format).check(image, np.dtype(dtype), self.path)
 
     def disk_needed(self, image: Image, dtype: DTypeLike) -> int:
-        """The most bytes that staging and committing take. A single file is copied from the staged pixels."""
+        """The most bytes that staging and committing take. A single file is a copy of the staged pixels."""
         return math.prod(image.shape) * np.dtype(dtype).itemsize * (1 if self.format == "zarr" else 2)
 
     def __enter__(self) -> Self:
         folder = os.path.dirname(self.path)
         while not store.is_url(self.path) and not os.path.exists(folder):
-            self._made.append(folder)
+            self._new_folders.append(folder)
             folder = os.path.dirname(folder)
         try:
             self._lock = lock.acquire(self._inside(workspace.LOCK), self.path)
         except StorageError as error:
-            raise InputError(str(error)) from error
+            cause = getattr(error.__cause__, "strerror", None) or error.__cause__
+            raise InputError(f"Cannot write {self.path}: {cause}. Choose another output.") from error
         try:
             self._put_back()
             self._check_existing()  # another run may have finished since the constructor looked
-            if not self.resume and not self.overwrite and self._worth_keeping():
-                raise InputError(
-                    f"An unfinished run left its work in {self.workspace}. "
-                    "Pass --resume to continue it, or --overwrite to start afresh."
-                )
             if not self.resume:
-                if store.exists(self._inside(workspace.COMMITTING)) and not self.finished:
-                    store.remove(self.path)
-                workspace.clear(self.workspace)
+                self._start_afresh()
         except BaseException:
             self.__exit__()
             raise
         return self
 
+    def _start_afresh(self) -> None:
+        if self._worth_keeping() and not self.overwrite:
+            raise InputError(
+                f"An unfinished run left its work in {self.workspace}. "
+                "Pass --resume to continue it, or --overwrite to start afresh."
+            )
+        if store.exists(self._inside(workspace.COMMITTING)) and not self.finished:
+            store.remove(self.path)
+        workspace.clear(self.workspace)
+
     def __exit__(self, *_: object) -> None:
         if self._lock is None:
             return
         try:
-            with suppress(StorageError):  # never hide the reason for leaving, nor touch another run's work
+            with suppress(Exception):  # never hide the reason for leaving
                 self._lock.verify()
                 self._put_back()
                 if not self._worth_keeping():
                     self._remove_workspace()
         finally:
-            if self._lock is not None:
-                held, self._lock = self._lock, None
-                held.release()
+            self._unlock()
+
+    def _unlock(self) -> None:
+        held, self._lock = self._lock, None
+        if held is not None:
+            held.release()
 
     def _worth_keeping(self) -> bool:
         return workspace.has_checkpoints(self.workspace) or store.exists(self._inside(workspace.COMMITTING))
 
     def _put_back(self) -> None:
         """Undo a commit that stopped between moving the old OUT away and moving the new one in."""
-        if store.exists(old := self._inside(workspace.REPLACED)) and store.exists(
-            self._inside(workspace.RESULT)
-        ):
-            if not store.exists(self.path):
-                store.move(old, self.path)
+        old, new = self._inside(workspace.REPLACED), self._inside(workspace.RESULT)
+        if store.exists(old) and store.exists(new) and not store.exists(self.path):
+            store.move(old, self.path)
 
     def _remove_workspace(self) -> None:
         assert self._lock is not None
-        held, self._lock = self._lock, None
-        try:
-            held.stop()
-            workspace.clear(self.workspace)
-            store.remove(self._inside(workspace.LOCK))
-        finally:
-            held.release()
-        if store.is_url(self.workspace):
-            store.remove(self.workspace)
-        else:
-            with suppress(OSError):  # only if empty: another run may have moved in
-                for folder in (self.workspace, *self._made):
-                    os.rmdir(folder)
+        workspace.clear(self.workspace)
+        self._lock.stop()
+        store.remove(self._inside(workspace.LOCK))
+        self._unlock()
+        for folder in (self.workspace, *self._new_folders):
+            store.remove_if_empty(folder)  # another run may have moved in
 
     def tidy(self) -> None:
         """Remove the workspace of a run that was killed just after it had committed OUT."""
-        if self._lock is None and workspace.is_workspace(self.workspace) and self.resume:
+        if self._lock is not None:
+            self._remove_workspace()
+        elif self.resume and store.exists(self.workspace):
             with self:
                 self._remove_workspace()
-        elif self._lock is not None:
-            self._remove_workspace()
 
-    def stage(self, image: Image, dtype: DTypeLike, chunks: tuple[int, ...]) -> Sink:
-        """The place for the result's pixels, which takes whole tiles of the shape `chunks`."""
+    def stage(self, image: Image, dtype: DTypeLike, chunks: tuple[int, ...], *, name: str = "image") -> Sink:
+        """The place for the result's pixels, which takes whole tiles of the shape `chunks`.
+
+        Any other `name` makes an extra array, which is read back as `OUT[name]`.
+        """
         from . import staging
 
         assert self._lock is not None, "enter the output first"
-        self.check(image, dtype)
-        zarr_format = self.zarr_format if self.format == "zarr" else 3
-        stage = staging.create(
-            self.workspace,
-            image,
-            np.dtype(dtype),
-            tuple(chunks),
-            zarr_format=zarr_format,
-            layout=self._layout,
-        )
-        self._staged = stage, image
+        self.check(image, dtype, name=name)
+        native = np.dtype(dtype).newbyteorder("=")
+        stage = staging.create(self.workspace, name, image, native, chunks, self._zarr_format, self._layout)
+        self._parts[name] = stage, image if name == "image" else replace(image, coords={})
         return stage
 
-    def staged(self) -> Source:
+    def staged(self, name: str = "image") -> Source:
         """The pixels staged so far. Reading a tile that was not written is an error."""
-        assert self._staged is not None, "stage the output first"
-        return self._staged[0].source
+        return self._parts[name][0].source
 
     def commit(self, provenance: dict[str, Any]) -> Image:
-        """Make the staged pixels into OUT, remove the workspace, and open the result, with its axes as staged."""
-        from . import staging
-
+        """Make the staged pixels into OUT, remove the workspace, and open the result with its axes as staged."""
         assert self._lock is not None, "enter the output first"
-        assert self._staged is not None, "stage the output first"
-        stage, image = self._staged
-        result = self._inside(workspace.RESULT)
-        moved = not store.exists(result) and self.provenance() == jsonable(provenance)
-        if not moved:
-            stage.check_whole()
-            attrs = image.attrs
-            if "fits_header" in attrs:
-                from . import cards
-
-                with cards.lenient():
-                    attrs = cards.reviewed(image, provenance)
-            new = replace(image, source=stage.source, attrs=attrs, provenance=provenance)
-            if self.format == "zarr":
-                staging.finish(result, stage, new, self._layout)
-            else:
-                result = self._inside("file")
-                with store.create(result) as file:
-                    formats.module(self.format).write(file, new, self.path, image.dtype)
+        stage, image = self._parts["image"]
+        # A commit that was killed at its very end has already moved the pixels.
+        if store.exists(self._inside(workspace.RESULT)) or self.provenance() != jsonable(provenance):
+            result = self._assemble(provenance)
             self._lock.verify()
             self._check_existing()
             self._publish(result)
         self._remove_workspace()
         opened = read_image(self.path, name="result")
-        if self._layout == "ome":
-            source = stage.restored(opened.source)
-            opened = replace(opened, source=source, dims=image.dims, channel_axis=image.channel_axis)
-        return opened
+        if self._layout != "ome":
+            return opened
+        return replace(
+            opened, source=stage.restored(opened.source), dims=image.dims, channel_axis=image.channel_axis
+        )
+
+    def _assemble(self, provenance: dict[str, Any]) -> str:
+        """Make the whole result in the workspace, and say where it is."""
+        from . import staging
+
+        parts = {}
+        for name, (stage, image) in self._parts.items():
+            stage.check_whole()
+            attrs = image.attrs
+            if "fits_header" in attrs:
+                from . import cards
+
+                attrs = cards.reviewed(image, provenance if name == "image" else {"command": "convert"})
+            parts[name] = stage, replace(image, source=stage.source, attrs=attrs, provenance=provenance)
+        if self.format == "zarr":
+            staging.finish(result := self._inside(workspace.RESULT), parts, self._layout)
+            return result
+        image, original = parts.pop("image")[1], self._parts["image"][1].dtype
+        extras = {"extras": {name: extra for name, (_, extra) in parts.items()}} if parts else {}
+        with store.create(result := self._inside("file")) as file:
+            formats.module(self.format).write(file, image, self.path, original, **extras)
+        return result
 
     def _publish(self, result: str) -> None:
-        if not store.is_url(self.path):
-            if store.exists(self.path) and (os.path.isdir(self.path) or os.path.isdir(result)):
-                store.remove(self._inside(workspace.REPLACED))
-                store.move(self.path, self._inside(workspace.REPLACED))
-            store.move(result, self.path)
-        elif self.format != "zarr":
-            store.move(result, self.path)
-        else:
-            # A prefix cannot be renamed. Without its group's metadata OUT is no result, so that goes first and
-            # comes last.
+        if store.is_url(self.path) and (self.format == "zarr" or store.is_folder(self.path)):
+            # A prefix cannot be renamed. Without its group's metadata OUT is no result, so that goes first,
+            # and comes last.
             store.write_bytes(self._inside(workspace.COMMITTING), b"")
             for key in _GROUP_KEYS:
                 store.remove(store.join(self.path, key))
             store.remove(self.path)
+        elif store.exists(self.path) and (os.path.isdir(self.path) or os.path.isdir(result)):
+            store.remove(self._inside(workspace.REPLACED))
+            store.move(self.path, self._inside(workspace.REPLACED))
+        if store.is_url(self.path) and self.format == "zarr":
             keys = store.files(result)
-            for batch in (
-                [k for k in keys if k not in _GROUP_KEYS],
-                *([k] for k in _GROUP_KEYS if k in keys),
-            ):
-                store.copy([store.join(result, k) for k in batch], [store.join(self.path, k) for k in batch])
+            store.copy(
+                {store.join(result, k): store.join(self.path, k) for k in keys if k not in _GROUP_KEYS}
+            )
+            for key in filter(keys.__contains__, _GROUP_KEYS):
+                store.copy({store.join(result, key): store.join(self.path, key)})
+        else:
+            store.move(result, self.path)
 
 
 def _overlap(first: str, second: str) -> bool:

@@ -45,7 +45,7 @@ def blaming(name: str, value: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{subject} {error}") from error.__cause__
+        raise type(error)(f"{subject} {error}") from error.__cause__
     except Exception as error:
         cause = str(getattr(error, "strerror", None) or error or type(error).__name__).rstrip(".")
         if is_path(value) and not isinstance(error, OSError) and not store.is_url(str(value)):
@@ -176,12 +176,10 @@ def read_provenance(path: str | os.PathLike[str]) -> dict[str, Any] | None:
     """How daskrestore made a file, or None if it did not."""
     with blaming("file", path):
         place = split_selector(path)[0]
-        reader = file_format(place)
-        if len(reader.parts(place)) > 1 and reader is formats.module("npy"):
+        try:
+            return file_format(place).read(place, None).provenance
+        except formats.NoDefault:
             return None
-        if reader is formats.module("zarr") and reader.ours(place) is None:
-            return None
-        return reader.read(place, None).provenance
 
 
 def open_image(path: str | os.PathLike[str], hdu: Part = None) -> Any:

@@ -1,9 +1,13 @@
-"""The staged result: a zarr array that workers fill tile by tile, and that becomes a group only at the end."""
+"""The staged result: the chunks of zarr arrays, which get their metadata and become a group only at the end.
 
+zarr encodes into memory and `store.write_bytes` does the writing, since zarr's own writes are not durable.
+"""
+
+import json
 import math
-import os
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +16,7 @@ from numpy.typing import NDArray
 
 from .._errors import InputError, StorageError
 from . import ome, record, store, workspace
-from .formats.zarr import ZarrSource, location
+from .formats.zarr import PACKING, ZarrSource, location
 from .image import Image, jsonable
 from .raw import Transposed, clip, extent
 from .source import Box, Source
@@ -20,12 +24,22 @@ from .source import Box, Source
 _CHUNK_PIXELS = 1 << 19
 
 
+def _array(metadata: Any, place: Any, name: str = "") -> Any:
+    path = zarr.storage.StorePath(place, name)
+    return zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
+
+
 @dataclass(frozen=True, eq=False)
 class Stage:
     """A `Sink` whose axis `order[i]` is axis `i` of a zarr array, with one file for each tile."""
 
-    stored: ZarrSource
+    path: str
+    metadata: Any
     order: tuple[int, ...]
+
+    @property
+    def stored(self) -> ZarrSource:
+        return ZarrSource(_array(self.metadata, location(self.path)), self.path, dense=True)
 
     @property
     def source(self) -> Source:
@@ -38,134 +52,163 @@ class Stage:
         return Transposed(source, tuple(np.argsort(self.order).tolist()))
 
     def write(self, box: Box, pixels: NDArray[Any]) -> None:
-        array, path = self.stored.array, str(self.stored.path)
-        box = clip(tuple(box[axis] for axis in self.order), array.shape)
-        for span, side, n in zip(box, array.shards or array.chunks, array.shape, strict=True):
+        encoded: dict[str, Any] = {}
+        array = _array(self.metadata, zarr.storage.MemoryStore(encoded))
+        box, sides = clip(tuple(box[axis] for axis in self.order), array.shape), array.shards or array.chunks
+        for span, side, n in zip(box, sides, array.shape, strict=True):
             if span.start % side or (span.stop % side and span.stop != n):
-                raise ValueError(f"The box {box} cuts through chunks of {array.shards or array.chunks}.")
-        with store.writing(path):
-            array[box] = np.asarray(pixels, array.dtype).transpose(self.order).reshape(extent(box))
-            if not store.is_url(path):
-                for key in self.stored.keys(box):
-                    store.sync(store.join(path, key))
+                raise ValueError(f"The box {box} cuts through chunks of {sides}.")
+        array[box] = np.asarray(pixels, array.dtype).transpose(self.order).reshape(extent(box))
+        _save(self.path, encoded)
 
     def check_whole(self) -> None:
         if lost := self.stored.lost():
             raise StorageError(
-                f"{len(lost)} tiles never reached {self.stored.path}, {lost[0]} first. "
+                f"{len(lost)} tiles never reached {self.path}, {lost[0]} first. "
                 "Give an output that all workers can reach, and run again with --resume."
             )
 
 
-def _inner(tile: tuple[int, ...]) -> tuple[int, ...]:
-    """Chunks that divide a tile, and are small enough for a reader who wants a few pixels."""
+def _save(folder: str, encoded: Mapping[str, Any]) -> None:
+    for key, buffer in encoded.items():
+        store.write_bytes(store.join(folder, *key.split("/")), np.ascontiguousarray(buffer.as_numpy_array()))
+
+
+def _inner(tile: tuple[int, ...], *, in_rows: bool) -> tuple[int, ...]:
+    """Chunks that divide a tile: squarish ones for any reader, or whole rows for one who streams."""
     chunks = list(tile)
     while math.prod(chunks) > _CHUNK_PIXELS:
-        factors = {axis: next((p for p in (2, 3, 5, 7) if n % p == 0), 0) for axis, n in enumerate(chunks)}
-        axes = [axis for axis, p in factors.items() if p and chunks[axis] // p >= 32]
+        factors = [next((p for p in (2, 3, 5, 7, 11, 13) if n % p == 0), 0) for n in chunks]
+        axes = [axis for axis, p in enumerate(factors) if p and (in_rows or chunks[axis] // p >= 32)]
         if not axes:
             break
-        axis = max(axes, key=chunks.__getitem__)
+        axis = axes[0] if in_rows else max(axes, key=chunks.__getitem__)
         chunks[axis] //= factors[axis]
     return tuple(chunks)
 
 
-def create(
-    folder: str, image: Image, dtype: np.dtype[Any], tile: tuple[int, ...], *, zarr_format: int, layout: str
-) -> Stage:
-    """Make the array in a workspace, or reopen it if it has this form. `layout` is xarray, ome or scratch."""
-    path = store.join(folder, workspace.RESULT, "0" if layout == "ome" else "image")
-    order = ome.order(image) if layout == "ome" else tuple(range(image.ndim))
-    shape, dims = tuple(image.shape[i] for i in order), tuple(image.dims[i] for i in order)
-    # A tile that spans an axis may be declared longer, so that even a prime side divides into chunks.
-    tile = tuple(
-        int(tile[i]) if tile[i] < image.shape[i] else _padded(image.shape[i], zarr_format) for i in order
-    )
+def _padded(n: int) -> int:
+    """A length for a shard that spans an axis, such that even a prime side divides into chunks."""
+    parts = 1 if n <= 1024 else 1 << math.ceil(math.log2(n / 724))
+    return parts * -(-n // parts)
+
+
+def _metadata(
+    shape: tuple[int, ...], dtype: np.dtype[Any], tile: tuple[int, ...], zarr_format: int, layout: str
+) -> Any:
     options: dict[str, Any]
     if zarr_format == 2:
         from numcodecs import Zstd
 
-        # xarray takes a fill value in this format for the mark of a missing pixel.
+        # xarray would take a fill value in this format for the mark of a missing pixel.
         options = {"chunks": tile, "compressors": Zstd(level=1, checksum=True), "fill_value": None}
         options["chunk_key_encoding"] = {"name": "v2", "separator": "/" if layout == "ome" else "."}
     else:
-        chunks = _inner(tile)
+        tile = tuple(side if side < n else _padded(n) for side, n in zip(tile, shape, strict=True))
+        chunks = _inner(tile, in_rows=layout == "scratch")
         blosc = zarr.codecs.BloscCodec(cname="lz4", clevel=5, shuffle="shuffle", typesize=dtype.itemsize)
-        options = {"chunks": chunks, "shards": None if chunks == tile else tile, "dimension_names": dims}
+        options = {"chunks": chunks, "shards": None if chunks == tile else tile}
         options["compressors"] = [*([] if layout == "scratch" else [blosc]), zarr.codecs.Crc32cCodec()]
         options["fill_value"] = np.nan if dtype.kind == "f" else 0
-    options |= {"shape": shape, "dtype": dtype, "zarr_format": zarr_format}
-    options["config"] = {"write_empty_chunks": True}
-    with store.writing(path):
-        wanted = zarr.create_array({}, **options)
-        documents = wanted.metadata.to_buffer_dict(zarr.core.buffer.default_buffer_prototype())
-        key = "zarr.json" if zarr_format == 3 else ".zarray"
-        form = store.join(folder, "form.json")
-        if not store.exists(form) or store.read_bytes(form) != documents[key].to_bytes():
-            store.remove(form)
-            store.remove(store.join(folder, workspace.RESULT))
-            store.write_bytes(form, documents[key].to_bytes())
-        array = zarr.AsyncArray(
-            wanted.metadata, zarr.storage.StorePath(location(path, read_only=False)), options["config"]
-        )
-    return Stage(ZarrSource(zarr.Array(array), path, dense=True), order)
+    return zarr.create_array({}, shape=shape, dtype=dtype, zarr_format=zarr_format, **options).metadata  # type: ignore[arg-type]
 
 
-def _padded(n: int, zarr_format: int) -> int:
-    if zarr_format == 2 or n <= 1024:
-        return n
-    parts = 1 << math.ceil(math.log2(n / 724))
-    return parts * -(-n // parts)
+def create(
+    folder: str,
+    name: str,
+    image: Image,
+    dtype: np.dtype[Any],
+    tile: tuple[int, ...],
+    zarr_format: int,
+    layout: str,
+) -> Stage:
+    """Start an array in a workspace, or keep its tiles if it has this form already.
+
+    `layout` is "xarray", "ome", or "scratch" for pixels on their way to a single file.
+    """
+    order = ome.order(image) if layout == "ome" else tuple(range(image.ndim))
+    shape = tuple(int(image.shape[i]) for i in order)
+    tile = tuple(int(min(tile[i], image.shape[i])) for i in order)
+    path = store.join(folder, workspace.RESULT, "0" if layout == "ome" else name)
+    marker, form = (
+        store.join(folder, f"{name}.form"),
+        json.dumps([shape, tile, dtype.str, zarr_format]).encode(),
+    )
+    if not store.exists(marker) or store.read_bytes(marker) != form:
+        store.remove(marker)
+        store.remove(path)
+        store.write_bytes(marker, form)
+    return Stage(path, _metadata(shape, dtype, tile, zarr_format, layout), order)
 
 
-def check(image: Image, dtype: np.dtype[Any], layout: str) -> None:
-    if dtype.itemsize > 8:
-        raise InputError(f"An output cannot hold {dtype} values. Choose the dtype float64.")
+def _coordinates(image: Image, zarr_format: int) -> dict[str, Any]:
+    """An image's coordinates, encoded as xarray does."""
+    encoded: dict[str, Any] = {}
+    if image.coords:
+        import xarray as xr
+
+        dataset = xr.Dataset({name: tuple(coord) for name, coord in image.coords.items()}).reset_coords()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that text has no settled type in format 3
+            place: Any = zarr.storage.MemoryStore(encoded)
+            dataset.compute().to_zarr(place, zarr_format=zarr_format, consolidated=False)
+    return encoded
+
+
+def check(image: Image, zarr_format: int, layout: str) -> None:
     if layout == "ome":
         ome.order(image)
-    elif layout == "xarray" and (
-        bad := [n for n in (*image.coords, *image.dims) if n == "image" or "/" in n]
-    ):
+    if layout != "xarray":
+        return
+    if bad := [name for name in (*image.coords, *image.dims) if name == "image" or "/" in name]:
         raise InputError(f"A zarr output cannot have an axis or coordinate named {bad[0]!r}. Rename it.")
+    try:
+        _coordinates(image, zarr_format)
+    except Exception as error:  # xarray and zarr have many ways to refuse a type
+        raise InputError(f"A zarr output cannot hold the image's coordinates: {error}") from error
 
 
-def finish(root: str, stage: Stage, image: Image, layout: str) -> None:
-    """Make the folder that holds a staged array into a durable zarr group."""
-    array, path = stage.stored.array, str(stage.stored.path)
-    zarr_format = array.metadata.zarr_format
-    attrs = jsonable(image.attrs) | {record.KEY: {"format_version": record.FORMAT_VERSION}}
-    for key in ("scale_factor", "add_offset", "_FillValue", "missing_value", "coordinates"):
-        attrs.pop(key, None)  # xarray would apply them to pixels that are not packed
-    if zarr_format == 2:
-        attrs["_ARRAY_DIMENSIONS"] = [image.dims[i] for i in stage.order]
+def _described(stage: Stage, image: Image, dims: tuple[str, ...]) -> Any:
+    """The metadata of a staged array, with the names of its axes and its attributes."""
+    attrs = {
+        key: value for key, value in jsonable(image.attrs).items() if key not in (*PACKING, "coordinates")
+    }
+    attrs[record.KEY] = {"format_version": record.FORMAT_VERSION}
+    if others := [name for name in image.coords if name not in image.dims]:
+        attrs["coordinates"] = " ".join(others)
+    names = [dims[i] for i in stage.order]
+    if stage.metadata.zarr_format == 2:
+        return replace(stage.metadata, attributes=attrs | {"_ARRAY_DIMENSIONS": names})
+    return replace(stage.metadata, attributes=attrs, dimension_names=names)
+
+
+def finish(root: str, parts: Mapping[str, tuple[Stage, Image]], layout: str) -> None:
+    """Make the folder that holds the staged arrays into a zarr group."""
+    main, image = parts["image"]
+    zarr_format = main.metadata.zarr_format
     about = record.brief(image)
-    group: dict[str, Any] = {record.KEY: about}
+    attrs: dict[str, Any] = {record.KEY: about}
     if layout == "ome":
-        about["channel_axis"] = None if image.channel_axis is None else stage.order.index(image.channel_axis)
+        about["channel_axis"] = None if image.channel_axis is None else main.order.index(image.channel_axis)
         about["coords"] = record.packed_coordinates(image)
-        group |= ome.group_attributes(image, zarr_format)
-    elif extra := [name for name in image.coords if name not in image.dims]:
-        attrs["coordinates"] = " ".join(extra)
-
-    with store.writing(root), warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # that consolidated metadata is not in the specification
-        for name in store.names(root):  # from an attempt that was cut short
-            if store.join(root, name) != path:
-                store.remove(store.join(root, name))
-        place = location(root, read_only=False)
-        if image.coords and layout != "ome":
-            import xarray as xr
-
-            variables = {name: tuple(coord) for name, coord in image.coords.items()}
-            dataset = xr.Dataset(variables).reset_coords().compute()
-            dataset.to_zarr(place, mode="a", zarr_format=zarr_format, consolidated=False)
-        zarr.Array(zarr.AsyncArray(array.metadata, array.store_path)).update_attributes(attrs)
-        about["members"] = [name for name in store.names(root) if not name.startswith((".z", "zarr.json"))]
-        zarr.open_group(place, mode="a", zarr_format=zarr_format).update_attributes(group)
-        if layout != "ome":
+        attrs |= ome.group_attributes(image, zarr_format)
+        parts = {"0": (main, replace(image, coords={}))}
+    encoded = {} if layout == "ome" else _coordinates(image, zarr_format)
+    place = zarr.storage.MemoryStore(encoded)
+    for name, (stage, part) in parts.items():
+        shared = set(zip(part.dims, part.shape, strict=True)) <= set(
+            zip(image.dims, image.shape, strict=True)
+        )
+        dims = part.dims if shared else tuple(f"{name}_{dim}" for dim in part.dims)
+        _array(_described(stage, part, dims), place, name).update_attributes({})
+    about["members"] = sorted({key.partition("/")[0] for key in encoded if "/" in key})
+    zarr.open_group(place, mode="a", zarr_format=zarr_format).update_attributes(attrs)
+    if layout != "ome":
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that the specification of format 3 does not have it yet
             zarr.consolidate_metadata(place, zarr_format=zarr_format)
-        if not store.is_url(root):
-            for folder, _, names in os.walk(root):
-                for name in names:
-                    (store.remove if name.endswith(".partial") else store.sync)(os.path.join(folder, name))
-                store.sync(folder)
+
+    stale = [name for name in store.names(root) if name not in parts]  # of attempts that were cut short
+    for name in (*stale, *filter(store.is_scrap, store.files(root))):
+        store.remove(store.join(root, name))
+    _save(root, encoded)

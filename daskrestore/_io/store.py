@@ -1,6 +1,7 @@
 """Files and folders, named by a path or by an fsspec URL. A failed write raises `StorageError`."""
 
 import errno
+import hashlib
 import os
 import re
 import shutil
@@ -56,6 +57,10 @@ def writing(path: str) -> Iterator[None]:
         else:
             remedy = "Check the place and its permissions, and run again with --resume."
         raise StorageError(f"Cannot write {path}: {error.strerror or error}. {remedy}") from error
+    except Exception as error:
+        if not is_url(path):
+            raise
+        raise StorageError(f"Cannot write {path}: {error}. Run again with --resume once it works.") from error
 
 
 def exists(path: str) -> bool:
@@ -198,15 +203,15 @@ def move(source: str, target: str) -> None:
     """Give a file, or a local folder, a new name in one step, replacing a file of that name."""
     with writing(target):
         if is_url(source):
-            copy([source], [target])
+            copy({source: target})
             remove(source)
         else:
             os.replace(source, target)
             sync(os.path.dirname(os.path.abspath(target)))
 
 
-def copy(sources: list[str], targets: list[str]) -> None:
-    """Copy files within one remote store. Names are taken literally, never as patterns."""
+def copy(targets: dict[str, str]) -> None:
+    """Copy each file to its target, in one remote store. Names are taken literally, never as patterns."""
     from concurrent.futures import ThreadPoolExecutor
 
     def one(source: str, target: str) -> None:
@@ -216,7 +221,7 @@ def copy(sources: list[str], targets: list[str]) -> None:
             fs.cp_file(name, filesystem(target)[1])
 
     with ThreadPoolExecutor(16) as pool:
-        list(pool.map(one, sources, targets))
+        list(pool.map(one, targets, targets.values()))
 
 
 def remove(path: str) -> None:
@@ -240,6 +245,29 @@ def _remove_remote(fs: Any, name: str) -> None:
         for folder in sorted({name, *fs.find(name, withdirs=True)}, reverse=True):
             with suppress(FileNotFoundError):
                 fs.rmdir(folder)
+
+
+def remove_if_empty(folder: str) -> None:
+    with suppress(OSError):
+        if not is_url(folder):
+            os.rmdir(folder)
+        elif not files(folder):
+            remove(folder)
+
+
+def stamp(path: str) -> str:
+    """A digest that changes when a file, or any file in a folder, is rewritten."""
+    if is_url(path):
+        fs, name = filesystem(path)
+        found = {name: fs.info(name)} if path.startswith("http") else fs.find(name, detail=True)
+        facts = [
+            [about.get(key) for key in ("size", "ETag", "etag", "mtime")]
+            for _, about in sorted(found.items())
+        ]
+    else:
+        paths = [join(path, name) for name in sorted(files(path))] or [path]
+        facts = [[about.st_size, about.st_mtime_ns] for about in map(os.stat, paths)]
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 
 def nearest_existing(path: str) -> str:

@@ -19,8 +19,14 @@ def is_workspace(path: str) -> bool:
     return path.endswith(SUFFIX) and store.exists(store.join(path, LOCK))
 
 
+def is_ours(path: str) -> bool:
+    """Whether a folder is a workspace, is empty, or holds only what a late worker wrote after its run."""
+    names = {name for name in store.names(path) if not store.is_scrap(name)}
+    return store.is_folder(path) and (LOCK in names or names <= {CHECKPOINTS, RESULT})
+
+
 def has_checkpoints(path: str) -> bool:
-    return bool(store.files(store.join(path, CHECKPOINTS)))
+    return not all(map(store.is_scrap, store.files(store.join(path, CHECKPOINTS))))
 
 
 def clear(path: str) -> None:

@@ -28,6 +28,10 @@ _SIGNATURES = {
 _TEXT = (".txt", ".csv", ".tsv", ".dat", ".asc", ".psf", ".text", ".tab", ".prn")
 
 
+class NoDefault(InputError):
+    """A file is sound, but no part of it is the obvious image."""
+
+
 def module(name: str) -> Any:
     return import_module(f"{__name__}.{name}")
 
@@ -67,11 +71,11 @@ def choose(kind: str, part: str | None, names: list[str], default: str | None = 
     from ..._options import suggestion
 
     if not names:
-        raise InputError(f"It holds no {kind}.")
+        raise NoDefault(f"It holds no {kind}.")
     if part is None:
         if default in names or len(names) == 1:
             return default if default in names else names[0]  # type: ignore[return-value]
-        raise InputError(f"It holds several: {', '.join(names)}. Add one to the path, as in [{names[0]}].")
+        raise NoDefault(f"It holds several: {', '.join(names)}. Add one to the path, as in [{names[0]}].")
     alike = [name for name in names if name.lower() == part.lower()]
     if part in names or len(alike) == 1:
         return part if part in names else alike[0]

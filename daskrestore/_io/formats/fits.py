@@ -6,7 +6,7 @@ import io
 import lzma
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import IO, Any
 
@@ -20,6 +20,7 @@ from .. import cards, limits, record, store
 from ..image import Image, default_dims
 from ..raw import SLAB_BYTES, RawSource, Scaled, boxes, clip, extent, reading, slabs
 from ..source import ArraySource, Box, Source, whole
+from . import NoDefault
 
 _BLOCK = 2880
 _MAX_HEADER = 10_000 * _BLOCK
@@ -110,7 +111,7 @@ def _hdus(file: IO[bytes], packed: bool) -> list[_Hdu]:
 def _select(hdus: list[_Hdu], part: str | None) -> _Hdu:
     images = [hdu for hdu in hdus if hdu.is_image]
     if not images:
-        raise InputError("It holds no image: its HDUs are empty or are tables.")
+        raise NoDefault("It holds no image: its HDUs are empty or are tables.")
     if part is None:
         return next((hdu for hdu in images if hdu.name.upper() == "SCI"), images[0])
     name, _, version = (word.strip() for word in part.upper().partition(","))
@@ -226,36 +227,43 @@ def parts(path: str) -> list[dict[str, Any]]:
 
 
 def check(image: Image, dtype: np.dtype[Any], path: str) -> None:
-    if dtype.itemsize > 8:
-        raise InputError(f"FITS cannot hold {dtype} values. Write .npy, or choose the dtype float64.")
+    """The format holds any array."""
 
 
-def write(file: IO[bytes], image: Image, path: str, original: np.dtype[Any]) -> None:
-    if path.lower().endswith(".gz"):
-        with gzip.GzipFile("", "wb", 1, file, mtime=0) as packed:
-            return write(packed, image, "", original)  # type: ignore[arg-type]
+def _write_image(file: IO[bytes], image: Image, name: str | None = None) -> None:
+    """Stream the primary HDU, or an extension of that name."""
     dtype = np.dtype({"b1": "u1", "f2": "f4"}.get(image.dtype.str[1:], image.dtype))
     bits = 8 * dtype.itemsize * (-1 if dtype.kind == "f" else 1)
     zero = 0 if dtype.kind == np.dtype(_TYPES[bits]).kind else -128 if bits == 8 else 1 << (bits - 1)
-    axes = [(f"NAXIS{i}", n) for i, n in enumerate(reversed(image.shape), 1)]
-    scaling = [("BSCALE", 1), ("BZERO", zero)] if zero else []
-    header = fits.Header(
-        [("SIMPLE", True), ("BITPIX", bits), ("NAXIS", image.ndim), *axes, ("EXTEND", True), *scaling]
-    )
+    structure: dict[str, Any] = {"XTENSION": "IMAGE"} if name else {"SIMPLE": True}
+    structure |= {"BITPIX": bits, "NAXIS": image.ndim}
+    structure |= {f"NAXIS{i}": n for i, n in enumerate(reversed(image.shape), 1)}
+    structure |= {"PCOUNT": 0, "GCOUNT": 1, "EXTNAME": name.upper()} if name else {"EXTEND": True}
+    header = fits.Header(structure | ({"BSCALE": 1, "BZERO": zero} if zero else {}))
     with cards.lenient():
-        header.extend(cards.for_output(image), strip=False, end=True)
+        header.extend(cards.for_output(image, primary=not name), strip=False, end=True, useblanks=False)
         file.write(header.tostring().encode("ascii"))
     for slab in slabs(image.source):
         shifted = slab - dtype.type(zero) if zero else slab
         file.write(shifted.astype(_TYPES[bits], order="C").reshape(-1).view(np.uint8).data)
     file.write(bytes(-math.prod(image.shape) * dtype.itemsize % _BLOCK))
 
+
+def _write_record(file: IO[bytes], image: Image) -> None:
     attrs = {key: value for key, value in image.attrs.items() if key != "fits_header"}
     text = record.dumps(replace(image, attrs=attrs))
-    rows = -(-len(text) // 80)
-    table = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": 80, "NAXIS2": rows, "PCOUNT": 0}
-    table |= {"GCOUNT": 1, "TFIELDS": 1, "TTYPE1": "JSON", "TFORM1": "80A", "EXTNAME": _RECORD}
-    file.write(
-        fits.Header(table).tostring().encode("ascii") + text.ljust(80 * rows) + bytes(-80 * rows % _BLOCK)
-    )
-    return None
+    table = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": len(text), "NAXIS2": 1, "PCOUNT": 0}
+    table |= {"GCOUNT": 1, "TFIELDS": 1, "TTYPE1": "JSON", "TFORM1": f"{len(text)}A", "EXTNAME": _RECORD}
+    file.write(fits.Header(table).tostring().encode("ascii") + text + bytes(-len(text) % _BLOCK))
+
+
+def write(
+    file: IO[bytes], image: Image, path: str, original: np.dtype[Any], extras: dict[str, Image] | None = None
+) -> None:
+    packed = path.lower().endswith(".gz")
+    opened: Any = gzip.GzipFile("", "wb", 1, file, mtime=0) if packed else nullcontext(file)
+    with opened as stream:
+        _write_image(stream, image)
+        for name, extra in (extras or {}).items():
+            _write_image(stream, extra, name)
+        _write_record(stream, image)

@@ -18,8 +18,8 @@ from ..raw import Scaled, clip, reading
 from ..source import Box, DaskSource, Source, whole
 from . import choose, no_part
 
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
-_INTERNAL = (*_PACKING, "_ARRAY_DIMENSIONS", "coordinates", record.KEY)
+PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+_INTERNAL = (*PACKING, "_ARRAY_DIMENSIONS", "coordinates", record.KEY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +61,12 @@ class ZarrSource:
             return np.asarray(self.array[box], self.dtype)
 
 
-def location(path: str, *, read_only: bool) -> Any:
-    """The zarr store at a path or URL."""
+def location(path: str) -> Any:
+    """The read-only zarr store at a path or URL."""
     if store.is_url(path):
         options = {} if path.startswith("http") else {"use_listings_cache": False}
-        return zarr.storage.FsspecStore.from_url(path, storage_options=options, read_only=read_only)
-    return zarr.storage.LocalStore(path, read_only=read_only)
+        return zarr.storage.FsspecStore.from_url(path, storage_options=options, read_only=True)
+    return zarr.storage.LocalStore(path, read_only=True)
 
 
 def ours(path: str) -> dict[str, Any] | None:
@@ -85,7 +85,7 @@ def _open(path: str) -> Any:
             warnings.simplefilter("ignore", UserWarning)
             # Consolidated metadata may hide later additions, but a web server cannot be listed without it.
             consolidated = None if path.startswith("http") else False
-            place = location(path, read_only=True)
+            place = location(path)
             try:
                 return zarr.open_group(place, mode="r", use_consolidated=consolidated)
             except (zarr.errors.BaseZarrError, FileNotFoundError):
@@ -124,7 +124,7 @@ def from_array(array: Any, path: str | None = None) -> Image:
     place = array.store_path
     if path is None and isinstance(array.store, zarr.storage.LocalStore):
         path = store.absolute(array.store.root / array.path)
-        place = zarr.storage.StorePath(location(path, read_only=True))
+        place = zarr.storage.StorePath(location(path))
     elif path is None and isinstance(array.store, zarr.storage.FsspecStore):
         path = array.store.fs.unstrip_protocol(f"{array.store.path}/{array.path}".rstrip("/"))
     source: Source
@@ -162,7 +162,7 @@ def _coordinates(path: str, name: str) -> dict[str, Coordinate]:
 
     consolidated = None if path.startswith("http") else False
     group, _, variable = name.rpartition("/")
-    place = location(path, read_only=True)
+    place = location(path)
     dataset = xr.open_zarr(place, group=group or None, consolidated=consolidated, chunks=None)
     return coordinates(dataset[variable])
 

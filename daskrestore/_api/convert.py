@@ -1,0 +1,95 @@
+"""Copy an image from one format to another, tile by tile."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from .._errors import InputError
+from .._io import store
+from .._io.image import Image
+from .._io.limits import in_bytes
+from .._io.output import Output
+from .._io.raw import boxes, fit, grain
+from .._io.read import Part, read_image
+from .._options import integer
+
+_TILE_BYTES = 16 << 20
+_THREADS = 4
+
+
+def convert(
+    source: Any,
+    out: str | os.PathLike[str],
+    *,
+    hdu: Part = None,
+    tile: int | None = None,
+    zarr_format: int = 3,
+    overwrite: bool = False,
+    resume: bool = False,
+) -> Any:
+    """Write an image in another format, in bounded memory, with its metadata.
+
+    Parameters
+    ----------
+    source
+        A path, a URL or an array of any kind.
+    out
+        The new file. Its suffix picks the format: .zarr, .ome.zarr, .fits, .fits.gz, .tif, .ome.tif, .npy
+        or .png. The values keep their type wherever the format has it; scaled integers become floats.
+    hdu
+        The HDU, variable or series of `source`, as a number or a name.
+    tile
+        The side of the part of a plane that each file of a zarr output holds.
+    zarr_format
+        3, or 2 for older readers.
+    overwrite
+        Replace `out`, once the new one is whole.
+    resume
+        Leave `out` as it is if it is a finished conversion of the same file.
+
+    Returns
+    -------
+    xarray.DataArray
+        The new file, opened lazily.
+    """
+    from .._io.labelled import as_data_array
+
+    image = read_image(source, hdu)
+    chunks = _tile(image, tile)
+    output = Output(out, overwrite=overwrite, resume=resume, inputs=[image], zarr_format=zarr_format)
+    output.check(image, image.dtype)
+    provenance = {"command": "convert", "input": image.path, "part": image.part}
+    if image.path is not None:
+        provenance["input_stamp"] = store.stamp(image.path)
+    if resume and (found := output.provenance()) is not None:
+        if image.path is not None and all(found.get(key) == value for key, value in provenance.items()):
+            output.tidy()
+            return as_data_array(read_image(output.path))
+        if not overwrite:
+            raise InputError(
+                f"{output.path} was not converted from this input. Pass --overwrite to replace it."
+            )
+    needed, free = output.disk_needed(image, image.dtype), store.free_space(output.path)
+    if free is not None and needed > free:
+        raise InputError(
+            f"Writing {output.path} takes up to {in_bytes(needed)}, but its disk has {in_bytes(free)} free."
+        )
+    with output:
+        sink = output.stage(image, image.dtype, chunks)
+        pool = ThreadPoolExecutor(_THREADS)
+        try:
+            list(pool.map(lambda box: sink.write(box, image.source.read(box)), boxes(image.shape, chunks)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        previous = {} if image.provenance is None else {"previous": image.provenance}
+        result = output.commit(provenance | previous)
+    return as_data_array(result)
+
+
+def _tile(image: Image, side: int | None) -> tuple[int, ...]:
+    """Tiles of whole chunks of the input, so that each is decoded once."""
+    if side is None:
+        return fit(image.shape, grain(image.source) or (1,) * image.ndim, _TILE_BYTES // image.dtype.itemsize)
+    side = integer("tile", side, least=16, most=8192)
+    plane = [axis for axis in range(image.ndim) if axis != image.channel_axis][-2:]
+    return tuple(min(side, n) if axis in plane else 1 for axis, n in enumerate(image.shape))

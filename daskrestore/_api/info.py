@@ -1,0 +1,105 @@
+"""Describe a file, or the unfinished run that is writing it."""
+
+import math
+import os
+import warnings
+from typing import Any
+
+from .._io import lock, store, workspace
+from .._io.formats import NoDefault
+from .._io.image import Image, jsonable
+from .._io.raw import grain
+from .._io.read import Part, blaming, file_format, read_image, split_selector
+
+
+def info(path: str | os.PathLike[str], hdu: Part = None) -> dict[str, Any]:
+    """Describe an image file, in values that JSON can hold.
+
+    The keys are `path` and `finished`, and then whichever apply of `format`, `part`, `shape`, `dims`,
+    `dtype`, `bytes`, `chunks`, `channel_axis`, `alpha`, `units`, `axes`, `coords`, `wcs`, `parts` (the HDUs,
+    variables or series), `provenance` (with only the last entry of its history) and `unfinished_run`.
+    """
+    with blaming("file", path):
+        place, part = split_selector(path, hdu)
+        if workspace.is_workspace(place):
+            return {"path": place, "finished": False, "unfinished_run": _run(place)}
+        run = _run(folder) if workspace.is_workspace(folder := workspace.beside(place)) else None
+        if run is not None and (
+            not store.exists(place) or store.exists(store.join(folder, workspace.COMMITTING))
+        ):
+            return {"path": place, "finished": False, "unfinished_run": run}
+        parts = file_format(place).parts(place)
+    about: dict[str, Any] = {"path": place, "finished": True}
+    try:
+        about |= _image(read_image(path, hdu, name="file"))
+    except NoDefault:
+        if part is not None:
+            raise
+        about["format"] = "zarr" if store.is_folder(place) else os.path.splitext(place)[1][1:].lower()
+    about |= {"parts": parts if len(parts) > 1 else None, "unfinished_run": run}
+    return jsonable({key: value for key, value in about.items() if value is not None})
+
+
+def _run(folder: str) -> dict[str, Any]:
+    checkpoints = store.join(folder, workspace.CHECKPOINTS)
+    holder = lock.holder(store.join(folder, workspace.LOCK))
+    return {
+        "workspace": folder,
+        "last_host": holder.get("host"),
+        "last_process": holder.get("pid"),
+        "checkpoints": store.names(checkpoints),
+        "advice": "If the run has stopped, repeat its command with --resume.",
+    }
+
+
+def _image(image: Image) -> dict[str, Any]:
+    provenance = image.provenance and _summary(image.provenance)
+    return {
+        "format": image.format,
+        "part": image.part,
+        "shape": image.shape,
+        "dims": image.dims,
+        "dtype": image.dtype.name,
+        "bytes": math.prod(image.shape) * image.dtype.itemsize,
+        "chunks": grain(image.source),
+        "channel_axis": image.channel_axis,
+        "alpha": image.alpha,
+        "units": image.attrs.get("units"),
+        "axes": image.attrs.get("axes"),
+        "coords": list(image.coords) or None,
+        "wcs": _wcs(image),
+        "provenance": provenance,
+    }
+
+
+def _summary(value: Any) -> Any:
+    """Provenance that fits on a screen: the end of the history, and no arrays."""
+    if isinstance(value, dict):
+        return {
+            key: item[-1:] if key == "history" and isinstance(item, list) else _summary(item)
+            for key, item in value.items()
+        }
+    return f"({len(text):,} characters)" if len(text := str(value)) > 1000 else value
+
+
+def _wcs(image: Image) -> dict[str, Any] | None:
+    """The types of the world axes and, for a sky image, its centre in degrees and its pixel in arcseconds."""
+    header = image.header
+    if "CTYPE1" not in header:
+        return None
+    from astropy.wcs import WCS
+    from astropy.wcs.utils import proj_plane_pixel_scales
+
+    about: dict[str, Any] = {"types": [header.get(f"CTYPE{i + 1}", "") for i in range(image.ndim)]}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            wcs = WCS(header, naxis=2 if "A_ORDER" in header else None)
+            if wcs.has_celestial:
+                sky, axes = wcs.celestial, sorted((wcs.wcs.lng, wcs.wcs.lat))
+                middle = [(image.shape[-1 - axis] - 1) / 2 if axis < image.ndim else 0 for axis in axes]
+                about["center_deg"] = sky.wcs_pix2world([middle], 0)[0]
+                about["pixel_arcsec"] = proj_plane_pixel_scales(sky) * 3600
+        except Exception as error:  # wcslib has many types of exception, and a faulty WCS harms no pixel
+            about["fault"] = " ".join(str(error).split())
+    return about

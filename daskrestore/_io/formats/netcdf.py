@@ -1,0 +1,31 @@
+"""netCDF, through whichever of xarray's engines is installed."""
+
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from ..._errors import InputError
+from ..image import Image
+from ..labelled import from_data_array, variable
+
+
+def _open(path: str) -> Any:
+    try:
+        return xr.open_dataset(path)
+    except ValueError as error:
+        if "backend" not in str(error):
+            raise
+        raise InputError("It is HDF5 or netCDF-4. Install h5netcdf or netCDF4 to read it.") from error
+
+
+def read(path: str, part: str | None) -> Image:
+    array = variable(_open(path), part)
+    return replace(from_data_array(array), given=None, format="netcdf", part=str(array.name))
+
+
+def parts(path: str) -> list[dict[str, Any]]:
+    with _open(path) as dataset:
+        return [
+            {"name": name, "shape": v.shape, "dtype": v.dtype.name} for name, v in dataset.data_vars.items()
+        ]

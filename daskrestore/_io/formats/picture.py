@@ -1,0 +1,162 @@
+"""PNG at its full depth, and JPEG, BMP, GIF and WebP. All are decoded whole. Our record is a private chunk."""
+
+import io
+import json
+import math
+import struct
+import warnings
+import zlib
+from dataclasses import replace
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._errors import InputError, warn
+from .. import limits, record, store
+from ..image import Image
+from ..raw import Scaled
+from ..source import ArraySource, whole
+from . import no_part
+
+_CHUNK = b"drST"
+_REMEDY = "Convert it to a tiled TIFF"
+_KEEP = "Write .tif, .fits, .npy or .zarr to keep the values."
+
+
+def _image(pixels: NDArray[Any], format: str) -> Image:
+    if pixels.ndim == 2:
+        return Image(ArraySource(pixels), ("y", "x"), format=format)
+    alpha = pixels.shape[2] - 1 if pixels.shape[2] in (2, 4) else None
+    return Image(ArraySource(pixels), ("y", "x", "c"), channel_axis=2, alpha=alpha, format=format)
+
+
+def read(path: str, part: str | None) -> Image:
+    no_part(part)
+    limits.check_decoded(store.size(path), _REMEDY)
+    data = store.read_bytes(path)
+    return _read_png(data) if data.startswith(b"\x89PNG") else _read_other(data)
+
+
+def _read_png(data: bytes) -> Image:
+    import imagecodecs
+
+    width, height, depth, colour = struct.unpack_from(">IIBB", data, 16)
+    limits.check_shape((height, width))
+    samples = {0: 1, 2: 3, 3: 3, 4: 2}.get(colour, 4)
+    limits.check_decoded(width * height * samples * (2 if depth == 16 else 1), _REMEDY)
+    at, kind, ours = 8, b"", None
+    while kind != b"IEND":
+        limits.check_stored(at + 12, len(data))
+        length, kind = struct.unpack_from(">I4s", data, at)
+        if kind == _CHUNK:
+            ours = json.loads(data[at + 8 : at + 8 + length])
+        at += 12 + length
+    pixels = imagecodecs.png_decode(data)
+    if ours is None:
+        return _image(pixels, "png")
+    record.check_version(ours)
+    if ours["stretch"]:
+        scale, zero = ours["stretch"]
+        pixels = Scaled(ArraySource(pixels), np.dtype("f8"), scale, zero, (0,)).read(whole(pixels.shape))
+    if ours["channel_axis"] is not None and pixels.ndim == 3:
+        before = sum(n > 1 for n in ours["shape"][: ours["channel_axis"]])
+        pixels = np.moveaxis(pixels, 2, before if ours["channel_axis"] < len(ours["shape"]) - 1 else 2)
+    source = ArraySource(pixels.reshape(ours["shape"]))
+    return record.apply(replace(_image(np.empty((0, 0)), "png"), source=source), ours)
+
+
+def _read_other(data: bytes) -> Image:
+    from PIL import Image as pillow
+    from PIL import ImageOps, JpegImagePlugin
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of damaged EXIF, and of a size that our own limit governs
+        file = io.BytesIO(data)
+        picture: Any
+        try:
+            jpeg = data.startswith(b"\xff\xd8")
+            picture = (
+                JpegImagePlugin.JpegImageFile(file)
+                if jpeg
+                else pillow.open(file, formats=("BMP", "GIF", "WEBP"))
+            )
+        except pillow.DecompressionBombError as error:
+            raise InputError(f"{error} {_REMEDY}.") from None
+        limits.check_decoded(math.prod(picture.size) * (1 if picture.mode == "L" else 4), _REMEDY)
+        if getattr(picture, "n_frames", 1) > 1:
+            raise InputError(f"It is an animation of {picture.n_frames} frames. Save it as a TIFF stack.")
+        format = picture.format.lower()
+        ImageOps.exif_transpose(picture, in_place=True)
+        if picture.mode not in ("L", "LA", "RGB", "RGBA"):
+            picture = picture.convert(
+                "L" if picture.mode == "1" else "RGBA" if picture.has_transparency_data else "RGB"
+            )
+        return _image(np.asarray(picture), format)
+
+
+def parts(path: str) -> list[dict[str, Any]]:
+    return []
+
+
+def _plane(image: Image) -> tuple[int, ...]:
+    """The shape of an image without its channels, and without spare axes of length 1."""
+    shape = tuple(n for axis, n in enumerate(image.shape) if axis != image.channel_axis)
+    return shape if len(shape) == 2 else tuple(n for n in shape if n > 1)
+
+
+def check(image: Image, dtype: np.dtype[Any], path: str) -> None:
+    channels = 1 if image.channel_axis is None else image.shape[image.channel_axis]
+    if len(_plane(image)) != 2 or channels > 4 or max(image.shape) > 1_000_000:
+        raise InputError(
+            "A PNG holds one picture of up to 4 channels and a million pixels a side, but the image is "
+            f"{limits.in_pixels(image.shape)}. Write .tif, .fits, .npy or .zarr."
+        )
+    if (count := math.prod(image.shape) * dtype.itemsize) > limits.decode_limit():
+        raise InputError(
+            f"A PNG is made in one piece, of at most {limits.in_bytes(limits.decode_limit())}, but the image "
+            f"takes {limits.in_bytes(count)}. Write .tif, .fits, .npy or .zarr."
+        )
+
+
+def _quantised(
+    pixels: NDArray[Any], original: np.dtype[Any]
+) -> tuple[NDArray[Any], tuple[float, float] | None]:
+    """Pixels as 8 or 16 bits, and the scale and zero that give their values back, if they were stretched."""
+    if pixels.dtype in (np.uint8, np.uint16):
+        return pixels, None
+    finite = np.isfinite(pixels)
+    holes = pixels.size - np.count_nonzero(finite)
+    values = pixels[finite] if holes else pixels
+    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+    if original in (np.uint8, np.uint16):  # a restored picture keeps its depth and its brightness
+        top = np.iinfo(original).max
+        rounded = np.rint(np.where(finite, pixels, 0))
+        if lost := holes + np.count_nonzero((rounded < 0) | (rounded > top)):
+            warn(
+                f"The PNG holds 0 to {top}, as the input did, but the result runs from {low:.6g} to {high:.6g}: "
+                f"{lost:,} of {pixels.size:,} values were clipped. {_KEEP}"
+            )
+        return rounded.clip(0, top).astype(original), None
+    if not holes and low >= 0 and high <= 65535 and (pixels.dtype.kind != "f" or not (pixels % 1).any()):
+        return pixels.astype(np.uint8 if high <= 255 else np.uint16), None
+    scale = (high - low) / 65534 or 1.0
+    warn(
+        f"A PNG holds only whole numbers from 0 to 65535, so the values from {low:.6g} to {high:.6g} were "
+        f"stretched over 1 to 65535{f', and {holes:,} that are not finite became 0' if holes else ''}. {_KEEP}"
+    )
+    levels = np.rint((pixels.astype(np.float64) - low) / scale) + 1
+    return np.where(finite, levels, 0).astype(np.uint16), (scale, low - scale)
+
+
+def write(file: IO[bytes], image: Image, path: str, original: np.dtype[Any]) -> None:
+    import imagecodecs
+
+    pixels = image.source.read(whole(image.shape))
+    if image.channel_axis is not None:
+        pixels = np.moveaxis(pixels, image.channel_axis, -1)
+    levels, stretch = _quantised(pixels.reshape(*_plane(image), -1), original)
+    data = bytes(imagecodecs.png_encode(np.ascontiguousarray(levels), level=3))
+    chunk = _CHUNK + record.dumps(image, stretch=stretch)
+    file.write(data[:-12] + struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)))
+    file.write(data[-12:])

@@ -1,0 +1,329 @@
+"""TIFF: strips or tiles, BigTIFF, ImageJ and OME. Our record is a private tag of the first page."""
+
+import itertools
+import json
+import logging
+import math
+import re
+import shutil
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import IO, Any
+from xml.etree import ElementTree
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+
+from ..._errors import InputError
+from .. import limits, ome, record, store
+from ..image import Image, default_dims
+from ..raw import RawSource, clip, extent, grain, reading, slabs
+from ..source import ArraySource, Box, Source
+from . import choose
+
+_TAG = 64987
+_RETILE = "Save it in tiles or in short strips"
+_DAMAGE = re.compile(
+    r"invalid (page )?offset|invalid value offset|corrupted|missing|failed to (read|reshape)"
+)
+
+
+@contextmanager
+def _watched() -> Iterator[None]:
+    """Raise where tifffile would log a loss and go on with fewer pages, and keep its other remarks quiet."""
+    losses, thread = [], threading.get_ident()
+
+    def listen(entry: logging.LogRecord) -> bool:
+        if entry.thread == thread and _DAMAGE.search(entry.getMessage()):
+            losses.append(re.sub(r"<[^>]*> *", "", entry.getMessage()))
+        return entry.thread != thread
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(listen)
+    try:
+        yield
+    finally:
+        logger.removeFilter(listen)
+    if losses:
+        raise InputError(f"It is damaged or truncated ({losses[0]}). Fetch it again.")
+
+
+class _Segments:
+    """A series whose strips or tiles are decoded as they are needed."""
+
+    def __init__(self, path: str, index: int, series: Any) -> None:
+        self.path, self.index, self.shape, self.dtype = path, index, series.shape, np.dtype(series.dtype)
+        self.chunks = (*(1,) * (len(self.shape) - series.keyframe.ndim), *_segment(series.keyframe))
+        self.__setstate__({})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._lock = threading.Lock()
+        self._series: Any = None
+
+    def read(self, box: Box) -> NDArray[Any]:
+        box = clip(box, self.shape)
+        pixels = np.zeros(extent(box), self.dtype)  # a segment that is absent stands for zeros
+        with reading(self.path):
+            with self._lock:
+                if self._series is None:
+                    file = store.open_file(self.path)
+                    weakref.finalize(self, file.close)
+                    with _watched():
+                        self._series = tifffile.TiffFile(file).series[self.index]
+            lead = len(self.shape) - self._series.keyframe.ndim
+            for at in np.ndindex(pixels.shape[:lead]):
+                position = [span.start + i for span, i in zip(box, at, strict=False)]
+                with self._lock:
+                    page = self._series[int(np.ravel_multi_index(position, self.shape[:lead])) if lead else 0]
+                self._fill(pixels[at], page, box[lead:])
+        return pixels
+
+    def _fill(self, pixels: NDArray[Any], page: Any, box: Box) -> None:
+        key, handle = page.keyframe, page.parent.filehandle
+        sides = _segment(key)
+        grid = [-(-n // side) for n, side in zip(key.shape, sides, strict=True)]
+        spans = [range(s.start // side, -(-s.stop // side)) for s, side in zip(box, sides, strict=True)]
+        for cell in itertools.product(*spans):
+            index = int(np.ravel_multi_index(cell, grid))
+            if not (count := page.databytecounts[index]):
+                continue
+            with self._lock:
+                handle.open()  # the other files of an OME set are kept closed
+                handle.seek(page.dataoffsets[index])
+                if len(data := handle.read(count)) != count:
+                    raise EOFError("the file ends early")
+            segment = key.decode(data, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)[0]
+            _, depth, _, _, samples = key.shaped
+            segment = segment[(slice(None) if depth > 1 else 0, ..., slice(None) if samples > 1 else 0)]
+            inside, outside = [], []
+            for span, i, side in zip(box, cell, sides, strict=True):
+                start, stop = max(span.start, i * side), min(span.stop, (i + 1) * side)
+                inside.append(slice(start - i * side, stop - i * side))
+                outside.append(slice(start - span.start, stop - span.start))
+            pixels[tuple(outside)] = segment[(None,) * (key.ndim - segment.ndim)][tuple(inside)]
+
+
+def _segment(page: Any) -> tuple[int, ...]:
+    """The shape of a strip or tile, on the axes of its page."""
+    planes, depth, length, width, samples = page.shaped
+    plane = (page.tilelength, page.tilewidth) if page.is_tiled else (min(page.rowsperstrip, length), width)
+    return (*(1,) * (planes > 1), *(page.tiledepth,) * (depth > 1), *plane, *(samples,) * (samples > 1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Palette:
+    """The colours that indices stand for."""
+
+    indices: Source
+    colours: NDArray[Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.indices.shape, 3)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.colours.dtype
+
+    @property
+    def chunks(self) -> tuple[int, ...] | None:
+        chunks = grain(self.indices)
+        return chunks and (*chunks, 3)
+
+    def read(self, box: Box) -> NDArray[Any]:
+        return self.colours[:, box[-1]].take(self.indices.read(box[:-1]), axis=0)
+
+
+def _source(path: str, tiff: Any, index: int) -> Source:
+    series = tiff.series[index]
+    shape, dtype, key = tuple(series.shape), np.dtype(series.dtype), series.keyframe
+    limits.check_shape(shape)
+    if series.dataoffset is not None and not series.is_multifile and dtype.kind != "b":
+        limits.check_stored(series.dataoffset + math.prod(shape) * dtype.itemsize, tiff.filehandle.size)
+        return RawSource(path, series.dataoffset, shape, dtype.newbyteorder(tiff.byteorder))
+    if (last := series[len(series) - 1]) is None or len(key.dataoffsets) < math.prod(key.chunked):
+        raise InputError(f"Its header claims {limits.in_pixels(shape)} pixels, but it lacks some of them.")
+    end = max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True)))
+    limits.check_stored(end, last.parent.filehandle.size)
+    if key.compression not in tifffile.TIFF.DECOMPRESSORS:
+        raise InputError(f"Its compression, {key.compression!r}, cannot be decoded. Save it with another.")
+    if (
+        shape[-key.ndim :] == key.shape
+        and math.prod(shape[: -key.ndim]) == len(series)
+        and not series.transform
+    ):
+        limits.check_decoded(math.prod(_segment(key)) * dtype.itemsize, _RETILE)
+        return _Segments(path, index, series)
+    limits.check_decoded(math.prod(shape) * dtype.itemsize, _RETILE)
+    return ArraySource(series.asarray())
+
+
+def _dims(axes: str) -> tuple[str, ...]:
+    axes = axes if "C" in axes else axes.replace("S", "C")
+    spare = iter([*(["z"] if "Z" not in axes else []), *(f"axis{i}" for i in range(len(axes)))])
+    known = [letter in "TZCYXS" and axes.count(letter) == 1 for letter in axes]
+    if not any(known):
+        return default_dims(len(axes))
+    return tuple([axes[i].lower() if known[i] else next(spare) for i in reversed(range(len(axes)))][::-1])
+
+
+def _scales(tiff: Any, index: int) -> dict[str, dict[str, Any]]:
+    """The size of a pixel along each axis, from OME or ImageJ metadata."""
+    found: dict[str, tuple[Any, Any]] = {}
+    if tiff.series[index].kind == "ome":
+        pixels = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")[index].attrib
+        found = {
+            a.lower(): (pixels.get(f"PhysicalSize{a}"), pixels.get(f"PhysicalSize{a}Unit", "µm"))
+            for a in "ZYX"
+        }
+        found["t"] = pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")
+    elif about := tiff.imagej_metadata:
+        unit, (across, down) = about.get("unit"), tiff.series[index].keyframe.resolution
+        if unit and across and down:
+            found = {"x": (1 / across, unit), "y": (1 / down, about.get("yunit", unit))}
+        found["z"] = about.get("spacing"), about.get("zunit", unit)
+        found["t"] = about.get("finterval"), about.get("tunit", "s")
+    return {
+        dim: {"scale": float(scale)}
+        | ({"unit": ome.unit_name(str(unit))} if unit not in (None, "pixel") else {})
+        for dim, (scale, unit) in found.items()
+        if scale
+    }
+
+
+def read(path: str, part: str | None) -> Image:
+    with _watched(), store.open_file(path) as file, tifffile.TiffFile(file) as tiff:
+        names = [series.name for series in tiff.series]
+        numbers = [str(i) for i in range(len(names))]
+        index = names.index(part) if part and part in names else int(choose("series", part, numbers, "0"))
+        source, axes, key = _source(path, tiff, index), tiff.series[index].axes, tiff.series[index].keyframe
+        # For ImageJ a palette is only a way to display measured values.
+        if (
+            key.photometric == tifffile.PHOTOMETRIC.PALETTE
+            and key.colormap is not None
+            and not tiff.is_imagej
+        ):
+            colours = np.ascontiguousarray(key.colormap.T, np.uint16)
+            if not (colours % 257).any() or not (colours % 256).any():
+                colours = (colours >> 8).astype(np.uint8)
+            source, axes = _Palette(source, colours), axes + "S"
+        dims = _dims(axes)
+        scales = {dim: axis for dim, axis in _scales(tiff, index).items() if dim in dims}
+        channel = next((axes.index(letter) for letter in "SC" if letter in axes), None)
+        alpha = key.samplesperpixel - 1 if "S" in axes and any(key.extrasamples[-1:]) else None
+        text = tiff.pages.first.tags.valueof(_TAG) if index == 0 else None
+    image = Image(source, dims, channel_axis=channel, alpha=alpha, format="tiff", part=str(index))
+    if isinstance(text, str) and text.startswith('{"format_version"') and isinstance(source, RawSource):
+        ours = json.loads(text)
+        record.check_version(ours)
+        if math.prod(ours["shape"]) == math.prod(source.shape):  # ImageJ and OME drop axes of length 1
+            return record.apply(replace(image, source=replace(source, shape=tuple(ours["shape"]))), ours)
+    return replace(image, attrs={"axes": scales} if scales else {})
+
+
+def parts(path: str) -> list[dict[str, Any]]:
+    with _watched(), store.open_file(path) as file, tifffile.TiffFile(file) as tiff:
+        return [
+            {"index": i, "name": series.name, "shape": series.shape, "dtype": series.dtype.name}
+            for i, series in enumerate(tiff.series)
+        ]
+
+
+def _letters(image: Image) -> str | None:
+    """The axes of an image in the letters of OME and ImageJ, if five and the samples are enough."""
+    tail = "YXS" if image.channel_axis == image.ndim - 1 >= 2 and image.shape[-1] > 1 else "YX"
+    named = {"t": "T", "time": "T", "z": "Z", "c": "C"}
+    lead = [
+        "C" if i == image.channel_axis else named.get(dim, "")
+        for i, dim in enumerate(image.dims[: -len(tail)])
+    ]
+    spare = [letter for letter in "CTZ" if letter not in lead]
+    if image.ndim < 2 or len(lead) > 3 or len(spare) != 3 - len(lead) + lead.count(""):
+        return None
+    return "".join([letter or spare.pop() for letter in reversed(lead)][::-1]) + tail
+
+
+def _is_ome(path: str) -> bool:
+    return path.lower().endswith((".ome.tif", ".ome.tiff"))
+
+
+def _fits_ome(image: Image, dtype: np.dtype[Any]) -> bool:
+    return _letters(image) is not None and dtype.str[1:] not in ("i8", "u8")
+
+
+def check(image: Image, dtype: np.dtype[Any], path: str) -> None:
+    if max(image.shape) >= 2**32:
+        raise InputError(f"TIFF cannot hold {limits.in_pixels(image.shape)} pixels. Write .zarr or .fits.")
+    if _is_ome(path) and not _fits_ome(image, dtype):
+        raise InputError(
+            f"OME-TIFF holds 2 to 5 axes and no 64-bit integers, but the image is "
+            f"{limits.in_pixels(image.shape)} of {dtype}. Write a plain .tif or .zarr."
+        )
+
+
+def _flavour(image: Image, dtype: np.dtype[Any], path: str, big: bool) -> dict[str, Any]:
+    """How to describe the axes: as ImageJ does where that can, else as OME does, else by shape alone."""
+    letters = _letters(image) or ""
+    axes = {a: image.attrs.get("axes", {}).get(dim, {}) for a, dim in zip(letters, image.dims, strict=False)}
+    scale = {a: axis["scale"] for a, axis in axes.items() if axis.get("scale", 0) > 0}
+    unit = {a: axis["unit"] for a, axis in axes.items() if "unit" in axis}
+    described = bool(scale) or "T" in letters or "C" in letters
+    plain = dtype == np.uint8 and image.shape[-1] in (3, 4) if "S" in letters else dtype.char in "BHf"
+    if described and plain and not big and not _is_ome(path) and re.fullmatch("T?Z?C?YXS?", letters):
+        unit = {a: ome.unit_symbol(name).replace("µ", "u") for a, name in unit.items()}
+        about = {"unit": unit.get("X", "pixel" if "X" in scale else None), "zunit": unit.get("Z")}
+        about |= {"spacing": scale.get("Z"), "finterval": scale.get("T"), "tunit": unit.get("T")}
+        about = {key: value for key, value in about.items() if value and re.fullmatch(r"[ -~]+", str(value))}
+        resolution = (1 / scale.get("X", 1), 1 / scale.get("Y", 1))
+        return {"imagej": True, "metadata": {"axes": letters, **about}, "resolution": resolution}
+    if _is_ome(path) or (described and _fits_ome(image, dtype)):
+        names = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
+        about = {names[a]: scale[a] for a in names if a in scale and a in unit}
+        about |= {names[a] + "Unit": ome.unit_symbol(unit[a]) for a in names if a in scale and a in unit}
+        return {"ome": True, "metadata": {"axes": letters, **about}}
+    return {"metadata": {}}
+
+
+def write(file: IO[bytes], image: Image, path: str, original: np.dtype[Any]) -> None:
+    if not store.is_url(path):
+        return _write(file, image, path)
+    with tempfile.NamedTemporaryFile() as local:  # a TIFF is not written front to back
+        _write(local.file, image, path)
+        local.seek(0)
+        return shutil.copyfileobj(local, file, 1 << 24)
+
+
+def _write(file: IO[bytes], image: Image, path: str) -> None:
+    dtype = np.dtype({"b1": "u1", "f2": "f4"}.get(image.dtype.str[1:], image.dtype))
+    big = math.prod(image.shape) * dtype.itemsize > 2**32 - 2**27
+    options = _flavour(image, dtype, path, big)
+    kinds = {kind: options.pop(kind, False) for kind in ("imagej", "ome")}
+    samples = image.shape[-1] if image.channel_axis == image.ndim - 1 >= 2 else 1
+    options["photometric"] = "rgb" if samples in (3, 4) else "minisblack"
+    if 1 < samples < 2**16:
+        extra = range(3 if samples in (3, 4) else 1, samples)
+        options["planarconfig"] = "contig"
+        options["extrasamples"] = ["unassalpha" if i == image.alpha else "unspecified" for i in extra] or None
+    row = math.prod(image.shape[-2 if samples > 1 else -1 :]) * dtype.itemsize
+    with tifffile.TiffWriter(file, bigtiff=big, **kinds) as tiff:
+        offset, _ = tiff.write(  # type: ignore[misc]
+            shape=image.shape,
+            dtype=dtype,
+            rowsperstrip=max(1, (1 << 20) // row),
+            software="daskrestore",
+            extratags=[(_TAG, 2, 0, record.dumps(image), True)],
+            returnoffset=True,
+            **options,
+        )
+    file.seek(offset)
+    for slab in slabs(image.source):
+        file.write(np.ascontiguousarray(slab, dtype).reshape(-1).view(np.uint8).data)
