@@ -98,8 +98,8 @@ def reviewed(image: Image, provenance: Mapping[str, Any]) -> dict[str, Any]:
         stale += [key for key in header if _RESOLUTION.fullmatch(key)]
         if "beam" in str(attrs.get("units", "")).lower():
             warn(
-                f"The unit {attrs['units']} still refers to the input's beam, since flux is conserved: divide "
-                "sums by that beam's area in pixels. Its size has moved from BMAJ and BMIN to OBMAJ and OBMIN."
+                f"The unit {attrs['units']} still refers to the input's beam, since flux is conserved: "
+                "divide sums by that beam's area in pixels. Its size is now in OBMAJ and OBMIN."
             )
     for key in dict.fromkeys(stale):
         header.add_history(f"daskrestore: the input had {key} = {_ascii(header[key])}")
@@ -140,7 +140,7 @@ def text(header: fits.Header) -> str:
 
 
 def shift(header: fits.Header, axis: int, start: float) -> None:
-    """Follow a crop that begins `start` pixels into a FITS axis, in each of the header's coordinate systems."""
+    """Follow a crop that begins `start` pixels into a FITS axis, in every coordinate system."""
     for key in [key for key in header if re.fullmatch(rf"(CRPIX{axis}[A-Z]?|LTV{axis})", key)]:
         header[key] -= start
 

@@ -101,10 +101,8 @@ def variable(dataset: Any, part: str | None) -> Any:
 
 
 def from_data_array(array: Any) -> Image:
-    if array.chunks is None and not array.variable._in_memory:  # opened from a file, without Dask
-        data = array.chunk("auto").data
-    else:
-        data = array.data
+    unread = array.chunks is None and not array.variable._in_memory  # opened from a file, without Dask
+    data = (array.chunk("auto") if unread else array).data
     source = dask_source(data) if package(data) == "dask" else ArraySource(np.asarray(data))
     dims, attrs = tuple(map(str, array.dims)), jsonable(array.attrs)
     channel, alpha = channel_axis(dims), attrs.pop("alpha", None)

@@ -247,7 +247,7 @@ class Output:
         return self._parts[name][0].source
 
     def commit(self, provenance: dict[str, Any]) -> Image:
-        """Make the staged pixels into OUT, remove the workspace, and open the result with its axes as staged."""
+        """Make the staged pixels into OUT, remove the workspace, and open OUT with its axes as staged."""
         assert self._lock is not None, "enter the output first"
         stage, image = self._parts["image"]
         # A commit that was killed at its very end has already moved the pixels.

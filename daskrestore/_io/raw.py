@@ -56,7 +56,7 @@ def fit(shape: tuple[int, ...], unit: tuple[int, ...], pixels: int) -> tuple[int
     """A multiple of `unit` with up to so many pixels, about square on the last two long axes."""
     tile = [min(u, n) for u, n in zip(unit, shape, strict=True)]
     long = [axis for axis, n in enumerate(shape) if n > 4][-2:]
-    short = [axis for axis in range(long[-1] + 1 if long else 0, len(shape))]
+    short = list(range(long[-1] + 1 if long else 0, len(shape)))
     for group in (short, long, *([axis] for axis in reversed(range(len(shape))))):
         while axes := [axis for axis in group if tile[axis] < shape[axis]]:
             axis = min(reversed(axes), key=tile.__getitem__)
@@ -114,7 +114,7 @@ class RawSource:
                     starts = starts[..., None] + (box[k].start + np.r_[part[k]]) * strides[k]
                 buffer = np.empty(extent(part)[: axis + 1] + self.shape[axis + 1 :], self.stored)
                 fetch(starts.ravel().tolist(), buffer.reshape(starts.size, -1).view(np.uint8))
-                pixels[part] = buffer[(..., *box[axis + 1 :])]
+                pixels[part] = buffer[(slice(None),) * (axis + 1) + box[axis + 1 :]]
         return pixels
 
     @contextmanager

@@ -39,9 +39,7 @@ def dumps(image: Image, **more: Any) -> bytes:
 def packed_coordinates(image: Image) -> dict[str, Any]:
     coords = {name: coord for name, coord in image.coords.items() if len(coord.dims) <= 1}
     if lost := sorted(set(image.coords) - set(coords)):
-        warn(
-            f"The coordinates {', '.join(lost)} have several axes and are left out. A .zarr output keeps them."
-        )
+        warn(f"The coordinates {', '.join(lost)} have several axes and are left out. A .zarr keeps them.")
     return jsonable({name: _pack(coord) for name, coord in coords.items()})
 
 

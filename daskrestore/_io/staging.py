@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import zarr
 from numpy.typing import NDArray
+from zarr.codecs import BloscCodec, Crc32cCodec
 
 from .._errors import InputError, StorageError
 from . import ome, record, store, workspace
@@ -106,9 +107,9 @@ def _metadata(
     else:
         tile = tuple(side if side < n else _padded(n) for side, n in zip(tile, shape, strict=True))
         chunks = _inner(tile, in_rows=layout == "scratch")
-        blosc = zarr.codecs.BloscCodec(cname="lz4", clevel=5, shuffle="shuffle", typesize=dtype.itemsize)
+        blosc = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle", typesize=dtype.itemsize)
         options = {"chunks": chunks, "shards": None if chunks == tile else tile}
-        options["compressors"] = [*([] if layout == "scratch" else [blosc]), zarr.codecs.Crc32cCodec()]
+        options["compressors"] = [*([] if layout == "scratch" else [blosc]), Crc32cCodec()]
         options["fill_value"] = np.nan if dtype.kind == "f" else 0
     return zarr.create_array({}, shape=shape, dtype=dtype, zarr_format=zarr_format, **options).metadata  # type: ignore[arg-type]
 

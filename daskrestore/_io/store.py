@@ -160,38 +160,36 @@ def sync(path: str) -> None:
 
 @contextmanager
 def create(path: str) -> Iterator[IO[bytes]]:
-    """Open a file for writing, under a name that is not final: a failure leaves a part of it behind."""
-    with writing(path):
-        if is_url(path):
-            fs, name = filesystem(path)
-            with fs.open(name, "wb") as file:
-                yield file
-        else:
-            with open(path, "wb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
+    """Open a file for writing, under a name that is not final. It ends on the disk, or is removed."""
+    try:
+        with writing(path):
+            if is_url(path):
+                fs, name = filesystem(path)
+                with fs.open(name, "wb") as file:
+                    yield file
+            else:
+                with open(path, "wb") as file:
+                    yield file
+                    file.flush()
+                    os.fsync(file.fileno())
+    except BaseException:
+        with suppress(StorageError):
+            remove(path)
+        raise
 
 
 def write_bytes(path: str, *buffers: Any) -> None:
     """Write bytes or C-contiguous arrays as one file, whole or not at all, and durably. Makes its folder."""
-    with writing(path):
-        if is_url(path):
-            make_folder(path.rpartition("/")[0])
-            fs, name = filesystem(path)
+    if is_url(path):
+        make_folder(path.rpartition("/")[0])
+        fs, name = filesystem(path)
+        with writing(path):
             fs.pipe_file(name, b"".join(buffers))
-            return
+    else:
         make_folder(os.path.dirname(os.path.abspath(path)))
-        scrap = f"{path}.{uuid.uuid4().hex[:12]}{_SCRAP}"
-        try:
-            with open(scrap, "wb") as file:
-                file.writelines(buffers)
-                file.flush()
-                os.fsync(file.fileno())
-            move(scrap, path)
-        finally:
-            with suppress(FileNotFoundError):
-                os.remove(scrap)
+        with create(scrap := f"{path}.{uuid.uuid4().hex[:12]}{_SCRAP}") as file:
+            file.writelines(buffers)
+        move(scrap, path)
 
 
 def is_scrap(name: str) -> bool:

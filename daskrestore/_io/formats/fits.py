@@ -5,9 +5,11 @@ import gzip
 import io
 import lzma
 import math
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import IO, Any
 
 import numpy as np
@@ -26,6 +28,10 @@ _BLOCK = 2880
 _MAX_HEADER = 10_000 * _BLOCK
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _WRAPPERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
+_MAX_HDUS = 10_000
+_STRUCTURE = re.compile(
+    rb"XTENSION|Z?(BITPIX|NAXIS)|[PG]COUNT|GROUPS|EXTNAME|EXTVER|ZIMAGE|ZTILE", re.IGNORECASE
+)
 _UNPACK = "Decompress the file first, so that it can be read tile by tile"
 _RECORD = record.KEY.upper()
 
@@ -33,9 +39,15 @@ _RECORD = record.KEY.upper()
 @dataclass(frozen=True)
 class _Hdu:
     index: int
-    header: fits.Header
+    text: bytes
     offset: int
     """Where the data starts."""
+
+    @cached_property
+    def header(self) -> fits.Header:
+        """The cards that say what the HDU is. Parsing all of them would slow a file of many HDUs."""
+        lines = (self.text[i : i + 80] for i in range(0, len(self.text), 80))
+        return cards.parse(b"".join(filter(_STRUCTURE.match, lines)))
 
     @property
     def name(self) -> str:
@@ -88,6 +100,8 @@ def _open(path: str) -> Iterator[tuple[IO[bytes], bool]]:
 def _hdus(file: IO[bytes], packed: bool) -> list[_Hdu]:
     hdus: list[_Hdu] = []
     while (block := file.read(_BLOCK)).startswith(b"XTENSION" if hdus else b"SIMPLE"):
+        if len(hdus) == _MAX_HDUS:
+            raise InputError(f"It has more HDUs than the limit of {_MAX_HDUS:,}.")
         text = bytearray(block)
         while not any(block[i : i + 8].rstrip(b" \0") == b"END" for i in range(0, len(block), 80)):
             text += (block := file.read(_BLOCK))
@@ -97,7 +111,7 @@ def _hdus(file: IO[bytes], packed: bool) -> list[_Hdu]:
                 )
             if len(text) > _MAX_HEADER:
                 raise InputError(f"A header runs past the limit of {_MAX_HEADER // 80:,} cards.")
-        hdus.append(hdu := _Hdu(len(hdus), cards.parse(bytes(text)), file.tell()))
+        hdus.append(hdu := _Hdu(len(hdus), bytes(text), file.tell()))
         if hdu.is_image:
             limits.check_shape(hdu.shape)
         if packed:
@@ -202,10 +216,11 @@ def read(path: str, part: str | None) -> Image:
     with _open(path) as (file, packed):
         hdus = _hdus(file, packed)
         hdu = _select(hdus, part)
-        source = _physical(_stored(path, file, packed, hdu), hdu.header)
-        attrs = cards.attributes(hdu.header, hdus[0].header if hdu.index and not hdus[0].is_image else None)
+        header = cards.parse(hdu.text)
+        source = _physical(_stored(path, file, packed, hdu), header)
+        attrs = cards.attributes(header, None if hdus[0].is_image else cards.parse(hdus[0].text))
         image = Image(source, default_dims(len(hdu.shape)), attrs=attrs, format="fits", part=str(hdu.index))
-        if hdu.index or cards.MARK not in hdu.header:
+        if hdu.index or cards.MARK not in header:
             return image
         ours = next((other for other in hdus if other.name == _RECORD), None)
         if ours is None:  # another tool kept the header and the pixels

@@ -1,4 +1,4 @@
-"""PNG at its full depth, and JPEG, BMP, GIF and WebP. All are decoded whole. Our record is a private chunk."""
+"""PNG at its full depth, JPEG, BMP, GIF and WebP, all decoded whole. Our record is a private PNG chunk."""
 
 import io
 import json
@@ -134,16 +134,17 @@ def _quantised(
         rounded = np.rint(np.where(finite, pixels, 0))
         if lost := holes + np.count_nonzero((rounded < 0) | (rounded > top)):
             warn(
-                f"The PNG holds 0 to {top}, as the input did, but the result runs from {low:.6g} to {high:.6g}: "
-                f"{lost:,} of {pixels.size:,} values were clipped. {_KEEP}"
+                f"The PNG holds 0 to {top}, as the input did, but the result runs from {low:.6g} to "
+                f"{high:.6g}: {lost:,} of {pixels.size:,} values were clipped. {_KEEP}"
             )
         return rounded.clip(0, top).astype(original), None
     if not holes and low >= 0 and high <= 65535 and (pixels.dtype.kind != "f" or not (pixels % 1).any()):
         return pixels.astype(np.uint8 if high <= 255 else np.uint16), None
     scale = (high - low) / 65534 or 1.0
+    gaps = f", and {holes:,} that are not finite became 0" if holes else ""
     warn(
         f"A PNG holds only whole numbers from 0 to 65535, so the values from {low:.6g} to {high:.6g} were "
-        f"stretched over 1 to 65535{f', and {holes:,} that are not finite became 0' if holes else ''}. {_KEEP}"
+        f"stretched over 1 to 65535{gaps}. {_KEEP}"
     )
     levels = np.rint((pixels.astype(np.float64) - low) / scale) + 1
     return np.where(finite, levels, 0).astype(np.uint16), (scale, low - scale)

@@ -18,7 +18,11 @@ _NUMBER = re.compile(
     r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.ASCII | re.IGNORECASE
 )
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_COLUMN_NAME = re.compile(r"[^\W\d]+[ _.]?\d+|[A-Z]{1,2}")
+_COLUMN_NAME = re.compile(r"[^\W\d]+[ _]?\d+|[A-Z]{1,2}")
+_CELL_ERROR = re.compile(
+    r'\s*"?#([^\sa-z]+[!?]|N/?[A-Z])"?([\s,;|]|$)|\s*"?#[^\s,;|]+"?[\s,;|]+"?[+-]?\d[^a-df-z]*$'
+)
+_SLIP = re.compile(r"n/?a|none|null|\S*[.,]\d+", re.IGNORECASE)
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
@@ -44,7 +48,7 @@ def _lines(text: str) -> list[tuple[int, str]]:
     """The numbered lines that are not comments, with the brackets of Python or MATLAB taken off."""
     lines = []
     for number, line in enumerate(re.split(r"\r*\n|\r", text.translate(_SPELLING)), 1):
-        if re.match(r'\s*"?(#|%|//|sep=.)', line):
+        if re.match(r'\s*"?(#|%|//|sep=.)', line) and not _CELL_ERROR.match(line):
             continue
         line = re.sub(r"\s+#( .*)?$", "", line)
         lines.append((number, line))
@@ -104,17 +108,16 @@ def _without_title(rows: list[_Row]) -> list[_Row]:
     width = len(rows[-1].cells) if rows else 0
     for start, (line, cells) in enumerate(rows):
         numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-        if (
-            not re.match(r"[^\W\d]", cells[0])
-            or _NUMBER.fullmatch(cells[0])
-            or (numbers and len(cells) == width)
-        ):
+        worded = re.match(r"[^\W\d]", cells[0]) and not (
+            _NUMBER.fullmatch(cells[0]) or _SLIP.fullmatch(cells[0])
+        )
+        if not worded or (numbers and len(cells) == width):
             return rows[start:]
         named = len(cells) == width > 1 and all(_NUMBER.fullmatch(cell) for cell in rows[-1].cells)
         if named and not all(_COLUMN_NAME.fullmatch(cell) and cell not in "XY" for cell in cells):
             raise InputError(
-                f"Line {line} names its columns {', '.join(cells[:4])}, so it may be a list and not a grid of "
-                "pixels. If it is a grid, start that line with #."
+                f"Line {line} names its columns {', '.join(cells[:4])}, so it may be a list and not a "
+                "grid of pixels. If it is a grid, start that line with #."
             )
     raise InputError("It holds no numbers.")
 
@@ -163,8 +166,8 @@ def read(path: str, part: str | None) -> Image:
     no_part(part)
     if (count := store.size(path)) > limits.MAX_TEXT_BYTES:
         raise InputError(
-            f"It is {limits.in_bytes(count)} of text, and the limit is {limits.in_bytes(limits.MAX_TEXT_BYTES)}. "
-            "Save it as .npy or FITS."
+            f"It is {limits.in_bytes(count)} of text, and the limit is "
+            f"{limits.in_bytes(limits.MAX_TEXT_BYTES)}. Save it as .npy or FITS."
         )
     rows, delimiter = _rows(_decode(store.read_bytes(path)))
     rows = _without_title(rows)

@@ -316,7 +316,7 @@ def _write(file: IO[bytes], image: Image, path: str) -> None:
     row = math.prod(image.shape[-2 if samples > 1 else -1 :]) * dtype.itemsize
     with tifffile.TiffWriter(file, bigtiff=big, **kinds) as tiff:
         offset, _ = tiff.write(  # type: ignore[misc]
-            shape=image.shape,
+            shape=image.shape if image.ndim > 1 else (1, *image.shape),
             dtype=dtype,
             rowsperstrip=max(1, (1 << 20) // row),
             software="daskrestore",
