@@ -7,12 +7,37 @@ from ._errors import InputError, RestoreWarning, StorageError
 from ._version import __version__
 
 if TYPE_CHECKING:
-    pass
+    from ._api.deconvolve import deconvolve
+    from ._api.result import Result
+    from ._engine.driver import Progress, Stop
+    from ._io.read import open_image
+    from ._operators.blur import Blur
+    from ._psf import PSF
 
 # Imported on first use, so that `daskrestore --help` does not wait for NumPy, numba and Dask.
-_HOMES: dict[str, str] = {}
+_HOMES = {
+    "Blur": "._operators.blur",
+    "PSF": "._psf",
+    "Progress": "._engine.driver",
+    "Result": "._api.result",
+    "Stop": "._engine.driver",
+    "deconvolve": "._api.deconvolve",
+    "open_image": "._io.read",
+    "compare": "._api.compare",
+    "convert": "._api.convert",
+    "info": "._api.info",
+    "report": "._api.report",
+    "simulate": "._api.simulate",
+    "Gradient": "._operators.gradient",
+    "Starlet": "._operators.starlet",
+    "Wavelet": "._operators.wavelet",
+    "lasso": "._api.lasso",
+    "denoise": "._api.denoise",
+    "encode": "._api.encode",
+    "decode": "._api.decode",
+}
 
-__all__ = ["InputError", "RestoreWarning", "StorageError", "__version__"]
+__all__ = ["InputError", "RestoreWarning", "StorageError", "__version__", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

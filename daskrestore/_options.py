@@ -3,7 +3,8 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Mapping
 
 from ._errors import InputError
 
@@ -51,6 +52,47 @@ def integer(name: str, value: object, *, least: int = 0, most: int | None = None
         raise InputError(f"{name} must be a whole number, but is {value!r}.")
     number(name, value, least=least, most=most)
     return int(value)
+
+
+def flag(name: str, value: object) -> bool:
+    """True or False, and nothing that merely counts as one."""
+    if isinstance(value, str) or value not in (True, False):
+        raise InputError(f"{name} must be True or False, but is {value!r}.")
+    return bool(value)
+
+
+def quantity(name: str, value: object, units: Mapping[str, float], example: str) -> float:
+    """A number that is not negative, or text such as "4GB" that gives one with a unit."""
+    if isinstance(value, str):
+        match = re.fullmatch(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*([a-z]*)\s*", value.lower())
+        if not match or match[2] not in units:
+            raise InputError(f"Cannot read {name} {value!r}. Write it as in {example}.")
+        value = float(match[1]) * units[match[2]]
+    return number(name, value, least=0)
+
+
+def byte_size(name: str, value: object) -> int:
+    units = {"": 1.0, "b": 1.0}
+    for power, prefix in enumerate("kmgtp", 1):
+        units |= {prefix: 1e3**power, f"{prefix}b": 1e3**power, f"{prefix}ib": 1024.0**power}
+    return int(quantity(name, value, units, "4GB or 512MiB"))
+
+
+def duration(name: str, value: object) -> float:
+    """Seconds, from a number, "90s", "15m", "2h", "1d" or "HH:MM:SS"."""
+    if isinstance(value, str) and (clock := re.fullmatch(r"(\d+):([0-5]\d):([0-5]\d)", value.strip())):
+        return 3600.0 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
+    units = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+    return quantity(name, value, units, "90, 15m, 2h or 01:30:00")
+
+
+def known_keywords(owner: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse a keyword that nothing would read."""
+    known = sorted(known)
+    for name in given:
+        if name not in known:
+            takes = f"It takes: {', '.join(known)}." if known else "It takes none."
+            raise InputError(f"{owner} has no option {name!r}.{suggestion(name, known)} {takes}")
 
 
 def auto_or_number(

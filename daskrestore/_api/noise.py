@@ -1,0 +1,45 @@
+"""The level of the noise and of the sky, from a sample of a blurred image."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Patches = Sequence[tuple[NDArray[Any], NDArray[Any]]]
+"""Pixels, each array with its weights."""
+
+_MAD_TO_SIGMA = 1.482602218505602  # one over the normal distribution's upper quartile
+
+
+def noise_level(patches: Patches) -> float:
+    """The standard deviation of white noise in pixels * sqrt(weights), or 0 if there is too little to go by.
+
+    A second difference along every axis leaves little of a blurred image (Immerkaer 1996), and the median
+    ignores what bright stars leave.
+    """
+    details = []
+    for pixels, weights in patches:
+        detail = pixels.astype(np.float64)
+        variance = 1 / np.where(weights > 0, weights, np.nan)
+        for axis in np.flatnonzero(np.array(detail.shape) >= 3):
+            d, v = np.moveaxis(detail, axis, 0), np.moveaxis(variance, axis, 0)
+            detail = np.moveaxis(d[:-2] - 2 * d[1:-1] + d[2:], 0, axis)
+            variance = np.moveaxis(v[:-2] + 4 * v[1:-1] + v[2:], 0, axis)
+        if detail.shape != pixels.shape:
+            details.append(np.abs(detail / np.sqrt(variance))[np.isfinite(variance)])
+    found = np.concatenate(details) if details else np.zeros(0)
+    if not found.size:
+        return 0.0
+    # Where most of the image is exactly flat, as with few photons, the median is zero and says nothing.
+    return _MAD_TO_SIGMA * float(np.median(found)) or math.sqrt(math.pi / 2) * float(found.mean())
+
+
+def sky_level(patches: Patches, sigma: float) -> float | None:
+    """The level about which most pixels lie within the noise, or None for an image with no such sky."""
+    values = np.concatenate([pixels[weights > 0] for pixels, weights in patches])
+    if values.size < 100 or sigma == 0:
+        return None
+    low, median = np.percentile(values, [16, 50]).tolist()
+    return median if median - low < 4 * sigma else None

@@ -1,0 +1,221 @@
+"""Checkpoints: a solver's whole state, written by the workers and committed by one marker.
+
+Each checkpoint is a folder that is never reused. It holds one file of raw little-endian pixels for each
+tile of each field, and `manifest.json`, written last, which holds all else and every file's CRC-32C.
+"""
+
+import dataclasses
+import json
+import math
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import InputError, StorageError, warn
+from .._io import store
+from .._io.source import Box
+from .driver import Record, Stop
+from .executor import Executor
+from .field import Field, collect, evaluate
+from .layout import Layout, extent
+from .transfer import checksum, generate, visit
+
+FORMAT_VERSION = 1
+_MANIFEST = "manifest.json"
+
+
+@dataclass(frozen=True)
+class _StoredField:
+    prefix: str
+    dtype: str
+
+    def path(self, box: Box) -> str:
+        return self.prefix + "".join(f".{span.start}" for span in box)
+
+    def write(self, box: Box, pixels: NDArray[Any]) -> int:
+        pixels = np.ascontiguousarray(pixels, self.dtype)
+        store.write_bytes(self.path(box), pixels.reshape(-1).view(np.uint8).data)
+        return checksum(pixels)
+
+    def read(self, sums: dict[str, int], box: Box) -> NDArray[Any]:
+        path = self.path(box)
+        try:
+            raw = np.frombuffer(store.read_bytes(path), np.uint8)
+        except FileNotFoundError:
+            raise StorageError(f"{path} is missing") from None
+        if raw.size != (size := math.prod(extent(box)) * np.dtype(self.dtype).itemsize):
+            raise StorageError(f"{path} has {raw.size} bytes instead of {size}")
+        if checksum(raw) != sums[path]:
+            raise StorageError(f"{path} does not match its checksum")
+        return raw.view(self.dtype).reshape(extent(box)).copy()
+
+    def fault(self, sums: dict[str, int], box: Box) -> str | None:
+        try:
+            self.read(sums, box)
+        except StorageError as error:
+            return str(error)
+        return None
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A committed checkpoint. `notes` is whatever the run chose to keep beside the state."""
+
+    folder: str
+    notes: dict[str, Any]
+    state: Any
+    fields: list[dict[str, Any]]
+
+    def _stored(self) -> Iterator[tuple[_StoredField, Layout, dict[str, int]]]:
+        for number, about in enumerate(self.fields):
+            stored = _StoredField(store.join(self.folder, str(number)), about["dtype"])
+            layout = Layout(tuple(map(tuple, about["edges"])))
+            yield stored, layout, dict(zip(map(stored.path, layout.boxes()), about["crc32c"], strict=True))
+
+    def verify(self, executor: Executor) -> None:
+        """Have the workers check every file. The first fault is raised as a `StorageError`."""
+        checks = [visit(executor, partial(s.fault, sums), layout) for s, layout, sums in self._stored()]
+        if faults := [fault for by_tile in evaluate(*checks) for fault in by_tile if fault]:
+            raise StorageError(faults[0])
+
+    def restore(self, executor: Executor) -> Any:
+        fields = [
+            generate(executor, partial(stored.read, sums), layout, np.dtype(stored.dtype).newbyteorder("="))
+            for stored, layout, sums in self._stored()
+        ]
+        return _decode(self.state, fields)
+
+
+class Checkpoints:
+    """The checkpoints in one folder: the last two at most."""
+
+    def __init__(self, folder: str) -> None:
+        self.folder = folder
+        self._last: str | None = None  # the newest that is known to be whole
+
+    def save(self, state: Any, notes: dict[str, Any]) -> None:
+        names = self._names()
+        for name in names:
+            if store.join(self.folder, name) != self._last:
+                store.remove(
+                    store.join(self.folder, name, _MANIFEST)
+                )  # first, so that no half is left committed
+                store.remove(store.join(self.folder, name))
+        number = int(names[0].partition("-")[0]) + 1 if names else 1
+        folder = store.join(self.folder, f"{number:08d}-{uuid.uuid4().hex[:8]}")
+
+        fields: list[Field] = []
+        tree = _encode(state, fields)
+        types = [field.dtype.newbyteorder("<").str for field in fields]
+        writers = [_StoredField(store.join(folder, str(n)), dtype).write for n, dtype in enumerate(types)]
+        try:
+            sums = evaluate(*map(collect, writers, fields))
+            about = [
+                {"dtype": dtype, "edges": field.layout.edges, "crc32c": by_tile}
+                for field, dtype, by_tile in zip(fields, types, sums, strict=True)
+            ]
+            body = json.dumps({"notes": notes, "state": tree, "fields": about}).encode()
+            head = {"format_version": FORMAT_VERSION, "crc32c": checksum(np.frombuffer(body, np.uint8))}
+            store.write_bytes(store.join(folder, _MANIFEST), json.dumps(head).encode(), b"\n", body, b"\n")
+        except StorageError:
+            store.remove(folder)  # gives the space back
+            raise
+        self._last = folder
+
+    def latest(self, executor: Executor, accept: Callable[[Checkpoint], None]) -> Checkpoint | None:
+        """The newest whole checkpoint, if any was committed. `accept` may refuse one before it is checked."""
+        faults = []
+        for name in self._names():
+            folder = store.join(self.folder, name)
+            try:
+                if checkpoint := _open(folder):
+                    accept(checkpoint)
+                    checkpoint.verify(executor)
+                    if faults:
+                        warn(f"The last checkpoint is damaged: {faults[0]}. Going on from the one before.")
+                    self._last = folder
+                    return checkpoint
+            except StorageError as error:
+                faults.append(str(error))
+        if faults:
+            raise StorageError(
+                f"No checkpoint is whole: {'; '.join(faults)}. Restore the file, or start afresh by "
+                "running with --overwrite and without --resume."
+            )
+        return None
+
+    def notes(self) -> dict[str, Any] | None:
+        """The notes of the newest manifest that can be read. The pixels are not checked."""
+        for name in self._names():
+            with suppress(StorageError):
+                if checkpoint := _open(store.join(self.folder, name)):
+                    return checkpoint.notes
+        return None
+
+    def _names(self) -> list[str]:
+        """Newest first."""
+        return [name for name in store.names(self.folder)[::-1] if name.partition("-")[0].isdigit()]
+
+
+def _open(folder: str) -> Checkpoint | None:
+    path = store.join(folder, _MANIFEST)
+    try:
+        first, _, body = store.read_bytes(path).rstrip(b"\n").partition(b"\n")
+        head = json.loads(first)
+        version = int(head["format_version"])
+    except FileNotFoundError:
+        return None
+    except (ValueError, KeyError, TypeError):
+        raise StorageError(f"{path} cannot be read") from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"The checkpoint {folder} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade daskrestore."
+        )
+    if checksum(np.frombuffer(body, np.uint8)) != head.get("crc32c"):
+        raise StorageError(f"{path} does not match its checksum")
+    return Checkpoint(folder, **json.loads(body))
+
+
+def _encode(value: Any, fields: list[Field]) -> Any:
+    """A state as JSON, which keeps every bit of a float. Its fields are moved to `fields`."""
+    if isinstance(value, Field):
+        if value not in fields:
+            fields.append(value)
+        return {"field": fields.index(value)}
+    if isinstance(value, Record):
+        assert dataclasses.is_dataclass(value)
+        values = {f.name: _encode(getattr(value, f.name), fields) for f in dataclasses.fields(value)}
+        return {"record": type(value).__name__, "values": values}
+    if isinstance(value, tuple):
+        return [_encode(item, fields) for item in value]
+    if isinstance(value, np.ndarray):
+        return {"array": value.ravel().tolist(), "shape": value.shape, "dtype": value.dtype.name}
+    if isinstance(value, Stop):
+        return {"stop": value.name}
+    if isinstance(value, np.bool_ | np.integer):
+        return value.item()
+    if value is None or isinstance(value, int | float | str):
+        return value
+    raise TypeError(f"A state cannot hold {type(value).__name__}.")
+
+
+def _decode(tree: Any, fields: list[Field]) -> Any:
+    match tree:
+        case {"field": number}:
+            return fields[number]
+        case {"record": kind, "values": values}:
+            return Record.kinds[kind](**{name: _decode(value, fields) for name, value in values.items()})
+        case {"array": values, "shape": shape, "dtype": dtype}:
+            return np.array(values, dtype).reshape(shape)
+        case {"stop": name}:
+            return Stop[name]
+        case list():
+            return tuple(_decode(item, fields) for item in tree)
+    return tree

@@ -1,0 +1,127 @@
+"""How an array is cut into tiles."""
+
+import itertools
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from .._io.source import Box
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The tile edges along each axis, from 0 to the axis's length. Tiles are numbered in C order."""
+
+    edges: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def regular(cls, shape: Sequence[int], tile: Sequence[int] | None = None) -> "Layout":
+        """Tiles of one size, except the last on each axis. By default, one tile."""
+        return cls(tuple((*range(0, n, t), n) for n, t in zip(shape, tile or shape, strict=True)))
+
+    @cached_property
+    def shape(self) -> Shape:
+        return tuple(edges[-1] for edges in self.edges)
+
+    @cached_property
+    def grid(self) -> Shape:
+        """The number of tiles along each axis."""
+        return tuple(len(edges) - 1 for edges in self.edges)
+
+    @cached_property
+    def count(self) -> int:
+        return math.prod(self.grid)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def chunks(self) -> tuple[Shape, ...]:
+        """The tiles' lengths, as Dask writes them."""
+        return tuple(tuple(b - a for a, b in itertools.pairwise(edges)) for edges in self.edges)
+
+    def box(self, tile: int) -> Box:
+        spans = []
+        for edges in reversed(self.edges):
+            tile, at = divmod(tile, len(edges) - 1)
+            spans.append(slice(edges[at], edges[at + 1]))
+        return tuple(reversed(spans))
+
+    def boxes(self) -> Iterator[Box]:
+        return itertools.product(*(itertools.starmap(slice, itertools.pairwise(e)) for e in self.edges))
+
+    def meeting(self, box: Box) -> list[int]:
+        """The tiles that share a pixel with a box inside the array."""
+        tiles = [0]
+        for edges, span in zip(self.edges, box, strict=True):
+            along = range(bisect_right(edges, span.start) - 1, bisect_left(edges, span.stop))
+            tiles = [tile * (len(edges) - 1) + at for tile in tiles for at in along]
+        return tiles
+
+    def resized(self, shape: Sequence[int]) -> "Layout":
+        """The same cuts through an array of another shape, so that tile i of both lies on one worker.
+
+        The last tile on each axis takes up the difference. Axes are matched from the right; a leading
+        axis that is added or dropped, such as a gradient's components, is not cut.
+        """
+        cuts = ([()] * len(shape) + [edges[1:-1] for edges in self.edges])[-len(shape) :]
+        layout = Layout(tuple((0, *inner, n) for inner, n in zip(cuts, shape, strict=True)))
+        if layout.count != self.count or any(edges[-2] >= edges[-1] for edges in layout.edges):
+            raise ValueError(f"The cuts {self.edges} do not fit an array of shape {tuple(shape)}.")
+        return layout
+
+
+def extent(box: Box) -> Shape:
+    """The shape of a box."""
+    return tuple(span.stop - span.start for span in box)
+
+
+def grow(box: Box, before: Sequence[int], after: Sequence[int]) -> Box:
+    return tuple(slice(s.start - b, s.stop + a) for s, b, a in zip(box, before, after, strict=True))
+
+
+def overlap(first: Box, second: Box) -> Box | None:
+    """The box that two boxes share, if any."""
+    shared = []
+    for a, b in zip(first, second, strict=True):
+        start, stop = max(a.start, b.start), min(a.stop, b.stop)
+        if start >= stop:
+            return None
+        shared.append(slice(start, stop))
+    return tuple(shared)
+
+
+def within(box: Box, outer: Box) -> Box:
+    """The index that picks `box` from an array holding `outer`."""
+    return tuple(slice(s.start - o.start, s.stop - o.start) for s, o in zip(box, outer, strict=True))
+
+
+def split(box: Box, step: Sequence[int]) -> list[Box]:
+    """Cut a box into blocks of one size, except the last on each axis."""
+    spans = (
+        [slice(at, min(at + n, s.stop)) for at in range(s.start, s.stop, n)]
+        for s, n in zip(box, step, strict=True)
+    )
+    return list(itertools.product(*spans))
+
+
+def even_tile(
+    shape: Sequence[int], pixels: float, least: Sequence[int] | None = None, align: int = 1
+) -> Shape:
+    """A tile shape of about `pixels` at most that cuts `shape` evenly, with sides as alike as they can be.
+
+    No side is cut below `least`, and cut sides are multiples of `align`.
+    """
+    least = [max(side, align) for side in least or [1] * len(shape)]
+    counts = [1] * len(shape)
+    while math.prod(n / k for n, k in zip(shape, counts, strict=True)) > pixels:
+        cuttable = [axis for axis, n in enumerate(shape) if n / (counts[axis] + 1) >= least[axis]]
+        if not cuttable:
+            break
+        counts[max(cuttable, key=lambda axis: shape[axis] / counts[axis])] += 1
+    return tuple(min(n, align * math.ceil(n / k / align)) for n, k in zip(shape, counts, strict=True))

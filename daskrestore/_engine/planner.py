@@ -1,0 +1,159 @@
+"""Choose the tile size and the executor from the problem and from the resources at hand."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._io.limits import in_bytes
+from .layout import Shape, even_tile
+
+MOST_TILES = 200_000
+
+_EMBEDDED_PIXELS = 1 << 20  # a tile's temporaries then pass from kernel to kernel through the cache
+_CLUSTER_PIXELS = 1 << 24  # large, since each task costs the scheduler about a millisecond
+_FEWEST_PIXELS = 1 << 16
+_PROCESS_BYTES = 300 << 20  # the interpreter, the libraries and the work arrays
+_EMBEDDED_FILL = 0.75  # of the memory; there is no spilling to fall back on
+_CLUSTER_FILL = 0.6  # where Dask starts to spill
+_TASK_FILL = 0.2  # of a worker's memory, for what its running tasks hold
+_MOST_TASK_FILL = 0.6
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a method needs for one plane."""
+
+    shape: Shape
+    dtype: np.dtype[Any]
+    halo: Shape  # by how much a tile with its halo is longer, along each axis
+    fields: float  # arrays of this shape held at the peak of a step, the data among them
+    saved: float  # how many of those a checkpoint holds
+    align: int = 1  # cuts must lie at multiples of this
+
+    @property
+    def field_bytes(self) -> int:
+        return math.prod(n + h for n, h in zip(self.shape, self.halo, strict=True)) * self.dtype.itemsize
+
+    @property
+    def state_bytes(self) -> int:
+        return math.ceil(self.fields * self.field_bytes)
+
+
+@dataclass(frozen=True)
+class Resources:
+    """A set of like workers. An embedded run is one worker."""
+
+    kind: str  # "embedded", "local cluster" or "cluster"
+    workers: int
+    threads: int
+    memory: int  # of each worker
+    disk: int | None = None  # free for spilling, in all; None if unknown
+
+    @property
+    def room(self) -> int:
+        """The bytes of tiles that fit in memory."""
+        fill = _EMBEDDED_FILL if self.kind == "embedded" else _CLUSTER_FILL
+        return self.workers * int(fill * max(self.memory - _PROCESS_BYTES, 0))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a run is cut up, and where it runs."""
+
+    method: str
+    executor: str
+    workers: int
+    threads: int
+    shape: Shape
+    planes: int
+    dtype: str
+    tile: Shape
+    tiles: int
+    halo_overhead: float  # the pixels read from neighbours, over those of the tile
+    memory_needed: int
+    memory_available: int
+    spill: int  # the bytes that will lie on disk
+    checkpoint: int  # the bytes of one checkpoint
+
+    def __str__(self) -> str:
+        def sides(shape: Shape) -> str:
+            return " x ".join(map(str, shape))
+
+        planes = f", {self.planes} planes" if self.planes > 1 else ""
+        workers = "" if self.executor == "embedded" else f"{self.workers} workers of "
+        spill = f"; {in_bytes(self.spill)} spills to disk" if self.spill else ""
+        rows = {
+            "image": f"{sides(self.shape)} {self.dtype}{planes}",
+            "method": self.method,
+            "executor": f"{self.executor}, {workers}{self.threads} thread{'s' * (self.threads > 1)}",
+            "tiles": f"{self.tiles} of {sides(self.tile)}, halo overhead {self.halo_overhead:.1%}",
+            "memory": f"{in_bytes(self.memory_needed)} of {in_bytes(self.memory_available)}{spill}",
+            "checkpoint": in_bytes(self.checkpoint),
+        }
+        return "\n".join(f"{name:<11} {value}" for name, value in rows.items())
+
+
+def choose_method(demands: Mapping[str, Demand], resources: Resources) -> str:
+    """The first method whose state fits in memory; if none does, the leanest."""
+    fitting = (method for method, demand in demands.items() if demand.state_bytes <= resources.room)
+    return next(fitting, min(demands, key=lambda method: demands[method].state_bytes))
+
+
+def plan(method: str, demand: Demand, resources: Resources, tile: Shape | None, planes: int = 1) -> Plan:
+    """The plan, or an `InputError` if it cannot fit in memory and disk."""
+    shape, align = demand.shape, demand.align
+    tile = tuple(
+        min(n, align * math.ceil(side / align))
+        for n, side in zip(shape, tile or _tile(demand, resources), strict=True)
+    )
+    tiles = math.prod(-(-n // side) for n, side in zip(shape, tile, strict=True))
+    if tiles > MOST_TILES:
+        raise InputError(
+            f"Tiles of {tile} cut the image into {tiles} pieces, and the limit is {MOST_TILES}. Use larger "
+            "tiles, or workers with more memory."
+        )
+    spill = max(demand.state_bytes - resources.room, 0)
+    if spill and resources.disk is not None and spill > resources.disk:
+        raise InputError(
+            f"The run needs {in_bytes(demand.state_bytes)} for {method}'s state, but there is room for "
+            f"{in_bytes(resources.room + resources.disk)}: {in_bytes(resources.room)} in memory and "
+            f"{in_bytes(resources.disk)} on disk. Add workers, or set DASK_TEMPORARY_DIRECTORY to a larger disk."
+        )
+    padded = math.prod(side + h for side, h in zip(tile, demand.halo, strict=True))
+    task = math.ceil(padded * demand.dtype.itemsize * demand.fields)
+    if resources.kind != "embedded" and task > _MOST_TASK_FILL * resources.memory:
+        raise InputError(
+            f"One tile of {tile} needs {in_bytes(task)} for {method}, but each worker has only "
+            f"{in_bytes(resources.memory)}. Use smaller tiles, or workers with more memory."
+        )
+    exchanged = math.prod(side + h * (side < n) for n, side, h in zip(shape, tile, demand.halo, strict=True))
+    return Plan(
+        method=method,
+        executor=resources.kind,
+        workers=resources.workers,
+        threads=resources.threads,
+        shape=shape,
+        planes=planes,
+        dtype=demand.dtype.name,
+        tile=tile,
+        tiles=tiles,
+        halo_overhead=exchanged / math.prod(tile) - 1,
+        memory_needed=demand.state_bytes,
+        memory_available=resources.workers * resources.memory,
+        spill=spill,
+        checkpoint=math.ceil(demand.saved * demand.field_bytes),
+    )
+
+
+def _tile(demand: Demand, resources: Resources) -> Shape:
+    if resources.kind == "embedded":
+        # The same on any machine, and so is the result. Cores that get no tile work inside the others.
+        return even_tile(demand.shape, _EMBEDDED_PIXELS, [8 * h for h in demand.halo], demand.align)
+    held = _TASK_FILL * resources.memory / (resources.threads * demand.fields * demand.dtype.itemsize)
+    size, slots = math.prod(demand.shape), resources.workers * resources.threads
+    rounds = math.ceil(size / min(held, _CLUSTER_PIXELS) / slots)  # as many tiles for every thread
+    return even_tile(demand.shape, max(size / (rounds * slots), _FEWEST_PIXELS), demand.halo, demand.align)

@@ -1,0 +1,106 @@
+"""Fuse recorded pointwise work and reductions into one program for the vector machine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import memory, threads, vm
+from .layout import Layout, extent
+from .nodes import Node, Pointwise
+from .vm import Op
+
+_SPAN = 1 << 19  # elements in one thread's share; fixed, since it sets the order of the sums
+
+
+@dataclass(frozen=True)
+class Program:
+    """One pass over a tile. Values are named by their nodes' serials."""
+
+    layout: Layout
+    dtype: np.dtype[Any]
+    code: NDArray[np.int64]
+    reads: tuple[int, ...]
+    writes: tuple[int, ...]
+    reductions: tuple[tuple[int, Op], ...]
+    constants: tuple[float, ...]
+    temporaries: int
+
+    def run(self, tile: int, values: dict[Any, Any]) -> None:
+        shape = extent(self.layout.box(tile))
+        for serial in self.writes:
+            values[serial] = memory.empty(shape, self.dtype)
+        arrays = [np.ascontiguousarray(values[serial]) for serial in self.reads + self.writes]
+        assert all(array.shape == shape and array.dtype == self.dtype for array in arrays)
+        addresses = np.array([array.ctypes.data for array in arrays], np.int64)
+        size = int(np.prod(shape))
+
+        def run_span(start: int) -> NDArray[np.float64]:
+            rows = len(self.constants) + self.temporaries
+            registers = memory.scratch("registers", (rows, vm.LANES), self.dtype)
+            with np.errstate(over="ignore"):
+                registers[: len(self.constants)] = np.array(self.constants)[:, None]
+            totals = np.array([-np.inf if op is Op.LARGEST else 0.0 for _, op in self.reductions])
+            vm.execute(self.code, addresses, registers, start, min(start + _SPAN, size), totals)
+            return totals
+
+        totals = np.array(threads.each(run_span, range(0, size, _SPAN)))
+        for (serial, op), parts in zip(self.reductions, totals.T.tolist(), strict=True):
+            values[serial] = combine(op, parts)
+
+
+def combine(op: Op, parts: Sequence[float]) -> float:
+    """Join partial reductions in float64, in the order given."""
+    if op is Op.LARGEST:
+        return float(np.max(parts))
+    total = 0.0
+    for part in parts:
+        total += part
+    return total
+
+
+def fuse(targets: Sequence[Node], stored: set[Node]) -> Program:
+    """The program that makes `targets`, working out on the way every operand that is not `stored`."""
+    lines: dict[Node, Pointwise] = {}
+    reads: dict[Node, None] = {}
+    todo = list(targets)
+    while todo:
+        node = todo.pop()
+        if node in lines:
+            continue
+        if isinstance(node.recipe, Pointwise) and (node not in stored or node in targets):
+            lines[node] = node.recipe
+            todo += [operand for operand, _ in node.recipe.inputs]
+        else:
+            reads[node] = None
+    order = sorted(lines, key=lambda node: node.serial)
+    writes = [node for node in targets if node.layout is not None]
+    reductions = [node for node in targets if node.layout is None]
+    constants = dict.fromkeys(v for line in lines.values() for v in line.operands if isinstance(v, float))
+    last_use = {operand: node for node in order for operand in lines[node].operands}
+
+    place: dict[Node | float, int] = {value: at for at, value in enumerate([*reads, *writes, *constants])}
+    fixed = used = len(place)
+    free: list[int] = []
+    code = []
+    for node in order:
+        operands = lines[node].operands
+        if node.layout is not None and node not in place:
+            # Never an operand's register: loops over arrays that alias are not vectorised.
+            place[node] = free.pop() if free else used
+            used = max(used, place[node] + 1)
+        to = reductions.index(node) if node.layout is None else place[node]
+        code.append([lines[node].op, to, *(place[v] for v in operands), *[0] * (3 - len(operands))])
+        free += {place[v] for v in operands if last_use[v] is node and place[v] >= fixed}
+    return Program(
+        layout=lines[targets[0]].layout,
+        dtype=targets[0].dtype,
+        code=np.array(code, np.int64),
+        reads=tuple(node.serial for node in reads),
+        writes=tuple(node.serial for node in writes),
+        reductions=tuple((node.serial, lines[node].op) for node in reductions),
+        constants=tuple(constants),
+        temporaries=used - fixed,
+    )

@@ -1,0 +1,52 @@
+"""The cores and memory that this process has really been granted."""
+
+import math
+import os
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+import psutil
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """This process's control groups and their parents, whose limits bind too, in versions 1 and 2."""
+    for entry in _words(_MEMBERSHIP):
+        _, controllers, name = [*entry.split(":", 2), "", ""][:3]
+        if not controllers or controller in controllers.split(","):
+            root = _CGROUPS / controller if controllers else _CGROUPS
+            group = Path(name.lstrip("/"))
+            yield from (root / folder for folder in (group, *group.parents))
+
+
+@cache
+def granted_cores() -> int:
+    """The fewest of the machine's cores, the affinity mask's, and any control group's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for group in _groups("cpu"):
+        quota = _words(group / "cpu.max") or (
+            _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
+        )
+        if len(quota) == 2 and quota[0].isdigit():
+            cores = min(cores, math.ceil(int(quota[0]) / int(quota[1])))
+    return max(cores, 1)
+
+
+@cache
+def granted_memory() -> int:
+    """The least of the machine's memory and any control group's limit, in bytes."""
+    limits = [psutil.virtual_memory().total]
+    for group in _groups("memory"):
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+            limits += [int(word) for word in _words(group / name) if word.isdigit()]
+    return min(limits)

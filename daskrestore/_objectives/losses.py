@@ -1,0 +1,100 @@
+"""How far a model y = A x lies from the data."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._engine import Field, Report, Value, dot, log, maximum, norm, total
+
+_LEAST_MODEL = 1e-6  # relative to the counts; about where an FFT's rounding lies in single precision
+
+
+@dataclass(frozen=True)
+class Loss(ABC):
+    """A sum, or a maximum, over the pixels. Bad pixels have no weight, and their data is zero."""
+
+    b: Field  # the image less its background
+    good: Value = 1.0  # 0 at bad pixels, 1 elsewhere
+    weight: Value = 1.0  # one over the variance, times `good`
+
+    def residual(self, y: Field) -> Field:
+        return (y - self.b) * self.good
+
+    def residual_norm(self, y: Field) -> Report:
+        return norm(self.residual(y))
+
+    @abstractmethod
+    def value(self, y: Field) -> Report: ...
+
+
+class SmoothLoss(Loss):
+    @abstractmethod
+    def gradient(self, y: Field) -> Field: ...
+
+    @abstractmethod
+    def curvature(self, y: Field) -> Value:
+        """The diagonal of the Hessian."""
+
+    @abstractmethod
+    def variance(self) -> Value:
+        """A rough variance at each good pixel, up to a factor, and zero at each bad one."""
+
+
+@dataclass(frozen=True)
+class Gaussian(SmoothLoss):
+    """Half the weighted sum of squares."""
+
+    def value(self, y: Field) -> Report:
+        r = y - self.b
+        return dot(r, r * self.weight).then(lambda squares: squares / 2)
+
+    def gradient(self, y: Field) -> Field:
+        return (y - self.b) * self.weight
+
+    def curvature(self, y: Field) -> Value:
+        return self.weight
+
+    def variance(self) -> Value:
+        if self.weight is self.good or not isinstance(self.weight, Field):
+            return self.good
+        return self.good / (self.weight + (1 - self.good))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Poisson(SmoothLoss):
+    """The negative log likelihood, less its least value: the sum of m - c + c log(c / m).
+
+    The counts are c = b + offset and the model is m = y + offset. The offset holds the background, and
+    any shift that lifts negative pixels to zero (Kim 2002, eq. 8.8). Where m is next to nothing the
+    loss goes on along its tangent, so that it stays finite and convex. The weight is the gain.
+    """
+
+    offset: Value = 0.0
+
+    def ratio(self, y: Field) -> Field:
+        """c / m."""
+        counts = self.b + self.offset
+        return counts / maximum(y + self.offset, _LEAST_MODEL * counts + _tiny(y))
+
+    def value(self, y: Field) -> Report:
+        return self.value_at(y, self.ratio(y))
+
+    def value_at(self, y: Field, ratio: Field) -> Report:
+        terms = (y + self.offset) * (1 - ratio) + (self.b + self.offset) * log(ratio + _tiny(y))
+        return dot(terms, self.weight) if isinstance(self.weight, Field) else total(terms * self.weight)
+
+    def gradient(self, y: Field) -> Field:
+        return (1 - self.ratio(y)) * self.weight
+
+    def curvature(self, y: Field) -> Value:
+        ratio = self.ratio(y)
+        return ratio * ratio / (self.b + self.offset + _tiny(y)) * self.weight
+
+    def variance(self) -> Value:
+        return (self.b + self.offset) * self.good
+
+
+def _tiny(field: Field) -> float:
+    """Keeps 0 / 0 away. The data is scaled to order one, so this lies far below its rounding."""
+    return float(np.finfo(field.dtype).tiny) ** 0.5

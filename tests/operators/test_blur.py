@@ -1,0 +1,137 @@
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.signal
+import scipy.sparse.linalg
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import daskrestore as dr
+from daskrestore._engine import Embedded, gather, load
+from daskrestore._operators import fft
+from tests.strategies import layouts, seeds, shapes
+
+pytestmark = pytest.mark.filterwarnings("ignore::daskrestore.RestoreWarning")
+
+PADS = {"zero": "constant", "reflect": "symmetric", "periodic": "wrap"}
+boundaries = st.sampled_from([*PADS, "unknown"])
+
+
+def scipy_blur(x, taps, center, boundary):
+    if boundary != "unknown":
+        x = np.pad(x, [(k - 1 - c, c) for k, c in zip(taps.shape, center, strict=True)], PADS[boundary])
+    return scipy.signal.convolve(x, taps, "valid", "direct")
+
+
+def tiled(A, x, layout):
+    return gather(A @ load(Embedded(), x, layout.resized(x.shape), x.dtype))
+
+
+def assert_adjoint(A, x, rng, layout):
+    y = rng.normal(size=A.shape_out)
+    forward, back = tiled(A, x, layout), tiled(A.T, y, layout)
+    assert np.vdot(forward, y) == pytest.approx(np.vdot(x, back), abs=1e-11)
+    assert np.linalg.norm(forward) <= A._norm_bound * np.linalg.norm(x) * (1 + 1e-12)
+
+
+@settings(max_examples=150)
+@given(st.data(), shapes(), boundaries, seeds, st.booleans())
+def test_blur_equals_scipy_and_passes_the_dot_test(data, shape, boundary, seed, separable):
+    rng = np.random.default_rng(seed)
+    size = data.draw(shapes(len(shape), longest=(150, 30, 7)))
+    taps = np.prod(np.broadcast_arrays(*np.ix_(*map(rng.random, size))), 0) if separable else rng.random(size)
+    center = tuple(data.draw(st.integers(0, k - 1)) for k in size)
+    A = dr.Blur(dr.PSF(taps, center=center), shape, boundary)
+    x, layout = rng.normal(size=A.shape_in), data.draw(layouts(shape))
+    expected = scipy_blur(x, taps / taps.sum(), center, boundary)
+    np.testing.assert_allclose(tiled(A, x, layout), expected, atol=1e-13)
+    assert_adjoint(A, x, rng, layout)
+
+
+@pytest.mark.parametrize("library", ["scipy", "any"])
+@pytest.mark.parametrize(
+    ("shape", "size", "path"),
+    [
+        ((700, 900), (31, 24), "fft"),
+        ((700, 900), (5, 7), "direct"),
+        ((700, 900), None, "separable"),
+        ((500_000,), (301,), "fft"),
+        ((70, 80, 90), (7, 6, 9), "fft"),
+        ((3, 90, 100), (13, 13), "fft"),
+    ],
+)
+def test_many_blocks_in_single_precision(shape, size, path, library, monkeypatch):
+    if library == "scipy":
+        monkeypatch.setattr(fft, "_ducc", lambda: None)
+    rng = np.random.default_rng(1)
+    psf = dr.PSF(rng.random(size)) if size else dr.PSF.gaussian(5.0)
+    A = dr.Blur(psf, shape, "unknown")
+    x = rng.random(A.shape_in, np.float32)
+    result = A @ x
+    assert (result.dtype, A._convolve.path) == (np.float32, path)
+    taps = psf.array[(None,) * (len(shape) - psf.ndim)]
+    np.testing.assert_allclose(result, scipy.signal.fftconvolve(x.astype(float), taps, "valid"), rtol=3e-6)
+
+
+@settings(max_examples=80)
+@given(st.data(), shapes(2), boundaries, st.sampled_from(["linear", "nearest"]), seeds)
+def test_a_grid_weights_the_source_pixels(data, shape, boundary, blend, seed):
+    rng = np.random.default_rng(seed)
+    cells, size = data.draw(shapes(2, (0, 4))), data.draw(shapes(2, (0, 13)))
+    stamps = rng.random(cells + size)
+    stamps /= stamps.sum(axis=(2, 3), keepdims=True)
+    center = tuple(data.draw(st.integers(0, k - 1)) for k in size)
+    A = dr.Blur(dr.PSF.grid(stamps, center=center, blend=blend), shape, boundary)
+    x, layout = rng.normal(size=A.shape_in), data.draw(layouts(shape))
+
+    def weight(axis, cell):
+        n, count = shape[axis], cells[axis]
+        at = np.arange(x.shape[axis]) - A.frame[axis].start + 0.5
+        if blend == "nearest":
+            return np.clip(at * count // n, 0, count - 1) == cell
+        return np.interp(at, (np.arange(count) + 0.5) * n / count, np.eye(count)[cell])
+
+    expected = sum(
+        scipy_blur(x * np.outer(weight(0, i), weight(1, j)), stamps[i, j], center, boundary)
+        for i, j in np.ndindex(cells)
+    )
+    np.testing.assert_allclose(tiled(A, x, layout), expected, atol=1e-13)
+    assert_adjoint(A, x, rng, layout)
+
+
+@pytest.mark.parametrize("boundary", [*PADS, "unknown"])
+def test_dask_arrays_stay_lazy_and_xarray_keeps_its_labels(boundary):
+    rng = np.random.default_rng(2)
+    A = dr.Blur(rng.random((9, 12)), (30, 25), boundary)
+    x = rng.normal(size=A.shape_in)
+    reads = []
+    lazy = da.from_array(x, chunks=(4, 11)).map_blocks(lambda b: reads.append(1) or b, meta=x)
+    result = A.T @ (A @ xr.DataArray(lazy, dims=("v", "u"), attrs={"units": "Jy"}))
+    assert not reads
+    assert (result.dims, result.attrs) == (("v", "u"), {"units": "Jy"})
+    np.testing.assert_allclose(result.values, (A.T @ A) @ x, atol=1e-13)
+
+
+def test_scipys_solvers_take_it():
+    A = dr.Blur(dr.PSF.gaussian(1.0), (12, 10), "reflect")
+    x = np.random.default_rng(3).random(120)
+    for operator in (A.to_scipy(), scipy.sparse.linalg.aslinearoperator(A)):
+        solution = scipy.sparse.linalg.lsqr(operator, A.matvec(x), atol=1e-12, btol=1e-12)[0]
+        np.testing.assert_allclose(solution, x, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: dr.Blur(np.ones((3, 3)), (8, 8), "mirror"), "Unknown boundary"),
+        (lambda: dr.Blur(np.ones((3, 3, 3)), (8, 8)), "3 axes"),
+        (lambda: dr.Blur(np.ones((3, 3)), (8, 0)), "at least 1"),
+        (lambda: dr.Blur(np.ones((3, 3)), (8, 8)) @ np.ones((8, 9)), r"\(8, 9\)"),
+        (lambda: dr.Blur(np.ones((3, 3)), (8, 8)) @ np.ones((8, 8), complex), "real numbers"),
+        (lambda: dr.Blur(np.ones((3, 3)), (8, 8)) @ dr.Blur(np.ones((3, 3)), (8, 9)), "same shape"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(dr.InputError, match=message):
+        call()
