@@ -2,7 +2,7 @@
 
 import math
 import os
-import warnings
+import re
 from typing import Any
 
 from .._io import lock, store, workspace
@@ -90,11 +90,14 @@ def _wcs(image: Image) -> dict[str, Any] | None:
     from astropy.wcs import WCS
     from astropy.wcs.utils import proj_plane_pixel_scales
 
+    from .._io.cards import lenient
+
     about: dict[str, Any] = {"types": [header.get(f"CTYPE{i + 1}", "") for i in range(image.ndim)]}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with lenient():
         try:
-            wcs = WCS(header, naxis=2 if "A_ORDER" in header else None)
+            # Leave out the corrections of under a pixel that lie in other HDUs.
+            plain = type(header)([c for c in header.cards if not re.match(r"CPDIS|DP\d|D2IM", c.keyword)])
+            wcs = WCS(plain, naxis=2 if "A_ORDER" in header else None)
             if wcs.has_celestial:
                 sky, axes = wcs.celestial, sorted((wcs.wcs.lng, wcs.wcs.lat))
                 middle = [(image.shape[-1 - axis] - 1) / 2 if axis < image.ndim else 0 for axis in axes]

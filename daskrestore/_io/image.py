@@ -26,8 +26,9 @@ class Coordinate(NamedTuple):
 class Image:
     """A source of pixels and its metadata.
 
-    Three `attrs` have a meaning to the writers: `fits_header`, the cards as one string; `units`; and
-    `axes`, which maps the name of an axis to any of its `scale`, `translation`, `unit` and `type`.
+    Some `attrs` have a meaning to the writers: `fits_header`, the cards as one string; `fits_wcs_tables`,
+    the HDUs that its WCS refers to, in base64; `units`; and `axes`, which maps the name of an axis to any
+    of its `scale`, `translation`, `unit` and `type`.
     """
 
     source: Source
@@ -105,7 +106,8 @@ def unnamed(source: Source, **fields: Any) -> Image:
 
 def channel_axis(dims: tuple[str, ...]) -> int | None:
     """The last axis whose name says that it holds channels."""
-    return max((i for i, dim in enumerate(dims) if dim.lower() in CHANNEL_DIMS), default=None)
+    named = [i for i, dim in enumerate(dims) if dim.lower() in CHANNEL_DIMS]
+    return named[-1] if named and len(dims) > 2 else None
 
 
 def jsonable(value: Any) -> Any:

@@ -16,8 +16,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._errors import InputError, StorageError
-from . import formats, lock, store, workspace
+from . import formats, lock, ome, store, workspace
 from .image import Image, jsonable
+from .raw import untransposed
 from .read import is_path, read_image, read_provenance, split_selector
 from .source import Sink, Source
 
@@ -53,8 +54,8 @@ class Output:
         self.workspace = workspace.beside(self.path)
         self.overwrite, self.resume = overwrite, resume
         self._zarr_format = zarr_format if self.format == "zarr" else 3
-        ome = self.path.lower().endswith(".ome.zarr")
-        self._layout = "ome" if ome else "xarray" if self.format == "zarr" else "scratch"
+        is_ome = self.path.lower().endswith(".ome.zarr")
+        self._layout = "ome" if is_ome else "xarray" if self.format == "zarr" else "scratch"
         self._lock: lock.FileLock | lock.Lease | None = None
         self._parts: dict[str, tuple[Stage, Image]] = {}
         self._new_folders: list[str] = []
@@ -247,9 +248,8 @@ class Output:
         return self._parts[name][0].source
 
     def commit(self, provenance: dict[str, Any]) -> Image:
-        """Make the staged pixels into OUT, remove the workspace, and open OUT with its axes as staged."""
+        """Make the staged pixels into OUT, remove the workspace, and open OUT."""
         assert self._lock is not None, "enter the output first"
-        stage, image = self._parts["image"]
         # A commit that was killed at its very end has already moved the pixels.
         if store.exists(self._inside(workspace.RESULT)) or self.provenance() != jsonable(provenance):
             result = self._assemble(provenance)
@@ -257,12 +257,15 @@ class Output:
             self._check_existing()
             self._publish(result)
         self._remove_workspace()
+        return self.open(self._parts["image"][1])
+
+    def open(self, image: Image) -> Image:
+        """The finished OUT, with its axes in the order of the image that it was made from."""
         opened = read_image(self.path, name="result")
         if self._layout != "ome":
             return opened
-        return replace(
-            opened, source=stage.restored(opened.source), dims=image.dims, channel_axis=image.channel_axis
-        )
+        source = untransposed(opened.source, ome.order(image))
+        return replace(opened, source=source, dims=image.dims, channel_axis=image.channel_axis)
 
     def _assemble(self, provenance: dict[str, Any]) -> str:
         """Make the whole result in the workspace, and say where it is."""

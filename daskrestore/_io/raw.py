@@ -130,11 +130,16 @@ class RawSource:
         def remote(starts: list[int], rows: NDArray[np.uint8]) -> None:
             fs, name = store.filesystem(self.path)
             ends = [start + rows.shape[1] for start in starts]
-            for row, data in zip(rows, fs.cat_ranges([name] * len(starts), starts, ends), strict=True):
+            answers = fs.cat_ranges([name] * len(starts), starts, ends)
+            for start, row, data in zip(starts, rows, answers, strict=True):
                 if isinstance(data, Exception):
                     raise data
+                if len(data) > max(row.size, SLAB_BYTES):
+                    raise InputError(f"The server of {self.path} cannot send parts of a file. Download it.")
+                if len(data) > row.size:  # a plain web server sends the whole file
+                    data = data[start : start + row.size]
                 if len(data) != row.size:
-                    raise EOFError(f"{len(data)} bytes came for a range of {row.size}")
+                    raise EOFError("the file ends early")
                 row[:] = np.frombuffer(data, np.uint8)
 
         if store.is_url(self.path):
@@ -197,3 +202,8 @@ class Transposed:
     def read(self, box: Box) -> NDArray[Any]:
         pixels = self.stored.read(tuple(box[axis] for axis in np.argsort(self.order)))
         return np.ascontiguousarray(pixels.transpose(self.order))
+
+
+def untransposed(source: Source, order: tuple[int, ...]) -> Source:
+    """Undo the transposition that put axis `order[i]` at `i`."""
+    return source if order == tuple(sorted(order)) else Transposed(source, tuple(np.argsort(order).tolist()))

@@ -14,12 +14,13 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.errors import ZarrFutureWarning, ZarrUserWarning
 
 from .._errors import InputError, StorageError
 from . import ome, record, store, workspace
 from .formats.zarr import PACKING, ZarrSource, location
 from .image import Image, jsonable
-from .raw import Transposed, clip, extent
+from .raw import clip, extent, untransposed
 from .source import Box, Source
 
 _CHUNK_PIXELS = 1 << 19
@@ -44,13 +45,7 @@ class Stage:
 
     @property
     def source(self) -> Source:
-        return self.restored(self.stored)
-
-    def restored(self, source: Source) -> Source:
-        """A source with the stored order of axes, in the order of the tiles."""
-        if self.order == tuple(sorted(self.order)):
-            return source
-        return Transposed(source, tuple(np.argsort(self.order).tolist()))
+        return untransposed(self.stored, self.order)
 
     def write(self, box: Box, pixels: NDArray[Any]) -> None:
         encoded: dict[str, Any] = {}
@@ -150,7 +145,7 @@ def _coordinates(image: Image, zarr_format: int) -> dict[str, Any]:
 
         dataset = xr.Dataset({name: tuple(coord) for name, coord in image.coords.items()}).reset_coords()
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that text has no settled type in format 3
+            warnings.simplefilter("ignore", ZarrFutureWarning)  # that text has no settled type in format 3
             place: Any = zarr.storage.MemoryStore(encoded)
             dataset.compute().to_zarr(place, zarr_format=zarr_format, consolidated=False)
     return encoded
@@ -206,7 +201,8 @@ def finish(root: str, parts: Mapping[str, tuple[Stage, Image]], layout: str) -> 
     zarr.open_group(place, mode="a", zarr_format=zarr_format).update_attributes(attrs)
     if layout != "ome":
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that the specification of format 3 does not have it yet
+            warnings.simplefilter("ignore", ZarrUserWarning)  # that format 3 does not specify it yet
+            warnings.simplefilter("ignore", ZarrFutureWarning)
             zarr.consolidate_metadata(place, zarr_format=zarr_format)
 
     stale = [name for name in store.names(root) if name not in parts]  # of attempts that were cut short

@@ -3,6 +3,10 @@ import gzip
 import pickle
 import subprocess
 import sys
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from importlib.util import find_spec
 
 import dask.array as da
 import imagecodecs
@@ -23,6 +27,7 @@ from PIL import Image, ImageOps
 from daskrestore import RestoreWarning
 from daskrestore._io.raw import RawSource
 from daskrestore._io.read import open_image, read_image
+from tests.conftest import require
 
 from .helpers import noise, pixels
 
@@ -163,6 +168,12 @@ def test_hdus_by_default_name_version_and_number(tmp_path, monkeypatch):
     assert read_image("a.fits[1]").path == str(tmp_path / "a.fits")
 
 
+def test_hubbles_constant_arrays(tmp_path):
+    errors = fits.ImageHDU(header=fits.Header({"NPIX1": 3, "NPIX2": 2, "PIXVALUE": 1.5}), name="ERR")
+    fits.HDUList([fits.PrimaryHDU(), errors]).writeto(tmp_path / "a.fits")
+    assert pixels(f"{tmp_path}/a.fits[ERR]").tolist() == [[1.5] * 3] * 2
+
+
 def test_a_sloppy_header_is_mended(tmp_path):
     cards = ["SIMPLE  = T", "BITPIX  = 8", "NAXIS   = 2", "NAXIS1  = 2", "NAXIS2  = 1", "exptime = 1.5e2"]
     cards += [
@@ -278,6 +289,23 @@ def test_a_crop_moves_the_wcs_and_a_stride_drops_it(tmp_path):
     for changed in (opened[::2], opened.T):
         with pytest.warns(RestoreWarning, match="WCS"):
             assert "CRPIX1" not in read_image(changed).header
+
+
+def test_a_plain_web_server(tmp_path, monkeypatch):
+    require(find_spec("aiohttp"), "aiohttp")
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    fits.writeto(tmp_path / "a.fits", CUBE)
+    zarr.create_array(tmp_path / "a.zarr", data=CUBE)
+    with ThreadingHTTPServer(
+        ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    ) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        try:
+            for name in ("a.fits", "a.zarr"):
+                source = read_image(f"http://127.0.0.1:{server.server_port}/{name}").source
+                assert_array_equal(source.read(np.s_[1:3, 5:9, 7:99]), CUBE[1:3, 5:9, 7:99])
+        finally:
+            server.shutdown()
 
 
 def test_numpy_input_imports_nothing_heavy():

@@ -2,6 +2,7 @@ import errno
 import itertools
 import json
 import os
+import pickle
 import socket
 import subprocess
 import sys
@@ -85,6 +86,19 @@ def test_round_trip_and_overwrite(folder, suffix):
     assert_array_equal(read_image(path).source.read(np.s_[2:18, 3:9]), NEW[2:, 3:9])
     assert_array_equal(convert(path, f"{folder}/b.npy"), NEW)
     assert store.names(folder) == [f"a [1].{suffix}", "b.npy"]
+
+
+@pytest.mark.service
+def test_another_process_reads_and_writes_on_s3(bucket):
+    save(NEW, source := f"{bucket}/{uuid.uuid4().hex}.zarr")
+    code = "import pickle, sys; a, sink, box = pickle.load(sys.stdin.buffer); sink.write(box, a.read(box))"
+    with Output(f"{bucket}/{uuid.uuid4().hex}.fits") as output:
+        image = read_image(source)
+        task = image.source, output.stage(image, "f4", (16, 16)), np.s_[0:18, 0:12]
+        subprocess.run([sys.executable, "-c", code], input=pickle.dumps(task), check=True)
+        assert_array_equal(pixels(output.commit({})), NEW)
+    with pytest.raises(InputError, match="Cannot write"), Output("s3://no-such-bucket/a.zarr"):
+        pass
 
 
 def test_checkpoints_outlive_an_error_and_nothing_else_does(folder):

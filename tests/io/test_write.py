@@ -7,7 +7,7 @@ import tifffile
 import xarray as xr
 import zarr
 from astropy.io import fits
-from astropy.wcs import WCS
+from astropy.wcs import WCS, DistortionLookupTable
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
@@ -106,6 +106,21 @@ def test_a_header_survives_a_trip_through_zarr_without_its_stale_cards(tmp_path)
     assert not {"BSCALE", "BZERO", "DATAMAX", "CHECKSUM", "DATASUM"} & set(back)
     assert back["HISTORY"][0] == "flat-fielded"
     assert_allclose(info(tmp_path / "c.fits")["wcs"]["pixel_arcsec"], 0.36)
+
+
+def test_distortion_tables_travel_with_the_wcs(tmp_path):
+    wcs = WCS(sky_header())
+    wcs.cpdis1 = wcs.cpdis2 = DistortionLookupTable(noise((3, 4)), (1, 1), (1, 1), (10, 10))
+    hdus = wcs.to_fits()
+    hdus[0].data = noise((20, 30))
+    hdus.writeto(tmp_path / "a.fits")
+    convert(tmp_path / "a.fits", tmp_path / "b.zarr")
+    convert(tmp_path / "b.zarr", tmp_path / "c.fits")
+    with fits.open(tmp_path / "c.fits") as back:
+        assert_allclose(
+            WCS(back[0].header, back).all_pix2world(7, 5, 0), wcs.all_pix2world(7, 5, 0), rtol=1e-12
+        )
+    assert "center_deg" in info(tmp_path / "c.fits")["wcs"]
 
 
 def test_deconvolution_retires_the_beam(tmp_path):

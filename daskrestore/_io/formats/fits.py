@@ -1,5 +1,6 @@
 """FITS: plain, tile-compressed, or inside gzip, bzip2 or xz. Our record is a table after the image."""
 
+import base64
 import bz2
 import gzip
 import io
@@ -30,9 +31,10 @@ _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _WRAPPERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
 _MAX_HDUS = 10_000
 _STRUCTURE = re.compile(
-    rb"XTENSION|Z?(BITPIX|NAXIS)|[PG]COUNT|GROUPS|EXTNAME|EXTVER|ZIMAGE|ZTILE", re.IGNORECASE
+    rb"XTENSION|Z?(BITPIX|NAXIS)|[PG]COUNT|GROUPS|EXTNAME|EXTVER|ZIMAGE|ZTILE|NPIX|PIXVALUE", re.IGNORECASE
 )
 _UNPACK = "Decompress the file first, so that it can be read tile by tile"
+_TABLES = "fits_wcs_tables"
 _RECORD = record.KEY.upper()
 
 
@@ -57,11 +59,18 @@ class _Hdu:
     def tiled(self) -> bool:
         return self.header.get("ZIMAGE") is True
 
+    @property
+    def constant(self) -> bool:
+        """Whether this is Hubble's short form of an array of one value, as errors and flags often are."""
+        return not self.axes() and all(key in self.header for key in ("NPIX1", "NPIX2", "PIXVALUE"))
+
     def axes(self, key: str = "NAXIS") -> tuple[int, ...]:
         return tuple(int(self.header[f"{key}{i}"]) for i in range(int(self.header.get(key, 0)), 0, -1))
 
     @property
     def shape(self) -> tuple[int, ...]:
+        if self.constant:
+            return int(self.header["NPIX2"]), int(self.header["NPIX1"])
         return self.axes("ZNAXIS" if self.tiled else "NAXIS")
 
     @property
@@ -163,7 +172,7 @@ class _TiledSource:
         # A tile is usually a whole row, and astropy holds all that a section touches.
         row = max(extent(box)[-1], self.chunks[-1]) * self.dtype.itemsize
         step = (*self.chunks[:-2], max(SLAB_BYTES // row, *self.chunks[-2:-1], 1), self.shape[-1])
-        with fits.open(file, do_not_scale_image_data=True, uint=False) as hdus:
+        with cards.lenient(), fits.open(file, do_not_scale_image_data=True, uint=False) as hdus:
             section = hdus[self.index].section
             for part in boxes(pixels.shape, step[-pixels.ndim :]):
                 spans = zip(box, part, strict=True)
@@ -172,6 +181,10 @@ class _TiledSource:
 
 
 def _stored(path: str, file: IO[bytes], packed: bool, hdu: _Hdu) -> Source:
+    if hdu.constant:
+        value = np.array(hdu.header["PIXVALUE"], "f4" if isinstance(hdu.header["PIXVALUE"], float) else "i4")
+        limits.check_decoded(math.prod(hdu.shape) * value.itemsize, "Give the value as a number")
+        return ArraySource(np.broadcast_to(value, hdu.shape))
     if not packed:
         limits.check_stored(hdu.offset + hdu.length, store.size(path))
     if hdu.tiled:
@@ -212,6 +225,20 @@ def _physical(stored: Source, header: fits.Header) -> Source:
     return ArraySource(source.read(whole(stored.shape))) if isinstance(stored, ArraySource) else source
 
 
+def _wcs_tables(file: IO[bytes], hdus: list[_Hdu], header: fits.Header) -> dict[str, str]:
+    """The HDUs of distortions and tabulated axes that a header's WCS needs, as an attribute."""
+    names = {str(header[key]).upper() for key in header if re.fullmatch(r"PS\d+_0[A-Z]?", key)}
+    names |= {name for key, name in (("CPDIS*", "WCSDVARR"), ("D2IM*", "D2IMARR")) if header[key]}
+    tables = [hdu for hdu in hdus[1:] if hdu.name.upper() in names]
+    if sum(hdu.length for hdu in tables) > _MAX_HEADER:
+        raise InputError(f"The tables of its WCS are past the limit of {limits.in_bytes(_MAX_HEADER)}.")
+    data = b""
+    for hdu in tables:
+        file.seek(hdu.offset)
+        data += hdu.text + file.read(hdu.length).ljust(hdu.length + -hdu.length % _BLOCK, b"\0")
+    return {_TABLES: base64.b64encode(data).decode()} if data else {}
+
+
 def read(path: str, part: str | None) -> Image:
     with _open(path) as (file, packed):
         hdus = _hdus(file, packed)
@@ -219,6 +246,7 @@ def read(path: str, part: str | None) -> Image:
         header = cards.parse(hdu.text)
         source = _physical(_stored(path, file, packed, hdu), header)
         attrs = cards.attributes(header, None if hdus[0].is_image else cards.parse(hdus[0].text))
+        attrs |= _wcs_tables(file, hdus, header)
         image = Image(source, default_dims(len(hdu.shape)), attrs=attrs, format="fits", part=str(hdu.index))
         if hdu.index or cards.MARK not in header:
             return image
@@ -265,7 +293,7 @@ def _write_image(file: IO[bytes], image: Image, name: str | None = None) -> None
 
 
 def _write_record(file: IO[bytes], image: Image) -> None:
-    attrs = {key: value for key, value in image.attrs.items() if key != "fits_header"}
+    attrs = {key: value for key, value in image.attrs.items() if key not in ("fits_header", _TABLES)}
     text = record.dumps(replace(image, attrs=attrs))
     table = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": len(text), "NAXIS2": 1, "PCOUNT": 0}
     table |= {"GCOUNT": 1, "TFIELDS": 1, "TTYPE1": "JSON", "TFORM1": f"{len(text)}A", "EXTNAME": _RECORD}
@@ -281,4 +309,5 @@ def write(
         _write_image(stream, image)
         for name, extra in (extras or {}).items():
             _write_image(stream, extra, name)
+        stream.write(base64.b64decode(image.attrs.get(_TABLES, "")))
         _write_record(stream, image)

@@ -71,7 +71,9 @@ def _read_other(data: bytes) -> Image:
     from PIL import ImageOps, JpegImagePlugin
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of damaged EXIF, and of a size that our own limit governs
+        warnings.filterwarnings(
+            "ignore", module="PIL"
+        )  # of damaged EXIF, and of a size that our own limit governs
         file = io.BytesIO(data)
         picture: Any
         try:

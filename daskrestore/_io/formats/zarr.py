@@ -82,7 +82,7 @@ def ours(path: str) -> dict[str, Any] | None:
 def _open(path: str) -> Any:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
+            warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)
             # Consolidated metadata may hide later additions, but a web server cannot be listed without it.
             consolidated = None if path.startswith("http") else False
             place = location(path)
@@ -149,7 +149,7 @@ def from_array(array: Any, path: str | None = None) -> Image:
 
 def _arrays(group: Any) -> dict[str, Any]:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # about stray files
+        warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)  # about stray files
         return {
             name: node for name, node in sorted(group.members(max_depth=2)) if isinstance(node, zarr.Array)
         }
