@@ -15,6 +15,12 @@ from .._io.source import Box, Source, plane
 from .._psf.stack import robust_sigma
 from .views import View, around, binned
 
+Curves = Mapping[str, Sequence[Sequence[tuple[float, float]]]]
+"""For each of up to two quantities, lines of (iteration, value)."""
+
+SIGNATURE = "daskrestore figure"
+"""Near the start of each PNG, so that an earlier one can be told from a user's picture."""
+
 _VIEW, _DETAIL = 512, 128  # pixels across a panel
 _WIDEST = {1: 2**26, 2: 2**14}  # of anything larger, the overview shows the middle
 _SIGMAS = 5  # the residual's full scale
@@ -52,7 +58,7 @@ def before_after_png(before: Any, after: Any, truth: Any = None, *, title: str =
 def figure_png(
     panels: Sequence[Panel],
     *,
-    curves: Mapping[str, tuple[Sequence[float], Sequence[float]]] | None = None,
+    curves: Curves | None = None,
     title: str = "",
     caption: str = "",
     channel_axis: int | None = None,
@@ -84,7 +90,7 @@ def figure_png(
     figure.suptitle(title, fontweight="bold", parse_math=False)
     figure.supxlabel(textwrap.fill(caption, 48 * columns), fontsize="medium", parse_math=False)
     stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=110)
+    figure.savefig(stream, format="png", dpi=110, metadata={"Software": SIGNATURE})
     return stream.getvalue()
 
 
@@ -202,17 +208,18 @@ def _draw_signals(axes: Sequence[Any], panels: Sequence[Panel], row: _Row, upwar
     axes[0].set_title(f"{panels[0].title} ({row.note})" if row.note else panels[0].title)
 
 
-def _draw_curves(ax: Any, curves: Mapping[str, tuple[Sequence[float], Sequence[float]]]) -> None:
+def _draw_curves(ax: Any, curves: Curves) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    for name, (iterations, values) in curves.items():
-        ax.plot(iterations, values, label=name, marker="." if len(values) < 30 else "")
-    if all(len(values) and min(values) > 0 for _, values in curves.values()):
-        ax.set_yscale("log")
     ax.set(title="Convergence", xlabel="iteration")
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    ax.grid(alpha=0.3, which="both")
-    ax.legend(fontsize="small")
+    for k, (name, lines) in enumerate(curves.items()):
+        side = ax.twinx() if k else ax
+        for line in lines:
+            side.plot(*zip(*line, strict=True), color=f"C{k}", marker="." if len(line) < 30 else "")
+        side.set_yscale("log")
+        side.set_ylabel(name, color=f"C{k}")
+        side.tick_params(which="both", labelsize="small")
 
 
 def _draw_histogram(ax: Any, residual: View) -> None:

@@ -1,0 +1,211 @@
+"""One picture of a finished run."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from .._errors import InputError, warn
+from .._io import store
+from .._io.image import Image
+from .._io.read import is_path, read_image, split_selector
+from .._io.source import plane
+from .._psf import PSF, as_psf
+from .figure import SIGNATURE, Curves, Panel, figure_png
+from .job import Index
+from .observation import NoiseModel
+from .optics import Optics, spatial_axes
+from .residual import ByPlane, Fit
+from .result import Result
+
+_ERRORS = ("variance", "sigma", "inverse_variance", "gain")
+_NOISE = (*_ERRORS, "read_noise", "mask", "saturation", "background")
+_MOST_CURVES = 8
+
+Provenance = Mapping[str, Any]
+
+
+def report(
+    out: str | os.PathLike[str] | Result,
+    png: str | os.PathLike[str] | None = None,
+    *,
+    image: Any = None,
+    psf: Any = None,
+    overwrite: bool = False,
+) -> str:
+    """Draw a result of any size: before, after, normalised residual and convergence. Returns the PNG's path.
+
+    Parameters
+    ----------
+    out
+        A file that daskrestore wrote, or a `Result`.
+    png
+        Where to write. By default `restored.fits` gets `restored.report.png`.
+    image, psf
+        The input and the PSF, if they have moved since `out` was written, or were never files.
+    overwrite
+        Replace a file that is not an earlier report.
+    """
+    if isinstance(out, Result):
+        if png is None:
+            raise InputError("A Result has no file to put its report beside. Give png.")
+        path = _free(png, overwrite, [])
+        if (picture := out._repr_png_()) is None:
+            raise InputError(f"This Result has no picture to draw: {out.stop.value}")
+    else:
+        if not is_path(out):
+            raise InputError(f"report draws a file or a Result, but got {type(out).__name__}.")
+        restored = read_image(out, name="result")
+        if (provenance := restored.provenance) is None:
+            raise InputError(f"{out} has no record of a run. Give a file that daskrestore wrote.")
+        while provenance.get("command") == "convert" and "previous" in provenance:
+            provenance = provenance["previous"]
+        stem = re.sub(r"(\.ome)?\.\w+(\.gz|\.bz2|\.fz)?/?$", "", str(restored.path), flags=re.IGNORECASE)
+        path = _free(f"{stem}.report.png" if png is None else png, overwrite, [out, provenance.get("input")])
+        picture = _stored_png(restored, provenance, image, psf)
+    store.write_bytes(path, picture)
+    return path
+
+
+def _free(png: Any, overwrite: bool, inputs: list[Any]) -> str:
+    """The absolute path of a picture that may be written."""
+    if not is_path(png) or not os.fspath(png).lower().endswith(".png"):
+        raise InputError(f"A report is a PNG, so its name ends in .png, but got {png!r}.")
+    path = store.absolute(png)
+    if not store.exists(path):
+        return path
+    taken = {os.path.realpath(split_selector(each)[0]) for each in inputs if each}
+    if store.is_folder(path) or os.path.realpath(path) in taken:
+        raise InputError(f"{path} is a folder, or an image of this run. Choose another name for the report.")
+    if not overwrite and SIGNATURE.encode() not in store.read_bytes(path)[:256]:
+        raise InputError(f"{path} exists, and is not a report. Pass --overwrite, or choose another name.")
+    return path
+
+
+def _stored_png(restored: Image, provenance: Provenance, image: Any, psf: Any) -> bytes:
+    """Draw as much as the files that the provenance names still allow."""
+    before, optics, noise = None, None, None
+    if provenance.get("command") in ("deconvolve", "denoise"):
+        try:
+            before = _input(restored, provenance, image)
+            axes = tuple(provenance.get("axes") or spatial_axes(before))
+            known = _noise(before, axes, provenance)
+            optics = _optics(known, provenance, psf) if provenance["command"] == "deconvolve" else None
+            noise = known
+        except InputError as error:
+            if (image if before is None else psf) is not None:
+                raise
+            warn(f"The report leaves out the {'input and the ' if before is None else ''}residual. {error}")
+    return result_png(before, restored, provenance, optics, noise)
+
+
+def _input(restored: Image, provenance: Provenance, image: Any) -> Image:
+    if image is None and (image := provenance.get("input")) is None:
+        raise InputError("The input was not a file. Give it as image.")
+    before = read_image(image, name="input")
+    if before.shape != restored.shape:
+        raise InputError(f"The input has shape {before.shape}, but the result {restored.shape}.")
+    return replace(before, channel_axis=restored.channel_axis, alpha=restored.alpha)
+
+
+def _noise(before: Image, axes: tuple[int, ...], provenance: Provenance) -> NoiseModel:
+    maps, settings = provenance.get("maps", {}), provenance["settings"]
+    if lost := [name for name, path in maps.items() if path is None]:
+        raise InputError(f"The {lost[0]} was not a file. Draw the Result instead.")
+    given = {name: settings.get(name) for name in _NOISE if (name, settings.get(name)) != ("sigma", "auto")}
+    return NoiseModel.of(before, axes, **given | maps)
+
+
+def _optics(noise: NoiseModel, provenance: Provenance, psf: Any) -> Optics:
+    """The run's PSFs, from what named them."""
+    keywords, named = provenance["psf_keywords"], provenance["psf"]
+    if psf is None:
+        if None in named:
+            raise InputError("The PSF was not a file. Give it as psf.")
+        psf = named[0] if len(named) == 1 else named
+
+    def measure(index: Index) -> PSF:
+        saturation = noise.values.get("saturation", noise.image.header.get("SATURATE"))
+        image, mask = plane(noise.image.source, index), noise.source("mask", index)
+        return as_psf("stars", image=image, mask=mask, saturation=saturation)
+
+    if isinstance(psf, str) and psf.strip().lower() == "stars":
+        return Optics.from_stars(noise.image, measure)
+    optics = Optics.of(noise.image, psf, **keywords)
+    if optics.digest != provenance["settings"]["psf"]:
+        warn("The PSF differs from the one that was restored with, so the residual may mislead.")
+    return optics
+
+
+def result_png(
+    before: Image | None,
+    restored: Any,
+    provenance: Provenance,
+    optics: Optics | None = None,
+    noise: NoiseModel | None = None,
+) -> bytes:
+    """The report of a run. The residual needs `noise`, and `optics` too if the run undid a blur."""
+    after, settings = read_image(restored, name="result"), provenance.get("settings", {})
+    panels = [Panel("After" if before or "history" in provenance else "Image", after.source)]
+    if before is not None and noise is not None:
+        sigma = provenance.get("chosen", {}).get("sigma", 0.0)
+        fit = Fit(
+            after.source, noise, optics, sigma, settings.get("boundary", ""), settings.get("target_fwhm")
+        )
+        whole = partial(ByPlane, before.shape, noise.axes)
+        stated = any(name in noise.settings for name in _ERRORS)
+        panels = [
+            Panel("Before - sky" if noise.settings.get("background") else "Before", whole(fit.data)),
+            *panels,
+            Panel(
+                f"Residual / {'noise' if stated else 'estimated noise'}", whole(fit.residual), residual=True
+            ),
+        ]
+    elif before is not None:
+        panels.insert(0, Panel("Before", before.source))
+    labelled = before or after
+    return figure_png(
+        panels,
+        curves=_curves(provenance.get("history", [])),
+        title=os.path.basename(after.path or labelled.path or ""),
+        caption=_caption(provenance),
+        channel_axis=labelled.channel_axis,
+        volume=len(provenance.get("axes", after.shape)) >= 3,
+        upward="fits_header" in labelled.attrs,
+    )
+
+
+def _curves(history: list[dict[str, Any]]) -> Curves:
+    planes = sorted({step.get("plane", 0) for step in history})[:_MOST_CURVES]
+    curves = {
+        name.replace("_", " "): [
+            points
+            for k in planes
+            if (
+                points := [
+                    (s["iteration"], s[name]) for s in history if s.get("plane", 0) == k and s.get(name)
+                ]
+            )
+        ]
+        for name in ("residual_norm", "optimality")
+    }
+    return {name: lines for name, lines in curves.items() if lines}
+
+
+def _caption(provenance: Provenance) -> str:
+    chosen = {**provenance.get("settings", {}), **provenance.get("chosen", {})}
+    facts = {
+        "method": provenance.get("method"),
+        **{
+            name: chosen.get(name) for name in ("loss", "prior", "strength", "target_fwhm", "sigma", "masked")
+        },
+        "iterations": provenance.get("iterations"),
+        "stop": provenance.get("stop", "").lower().replace("_", " "),
+    }
+    return "     ".join(
+        f"{name}: {value:.4g}" if isinstance(value, float) else f"{name}: {value}"
+        for name, value in facts.items()
+        if value and not isinstance(value, list)
+    )
