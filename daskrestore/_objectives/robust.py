@@ -1,0 +1,35 @@
+"""Losses that are norms of the residual over its standard deviation (Kim 2002)."""
+
+from dataclasses import dataclass
+
+from .._engine import Field, Report, Value, largest, sqrt, total
+from .losses import Loss
+
+
+class NormLoss(Loss):
+    @property
+    def root(self) -> Value:
+        """The square root of the weight."""
+        if self.weight is self.good:
+            return self.good
+        return sqrt(self.weight) if isinstance(self.weight, Field) else self.weight**0.5
+
+    def misfit(self, y: Field) -> Field:
+        """sqrt(weight) * (y - b), which is zero at bad pixels."""
+        return (y - self.b) * self.root
+
+
+@dataclass(frozen=True)
+class L1Loss(NormLoss):
+    """The sum of the misfit's magnitudes. How far an outlier lies out does not move the fit."""
+
+    def value(self, y: Field) -> Report:
+        return total(abs(self.misfit(y)))
+
+
+@dataclass(frozen=True)
+class LinfLoss(NormLoss):
+    """The largest of the misfit's magnitudes, which suits bounded noise such as rounding."""
+
+    def value(self, y: Field) -> Report:
+        return largest(abs(self.misfit(y)))
