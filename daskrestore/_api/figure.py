@@ -24,7 +24,7 @@ SIGNATURE = "daskrestore figure"
 _VIEW, _DETAIL = 512, 128  # pixels across a panel
 _WIDEST = {1: 2**26, 2: 2**14}  # of anything larger, the overview shows the middle
 _SIGMAS = 5  # the residual's full scale
-_BLANK = "#6b8e6b"  # no colour of either map
+_HOLE, _UNFITTED = "#6b8e6b", "#999999"  # neither is a colour of its map
 
 
 @dataclass(frozen=True)
@@ -106,16 +106,12 @@ def _rows(panels: Sequence[Panel], channel_axis: int | None, volume: bool) -> li
         scale = 4 if len(kept) == 1 else 1
         width = _WIDEST[len(kept)] if at is None else scale * min(_DETAIL, max(32, max(size) // 3))
         box = around(tuple(n // 2 for n in size) if at is None else at, width, size)
-        factor = math.ceil(max(s.stop - s.start for s in box) / (scale * _VIEW))
+        factor = max(1, round(max(s.stop - s.start for s in box) / (scale * _VIEW)))
         indices = [
             tuple(None if a in kept else c if a == colour else i for a, i in enumerate(middle))
             for c in range(1 if colour is None else 3)
         ]
-        views = []
-        for panel in panels:
-            bins = [binned(plane(panel.source, index), box, factor) for index in indices]
-            # Scaled so, white noise keeps its unit variance under binning.
-            views.append(np.stack([mean * np.sqrt(n) if panel.residual else mean for mean, n in bins], -1))
+        views = [np.stack([binned(plane(p.source, i), box, factor) for i in indices], -1) for p in panels]
         fixed = [str(middle[a]) for a, n in enumerate(shape) if n > 1 and a not in (*kept, colour)]
         notes = {
             f"slice {', '.join(fixed)}": fixed,
@@ -139,8 +135,11 @@ def _busiest(row: _Row) -> tuple[int, ...]:
     view = row.views[0]
     stretched = np.nan_to_num(_stretch([view])[0](view)).mean(-1)
     edges = np.abs(ndimage.gaussian_laplace(stretched, 1.5)) ** 2
-    inside = ndimage.minimum_filter(np.isfinite(view).all(-1), 13)  # a hole's rim is no structure
-    busy = ndimage.gaussian_filter(edges * inside, max(edges.shape) / 16, mode="constant")
+    whole = np.isfinite(row.views).all((0, -1))
+    inside = ndimage.minimum_filter(
+        whole, [1 + 2 * (n // 12) for n in whole.shape]
+    )  # clear of holes and edges
+    busy = ndimage.gaussian_filter(edges * (inside + 1e-3), max(edges.shape) / 16, mode="constant")
     best = np.unravel_index(busy.argmax(), busy.shape)
     return tuple(
         int(s.start + (i + 0.5) * (s.stop - s.start) / n)
@@ -183,14 +182,14 @@ def _draw_images(axes: Sequence[Any], panels: Sequence[Panel], row: _Row, upward
     }
     for ax, panel, view in zip(axes, panels, row.views, strict=False):
         if panel.residual:
-            colours = colormaps["RdBu_r"].with_extremes(bad=_BLANK)
+            colours = colormaps["RdBu_r"].with_extremes(bad=_UNFITTED)
             joint = view.sum(-1) / math.sqrt(view.shape[-1])
             shown = ax.imshow(joint, cmap=colours, vmin=-_SIGMAS, vmax=_SIGMAS, **style)
             ax.figure.colorbar(shown, cax=ax.inset_axes((1.02, 0, 0.035, 1)))
         elif view.shape[-1] == 3:
             ax.imshow(np.nan_to_num(np.clip(stretch(view), 0, 1)), **style)
         else:
-            colours = colormaps["gray"].with_extremes(bad=_BLANK)
+            colours = colormaps["gray"].with_extremes(bad=_HOLE)
             ax.imshow(stretch(view[..., 0]), cmap=colours, vmin=0, vmax=1, **style)
         ax.set_title(panel.title)
         ax.tick_params(labelsize="small")
@@ -227,5 +226,7 @@ def _draw_histogram(ax: Any, residual: View) -> None:
     edges = np.linspace(-_SIGMAS, _SIGMAS, 51)
     ax.hist(np.clip(values, -_SIGMAS, _SIGMAS), edges, density=True, color="0.6", label="lower row")
     ax.plot(edges, np.exp(-0.5 * edges**2) / math.sqrt(2 * math.pi), label="pure noise")
-    ax.set(title=f"Residual: mean {values.mean():.2f}, rms {np.sqrt(np.mean(values**2)):.2f}", xlabel="sigma")
+    ax.set(
+        title=f"Residual: median {np.median(values):.2f}, width {robust_sigma(values):.2f}", xlabel="sigma"
+    )
     ax.legend(fontsize="small")

@@ -33,8 +33,8 @@ def around(point: tuple[int, ...], width: int, shape: tuple[int, ...]) -> Box:
     return tuple(slice(start, min(start + width, n)) for start, n in zip(starts, shape, strict=True))
 
 
-def binned(source: Source, box: Box, factor: int) -> tuple[View, View]:
-    """The mean of the finite pixels in each bin of a box (NaN if there is none), and their number."""
+def binned(source: Source, box: Box, factor: int) -> View:
+    """The mean of the finite pixels in each bin of a box, or NaN if there is none."""
     shape = tuple(s.stop - s.start for s in box)
     total, count = np.zeros((2, *(-(-n // factor) for n in shape)))
     for part in boxes(shape):
@@ -48,4 +48,4 @@ def binned(source: Source, box: Box, factor: int) -> tuple[View, View]:
                 edges = np.arange(bins[axis].start, bins[axis].stop) * factor - part[axis].start
                 values = np.add.reduceat(values, np.maximum(edges, 0), axis, np.float64)
             sums[bins] += values
-    return np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0), count
+    return np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)

@@ -10,6 +10,7 @@ from .models import Stamp
 MIN_STARS = 3
 
 _MISMATCH = 0.1  # a star may differ from the others by this share, through aliasing and a varying PSF
+_SPIKE = 5  # times the radial profile; what is brighter is a neighbour, and no diffraction spike
 _BEST = 100.0  # beyond this signal-to-noise ratio at the peak, a star weighs no more
 
 
@@ -85,4 +86,5 @@ def _quieten(mean: Stamp, variance: Stamp, r: Stamp) -> Stamp:
     power = ndimage.uniform_filter((mean - profile) ** 2, 5)
     noise = 3 * ndimage.maximum_filter(variance, 5)
     keep = 1 - np.divide(noise, power, out=np.ones_like(power), where=power > noise)
-    return np.maximum(np.where(known & (r < 1.1), mean, profile + keep * (mean - profile)), 0)
+    wings = np.minimum(profile + keep * (mean - profile), _SPIKE * profile)
+    return np.maximum(np.where(known & (r < 1.1), mean, wings), 0)
