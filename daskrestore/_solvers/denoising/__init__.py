@@ -1,0 +1,1 @@
+"""Methods for an image that is noisy but not blurred."""
