@@ -45,7 +45,7 @@ class EntropyPrior(Regulariser):
 
     def pose(self, setting: Setting, strength: float) -> Problem[Any]:
         plain, data = setting.plain, setting.data
-        if self.reference is None and getattr(setting, "automatic", False):
+        if self.reference is None and setting.automatic:
             reference = math.e * plain.level or 1.0
         else:
             reference = (self.reference or 1.0) / data.unit

@@ -1,0 +1,128 @@
+"""Each loss as a splitting method sees it: the convex conjugate F* of F(r), for the residual r = y - b."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from .._engine import Field, Report, Value, clip, dot, evaluate, log, maximum, sqrt, square, total, where
+from .losses import Gaussian, Loss, Poisson
+from .robust import L1Loss, LinfLoss
+
+L = TypeVar("L", bound=Loss)
+
+_LEAST_COUNTS = 0.1  # of the mean, so that an empty pixel does not count as exact
+_MOST_NEWTON_STEPS = 60
+
+
+class Conjugate(ABC, Generic[L]):
+    """Its argument p stands for the slope of the loss at each pixel, and is zero at bad ones."""
+
+    def __init__(self, loss: L) -> None:
+        self.loss = loss
+
+    @abstractmethod
+    def prox(self, w: Field, sigma: Field, near: float) -> Field:
+        """The p that minimises F*(p) + sum (p - w)^2 / (2 sigma). `near` is a recent value of the loss."""
+
+    def value(self, p: Field) -> Report | float:
+        """F*(p), for a p that `prox` gave."""
+        return 0.0
+
+    @abstractmethod
+    def profile(self) -> Value:
+        """The usual size of p at each pixel, up to a factor."""
+
+    @abstractmethod
+    def slope(self, residual: float) -> float:
+        """That factor, roughly, for residuals of a given size."""
+
+
+class _OfGaussian(Conjugate[Gaussian]):
+    def prox(self, w: Field, sigma: Field, near: float) -> Field:
+        return w * self.loss.weight / (self._weight() + sigma)
+
+    def value(self, p: Field) -> Report:
+        return dot(p, p / self._weight()).then(lambda squares: squares / 2)
+
+    def profile(self) -> Value:
+        weight = self.loss.weight
+        return sqrt(weight) if isinstance(weight, Field) else weight**0.5
+
+    def slope(self, residual: float) -> float:
+        return 0.3 * residual  # p falls as the fit gets better, so it never reaches the first residual
+
+    def _weight(self) -> Value:
+        weight = self.loss.weight
+        return where(weight, weight, 1) if isinstance(weight, Field) else weight
+
+
+class _OfPoisson(Conjugate[Poisson]):
+    def __init__(self, loss: Poisson) -> None:
+        super().__init__(loss)
+        self.mean = float(total(loss.variance())) / loss.b.size or 1.0
+
+    def prox(self, w: Field, sigma: Field, near: float) -> Field:
+        """The lesser root of p^2 - (1 + w + sigma c) p + w, in the form that does not cancel."""
+        sc = sigma * self._counts()
+        middle = 1 + w + sc
+        root = sqrt(square(1 - w - sc) + 4 * sc)
+        return where(middle > 0, 2 * w / (middle + root), (middle - root) * 0.5)
+
+    def value(self, p: Field) -> Report:
+        return dot(-self._counts(), p + log(maximum(1 - p, float(np.finfo(p.dtype).eps))))
+
+    def profile(self) -> Value:
+        return self.loss.good / sqrt(self._counts() / self.mean + _LEAST_COUNTS)
+
+    def slope(self, residual: float) -> float:
+        return 0.3 * residual / self.mean
+
+    def _counts(self) -> Field:
+        return maximum(self.loss.b + self.loss.offset, 0)
+
+
+class _OfL1(Conjugate[L1Loss]):
+    def prox(self, w: Field, sigma: Field, near: float) -> Field:
+        root = self.loss.root
+        return clip(w, -root, root)
+
+    def profile(self) -> Value:
+        return self.loss.root
+
+    def slope(self, residual: float) -> float:
+        return 1.0
+
+
+class _OfLinf(Conjugate[LinfLoss]):
+    def prox(self, w: Field, sigma: Field, near: float) -> Field:
+        """Soft thresholding onto the ball sum |p| / root <= 1.
+
+        That sum is convex and piecewise linear in the threshold, so Newton's method finds the threshold
+        exactly (Michelot 1986). At a solution it is the value of the loss, which thus makes a good start.
+        """
+        root = self.loss.root
+        inverse = where(root, 1 / root, 0) if isinstance(root, Field) else 1 / root
+        rate = sigma * inverse
+        theta, before = near, -1.0
+        for _ in range(_MOST_NEWTON_STEPS):
+            active = abs(w) > theta * rate
+            count, size, fall = evaluate(
+                total(active), dot(active, abs(w) * inverse), dot(active, rate * inverse)
+            )
+            if count == before:
+                break
+            theta, before = max((size - 1) / fall, 0) if fall else 0.0, count
+        return w - clip(w, -theta * rate, theta * rate)
+
+    def profile(self) -> Value:
+        return self.loss.root
+
+    def slope(self, residual: float) -> float:
+        return 1 / self.loss.b.size
+
+
+def conjugate(loss: Loss) -> Conjugate[Any]:
+    kinds: dict[type, Any] = {Gaussian: _OfGaussian, Poisson: _OfPoisson, L1Loss: _OfL1, LinfLoss: _OfLinf}
+    found: Conjugate[Any] = kinds[type(loss)](loss)
+    return found

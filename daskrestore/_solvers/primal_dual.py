@@ -1,0 +1,246 @@
+"""Over-relaxed primal-dual splitting (Chambolle and Pock 2011; Condat 2013), with steps that balance themselves.
+
+It minimises F(A x - b) + H(K x) + G(x), where F is the loss, H an analysis prior, and G a separable prior
+and the bound. With duals p and q, and the steps tau, sigma and kappa, one iteration is
+
+    x = prox of tau G at v                    v <- v + rho (x - tau (A^T p + K^T q) - v)
+    p = prox of sigma F* at u + 2 sigma r     u <- u + rho (p - sigma r - u),  where r = A x - b
+    q = prox of kappa H* at w + 2 kappa K x   w <- w + rho (q - kappa K x - w)
+
+The steps differ from pixel to pixel (after Pock and Chambolle 2011). For any positive d, e and omega,
+
+    sigma = omega e / (|A| d)    and    1 / tau = omega (|A|^T e) / d + kappa ||K||^2
+
+are short enough. Here d follows the brightness of x and e the usual size of p, so stars and sky converge
+together. The run is cut into epochs of growing length. After each, omega and kappa move towards the ratio
+of the distances that the duals and x went (as in Applegate et al. 2021), so no constant has units.
+
+The optimality measure estimates (objective - optimum) / objective. It is the duality gap of F and H, plus
+what the remaining slope would gain if each pixel went as far again as it has come from the start.
+
+A step costs one A, one A^T and one round of sums (a few for linf loss), and an epoch one more A.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._engine import (
+    Field,
+    Report,
+    Solver,
+    State,
+    Stop,
+    dot,
+    evaluate,
+    full,
+    maximum,
+    sqrt,
+    square,
+    total,
+    where,
+)
+from .._engine.driver import Record
+from .._objectives.analysis import Analysis
+from .._objectives.conjugates import conjugate
+from .._objectives.problem import Problem
+from .._operators.base import Counted, Operator
+from .._operators.blur import Blur
+from .._psf import PSF
+
+_RHO = 1.8
+_SHORTEST_EPOCH = 5
+_EPOCH = 0.15  # of the iterations so far
+_TRUST = 0.7  # how far, on a log scale, a weight moves towards what an epoch suggests
+_MOST_CHANGE = 30.0  # and the most that an epoch may suggest
+_LEAST_SEEN = 0.05  # of the mean; a pixel that sheds less light on the data takes no longer steps for it
+_EXACT_FIT = 1e-6  # of the first objective; the gap is relative to no less than this
+
+
+@dataclass(frozen=True)
+class Epoch(Record):
+    """The steps, and where the iterates stood when they were set."""
+
+    x: Field
+    p: Field
+    q: Field | None
+    tau: Field
+    sigma: Field
+    omega: float
+    kappa: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrimalDualState(State):
+    v: Field
+    u: Field
+    w: Field | None
+    epoch: Epoch
+    steps: int
+    due: int  # the step that ends the epoch
+    loss: float
+    first: float  # the objective at the start
+
+
+class PrimalDual(Solver[PrimalDualState]):
+    fields, saved = 17, 10
+    tol = 1e-3
+
+    def __init__(self, problem: Problem[Any]) -> None:
+        prior = problem.prior if problem.strength else None
+        self.problem = problem
+        self.F = conjugate(problem.loss)
+        self.H = prior if isinstance(prior, Analysis) else None
+        self.G = replace(problem, prior=None if self.H else prior)
+        self.magnitudes = _magnitudes(problem.A)
+        seen = self.magnitudes.T @ self._profile()
+        self.mean_seen = float(total(seen)) / seen.size or 1.0
+        self.seen = maximum(seen, _LEAST_SEEN * self.mean_seen)  # |A|^T e
+
+    def start(self) -> PrimalDualState:
+        problem, b = self.problem, self.problem.loss.b
+        x = problem.start()
+        y = problem.A @ x
+        residual, loss, penalty, bb = evaluate(*problem.measures(x, y), dot(b, b))
+        size = (residual + 1e-3 * math.sqrt(bb)) / math.sqrt(b.size) or 1.0
+        distance = size / self.mean_seen  # that a pixel has to go
+        p, q, kappa = full(b, 0), None, 0.0
+        if H := self.H:
+            q = full(b, 0, H.K._layout_out(x.layout))
+            kappa = problem.strength * _typical(H.weight) / (H.K._norm_bound * distance)
+        epoch = self._epoch(x, p, q, self.F.slope(size) / distance, kappa)
+        return PrimalDualState(
+            x=x,
+            v=x,
+            u=epoch.sigma * (b - y),
+            w=-kappa * (self.H.K @ x) if self.H else None,
+            epoch=epoch,
+            steps=0,
+            due=_SHORTEST_EPOCH,
+            loss=loss,
+            first=loss + penalty,
+            residual_norm=residual,
+            objective=loss + penalty,
+            optimality=1.0 if loss + penalty else 0.0,
+            stop=None if loss + penalty else Stop.CONVERGED,
+        )
+
+    def step(self, state: PrimalDualState) -> PrimalDualState:
+        problem, H, epoch = self.problem, self.H, state.epoch
+        x = self.G.prox(state.v, epoch.tau)  # type: ignore[arg-type]
+        r = problem.A @ x - problem.loss.b
+        p = self.F.prox(state.u + 2 * epoch.sigma * r, epoch.sigma, state.loss)
+        g = problem.A.T @ p
+        z = q = w = None
+        if H and state.w is not None:
+            z = H.K @ x
+            q = H.project(state.w + 2 * epoch.kappa * z, problem.strength)
+            g = g + H.K.T @ q
+        sums = self._sums(x, r, p, z, q, slope=g + (state.v - x) / epoch.tau)
+
+        steps, due = state.steps + 1, state.due
+        if steps < due:
+            v = state.v + _RHO * (x - epoch.tau * g - state.v)
+            u = state.u + _RHO * (p - epoch.sigma * r - state.u)
+            if q is not None and z is not None and state.w is not None:
+                w = state.w + _RHO * (q - epoch.kappa * z - state.w)
+        else:
+            sums = evaluate(*sums, *self._distances(epoch, x, p, q))
+            epoch = self._epoch(x, p, q, *self._balanced(epoch, *sums[-4:]))
+            due = steps + max(_SHORTEST_EPOCH, int(_EPOCH * steps))
+            v, u = x - epoch.tau * g, p - epoch.sigma * r
+            if q is not None and z is not None:
+                w = q - epoch.kappa * z
+        del r, p, g, z, q  # so that they are not stored
+        residual, loss, dual_loss, pr, separable, norm, qz, gain = evaluate(*sums[:8])
+        objective = loss + separable + problem.strength * norm
+        gap = max(loss + dual_loss - pr, 0) + max(problem.strength * norm - qz, 0) + gain
+        return PrimalDualState(
+            x=x,
+            v=v,
+            u=u,
+            w=w,
+            epoch=epoch,
+            steps=steps,
+            due=due,
+            loss=loss,
+            first=state.first,
+            residual_norm=residual,
+            objective=objective,
+            optimality=gap / max(objective, _EXACT_FIT * state.first),
+        )
+
+    def _sums(
+        self, x: Field, r: Field, p: Field, z: Field | None, q: Field | None, slope: Field
+    ) -> list[Any]:
+        """The parts of the objective and of the gap."""
+        loss = self.problem.loss
+        y = r + loss.b
+        analysis = (self.H.norm(z), dot(q, z)) if self.H and z is not None and q is not None else (0.0, 0.0)
+        gain = dot(abs(slope), abs(x - self.problem.level))
+        fit = loss.residual_norm(y), loss.value(y), self.F.value(p), dot(p, r)
+        return [*fit, self.G.penalty(x), *analysis, gain]
+
+    def _profile(self) -> Field:
+        return full(self.problem.loss.b, 1) * self.F.profile()
+
+    def _epoch(self, x: Field, p: Field, q: Field | None, omega: float, kappa: float) -> Epoch:
+        d = _brightness(x)
+        bound = kappa * self.H.K._norm_bound**2 if self.H else 0.0
+        sigma = omega * self._profile() / maximum(self.magnitudes @ d, _LEAST_SEEN * self.mean_seen)
+        return Epoch(x, p, q, 1 / (omega * self.seen / d + bound), sigma, omega, kappa)
+
+    def _distances(self, epoch: Epoch, x: Field, p: Field, q: Field | None) -> list[Report | float]:
+        """How far x and p went, squared and in the metric of their steps; then x and q, in the plain one."""
+        bound = epoch.kappa * self.H.K._norm_bound**2 if self.H else 0.0
+        dx, dp = x - epoch.x, p - epoch.p
+        dq = total(square(q - epoch.q)) if q is not None and epoch.q is not None else 0.0
+        return [
+            dot(dx, dx * maximum(1 / epoch.tau - bound, 0)),
+            dot(dp, where(epoch.sigma, dp / epoch.sigma, 0)),
+            dot(dx, dx * bound),
+            dq,
+        ]
+
+    def _balanced(
+        self, epoch: Epoch, x_by_p: float, p: float, x_by_q: float, q: float
+    ) -> tuple[float, float]:
+        """The weights that would have made each dual go as far as x."""
+        return epoch.omega * _change(p, x_by_p), epoch.kappa * _change(q, x_by_q * epoch.kappa)
+
+
+def _change(dual: float, primal: float) -> float:
+    if not dual + primal > 0:
+        return 1.0
+    least = (dual + primal) / _MOST_CHANGE**2
+    return float(((dual + least) / (primal + least)) ** (_TRUST / 2))
+
+
+def _brightness(x: Field) -> Field:
+    """(|x| + its mean)^(3/4), scaled to be 1 for a flat image."""
+    mean = float(total(abs(x))) / x.size
+    if not mean:
+        return full(x, 1)
+    root = sqrt(abs(x) * (0.5 / mean) + 0.5)
+    return root * sqrt(root)
+
+
+def _typical(weight: Field | float | tuple[float, ...]) -> float:
+    if isinstance(weight, Field):
+        return float(total(weight)) / weight.size or 1.0
+    return float(np.mean(weight)) or 1.0
+
+
+def _magnitudes(A: Operator) -> Operator:
+    """The blur whose entries are the magnitudes of A's. Measured PSFs have negative pixels."""
+    if isinstance(A, Counted):
+        return Counted(_magnitudes(A.inner))
+    assert isinstance(A, Blur)
+    psf, stamps = A.psf, np.abs(A.psf.array)
+    if psf.array.min() >= 0:
+        return A
+    if psf.cells:
+        return Blur(PSF.grid(stamps, psf.center, psf.blend, normalize=False), A.shape_out, A.boundary)
+    return Blur(PSF(stamps, psf.center, normalize=False), A.shape_out, A.boundary)
