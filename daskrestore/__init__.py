@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._errors import InputError, RestoreWarning, StorageError
+from ._errors import ClusterError, InputError, RestoreWarning, StorageError
 from ._version import __version__
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ _HOMES = {
     "decode": "._api.decode",
 }
 
-__all__ = ["InputError", "RestoreWarning", "StorageError", "__version__", *_HOMES]
+__all__ = ["ClusterError", "InputError", "RestoreWarning", "StorageError", "__version__", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,10 @@
 """What daskrestore raises and warns of. Every message gives the cause, the values and a remedy."""
 
 import warnings
+from contextvars import ContextVar
+
+collected: ContextVar[list[str]] = ContextVar("collected")
+"""Where one of several runs in a process has its warnings go. Python's own catching is not thread-safe."""
 
 
 class InputError(ValueError):
@@ -11,10 +15,17 @@ class StorageError(OSError):
     """Stored data is damaged, or cannot be written. What was committed before is left whole."""
 
 
+class ClusterError(RuntimeError):
+    """The cluster is gone, or cannot go on. The last checkpoint is left whole."""
+
+
 class RestoreWarning(UserWarning):
     """The run goes on, but its result may not be what the user meant."""
 
 
 def warn(message: str) -> None:
     """Issue a `RestoreWarning`."""
-    warnings.warn(message, RestoreWarning, stacklevel=2)
+    if (messages := collected.get(None)) is not None:
+        messages.append(message)
+    else:
+        warnings.warn(message, RestoreWarning, stacklevel=2)

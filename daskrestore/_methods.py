@@ -39,6 +39,7 @@ class Method:
     priors: str
     bound: str
     summary: str
+    regulariser: str | None = None  # its own, in place of the prior's
 
     def bounds(self, loss: str, prior: str | None) -> tuple[bool, ...]:
         """The values of `nonnegative` with which it solves a problem, the default first."""
@@ -71,8 +72,8 @@ METHODS = {method.name: method for method in (
     Method("lsqr", "lsqr:Lsqr", "gaussian", "none l2", "never", "Golub-Kahan bidiagonalisation"),
     Method("pcgls", "pcgls:Pcgls", "gaussian", "none l2", "never", "preconditioned conjugate gradients"),
     Method("inverse", "filters:Inverse", "gaussian", "none", "never", "inverse filter"),
-    Method("wiener", "filters:Wiener", "gaussian", "none", "never", "parametric Wiener filter"),
-    Method("tikhonov", "filters:Tikhonov", "gaussian", "none l2", "never", "Tikhonov filter"),
+    Method("wiener", "filters:Wiener", "gaussian", "none", "never", "parametric Wiener filter", "priors.spectral:WienerPrior"),
+    Method("tikhonov", "filters:Tikhonov", "gaussian", "none l2", "never", "Tikhonov filter", "priors.spectral:TikhonovPrior"),
     Method("interior", "interior:Interior", "gaussian poisson l1 linf", "none l2 l1 entropy", "either", "primal-dual interior method"),
     Method("two-level", "two_level:TwoLevel", "gaussian", "none", "always", "interior method with the bright pixels eliminated"),
     Method("reduced-gradient", "reduced_gradient:ReducedGradient", "gaussian poisson", "none l2", "always", "active-set quasi-Newton"),
@@ -95,6 +96,12 @@ class Choice:
     loss: str
     prior: str | None
     nonnegative: bool
+
+    @property
+    def regulariser(self) -> Any:
+        """The class that poses the problem, if there is a penalty."""
+        name = self.methods[0].regulariser or PRIORS.get(self.prior or "")
+        return load("_api", name) if name else None
 
 
 def choose(

@@ -3,18 +3,21 @@
 import inspect
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Unpack
 
+import numpy as np
+
 from .._engine import Field, Limits, Shape, Solver
 from .._engine.planner import Demand
+from .._engine.transfer import checksum
 from .._errors import InputError, warn
 from .._io import store
 from .._io.image import Image, jsonable
 from .._io.read import is_path, read_image
 from .._io.source import plane as plane_of
-from .._methods import BOUNDARIES, METHODS, PRIORS, Choice, choose, load
+from .._methods import BOUNDARIES, METHODS, PRIORS, Choice, choose
 from .._objectives.problem import Problem
 from .._operators.base import Counted
 from .._operators.blur import Blur
@@ -22,7 +25,7 @@ from .._options import auto_or_number, choice, known_keywords
 from .._psf import PSF, as_psf, target_kernel
 from .._solvers.early_stop import EarlyStop
 from .job import Index, Job, Plane, Solved
-from .noise import sky_level
+from .noise import sky_level, sunken_part
 from .observation import NoiseModel, Observation
 from .optics import Optics, spatial_axes, with_channels
 from .priors import Regulariser, Setting
@@ -31,6 +34,7 @@ from .run import run
 from .running import Path, RunKeywords, Running
 
 _LEAST_LEVEL = 0.01  # of the mean magnitude: multiplicative methods must start above zero
+_MOST_SUNKEN = 0.05  # of the image, for a sky below zero to go unremarked
 
 
 def deconvolve(
@@ -155,7 +159,10 @@ def deconvolve(
         target_fwhm,
         dict(options or {}),
     )
-    return run(request.job(how, psf, shaping), how)
+    result = run(request.job(how, psf, shaping), how)
+    return replace(
+        result, chosen={**result.chosen, "psf": optics.psfs if optics.psfs[1:] else optics.psfs[0]}
+    )
 
 
 def _measure_psf(noise: NoiseModel, shaping: dict[str, Any], index: Index) -> PSF:
@@ -193,7 +200,7 @@ class _Deconvolution:
             "boundary": self.boundary,
             "target_fwhm": self.target_fwhm,
             "psf": self.optics.digest,
-            "options": self.options,
+            "options": {name: _briefly(value) for name, value in self.options.items()},
             **self.noise.settings,
         }
         notes = {
@@ -223,20 +230,20 @@ class _Deconvolution:
 
     def _methods(self) -> list[str]:
         """Those of the candidates that take the options given."""
-        of_prior = _keywords(load("_api", PRIORS[self.problem.prior])) if self.problem.prior else set()
+        of_prior = _keywords(self.problem.regulariser) if self.problem.regulariser else set()
         takes = {method.name: of_prior | _keywords(method.load()) for method in self.problem.methods}
         able = [name for name, known in takes.items() if known >= set(self.options)]
         first = self.problem.methods[0]
         if not able:
             known_keywords(f"The method {first.name!r}", self.options, takes[first.name])
-        if self.strength and not self.problem.prior and "strength" not in takes[first.name]:
+        if self.strength and not self.problem.regulariser:
             raise InputError(
                 f"strength multiplies a prior, but none is given. Choose from: {', '.join(PRIORS)}."
             )
         return able
 
     def _regulariser(self, blur: Blur) -> Regulariser | None:
-        return self._built(load("_api", PRIORS[self.problem.prior]), blur) if self.problem.prior else None
+        return self.problem.regulariser and self._built(self.problem.regulariser, blur)
 
     def _built(self, kind: Any, first: Any) -> Any:
         return kind(first, **{name: value for name, value in self.options.items() if name in _keywords(kind)})
@@ -244,13 +251,7 @@ class _Deconvolution:
     def _demand(self, method: str, how: Running) -> Demand:
         solver = METHODS[method].load()
         prior = self._regulariser(Blur(self.optics.psfs[0], self._shape, self.boundary))
-        more = (
-            prior.fields
-            if prior
-            else EarlyStop.fields
-            if how.limits == Limits() and solver.stops_early
-            else 0
-        )
+        more = prior.fields if prior else EarlyStop.fields * (how.limits == Limits() and solver.stops_early)
         return Demand(
             shape=self._shape,
             dtype=how.working_type(self.optics.image.dtype),
@@ -273,17 +274,19 @@ class _Deconvolution:
         make_solver = partial(self._built, METHODS[plane.method].load())
 
         if prior := self._regulariser(blur):
-            setting, scale = Setting(problem, data, make_solver), data.loss_unit / data.unit**prior.degree
+            setting = Setting(problem, data, make_solver, automatic=self.strength is None)
+            scale = data.loss_unit / data.unit**prior.degree
             if self.strength is None:
                 strength = plane.remember("strength", partial(prior.choose_strength, setting))
             else:
                 strength = self.strength / scale
             problem, chosen["strength"] = prior.pose(setting, strength), strength * scale
+            chosen |= prior.chosen(setting)
         else:
             chosen["strength"] = 0.0
         solver: Solver[Any] = make_solver(problem)
         if plane.limits == Limits() and solver.stops_early and not problem.strength:
-            solver = EarlyStop(solver, problem, blur)
+            solver = EarlyStop(solver, problem, blur, data.scatter())
 
         def to_image(x: Field) -> Field:
             x = prior.image(x) if prior else x
@@ -306,13 +309,18 @@ class _Deconvolution:
 
     def _inspect(self, data: Observation) -> float:
         """The noise level, and a warning if the sky defeats the bound."""
-        sky = sky_level(data.patches, data.sigma) if self.problem.nonnegative else None
-        if sky is not None and not -0.5 * data.sigma < sky < 5 * data.sigma:
-            harm = "does nothing" if sky > 0 else "biases the result"
-            warn(
-                f"The sky lies at {sky * data.unit:.4g} with noise of {data.sigma * data.unit:.3g}, so "
-                f"nonnegativity {harm}. Pass background='auto' (--background auto), or the sky's level."
-            )
+        if self.problem.nonnegative and data.sigma:
+            noise = f"the noise is {data.sigma * data.unit:.3g}"
+            remedy = "Pass background='auto' (--background auto), or the sky's level."
+            sky = sky_level(data.patches, data.sigma)
+            if sky is not None and not -0.5 * data.sigma < sky < 5 * data.sigma:
+                harm = "does nothing" if sky > 0 else "biases the result"
+                warn(f"The sky lies at {sky * data.unit:.4g} and {noise}, so nonnegativity {harm}. {remedy}")
+            elif (part := sunken_part(data.patches, data.sigma)) > _MOST_SUNKEN:
+                warn(
+                    f"The sky lies well below zero over {part:.0%} of the image ({noise}), so nonnegativity "
+                    f"biases the result and hides faint sources. {remedy}"
+                )
         return data.sigma
 
     def _picture(self, restored: Any, provenance: dict[str, Any]) -> bytes:
@@ -324,6 +332,10 @@ class _Deconvolution:
 def _keywords(kind: Any) -> set[str]:
     """A constructor's keywords, after its first argument."""
     return set(list(inspect.signature(kind).parameters)[1:])
+
+
+def _briefly(option: Any) -> Any:
+    return f"array {option.shape} {checksum(option):08x}" if isinstance(option, np.ndarray) else option
 
 
 def _listed(psf: Any) -> list[Any]:

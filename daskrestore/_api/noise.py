@@ -11,6 +11,7 @@ Patches = Sequence[tuple[NDArray[Any], NDArray[Any]]]
 """Pixels, each array with its weights."""
 
 _MAD_TO_SIGMA = 1.482602218505602  # one over the normal distribution's upper quartile
+_BLANK = 1e-3
 
 
 def noise_level(patches: Patches) -> float:
@@ -32,8 +33,9 @@ def noise_level(patches: Patches) -> float:
     found = np.concatenate(details) if details else np.zeros(0)
     if not found.size:
         return 0.0
-    # Where most of the image is exactly flat, as with few photons, the median is zero and says nothing.
-    return _MAD_TO_SIGMA * float(np.median(found)) or math.sqrt(math.pi / 2) * float(found.mean())
+    median, mean = float(np.median(found)), float(found.mean())
+    # Where most of the image is blank, as with few photons, the median says nothing of the rest.
+    return _MAD_TO_SIGMA * median if median > _BLANK * mean else math.sqrt(math.pi / 2) * mean
 
 
 def sky_level(patches: Patches, sigma: float) -> float | None:
@@ -43,3 +45,11 @@ def sky_level(patches: Patches, sigma: float) -> float | None:
         return None
     low, median = np.percentile(values, [16, 50]).tolist()
     return median if median - low < 4 * sigma else None
+
+
+def sunken_part(patches: Patches, sigma: float) -> float:
+    """The part of the image whose local mean lies more than one sigma below zero."""
+    from scipy.ndimage import uniform_filter
+
+    means = [uniform_filter(b * np.sqrt(w), round(64 ** (1 / b.ndim))).ravel() for b, w in patches]
+    return float(np.mean(np.concatenate(means) < -sigma))

@@ -61,6 +61,19 @@ class Observation:
         """The standard deviation of the noise in b * sqrt(weight): as given, or else estimated."""
         return self.known_sigma or noise_level(self.patches)
 
+    def scatter(self) -> float:
+        """The variance measured at a typical pixel, over that which the loss assumes there."""
+        if not isinstance(self.loss, Poisson):
+            return noise_level(self.patches) ** 2
+        from scipy.ndimage import uniform_filter
+
+        weighted = []
+        for (b, good), counts in zip(self.patches, *evaluate(sample(self.loss.variance())), strict=True):
+            mean = uniform_filter(counts.astype(np.float64), 5)
+            lit = mean > np.finfo(counts.dtype).eps * mean.max()
+            weighted.append((b, np.divide(good, mean, out=np.zeros(b.shape), where=lit)))
+        return noise_level(weighted) ** 2
+
 
 @dataclass(frozen=True)
 class NoiseModel:
@@ -134,7 +147,15 @@ class NoiseModel:
         weight, weight_unit = self._weight(plane)
         good = self._good(plane, image, background, weight)
         b = where(good, image - background, 0)
-        count, peak, sum_, magnitude = evaluate(total(good), largest(abs(b)), total(b), total(abs(b)))
+        card = None if "saturation" in self.values else self.image.header.get("SATURATE")
+        saturated = total((image >= card) * good) if isinstance(card, int | float) and card > 0 else 0.0
+        count, peak, sum_, magnitude, saturated = evaluate(
+            total(good), largest(abs(b)), total(b), total(abs(b)), saturated
+        )
+        if saturated:
+            warn(
+                f"{saturated:.0f} pixels reach the header's SATURATE = {card}. To mask them, pass --saturation auto."
+            )
         if count == 0:
             if self.image.ndim == len(self.axes):
                 raise InputError(

@@ -1,6 +1,7 @@
 """Write a simulated observation of any size, with its truth and PSF."""
 
 import os
+import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -39,6 +40,7 @@ def simulate(
     tile: int = 2 * BLOCK,
     zarr_format: int = 3,
     overwrite: bool = False,
+    resume: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Any:
     """Simulate a field of stars and galaxies, tile by tile. The pixels depend on neither `tile` nor `shape`.
@@ -69,6 +71,8 @@ def simulate(
         3, or 2 for older readers.
     overwrite
         Replace `out`, once the new one is whole.
+    resume
+        Leave `out` as it is if it is already this field.
     progress
         Called with the numbers of tiles done and in all.
 
@@ -101,7 +105,9 @@ def simulate(
         "noise": observed.noise,
     }
     settings |= {"poisson": observed.poisson} | ({"fwhm": fwhm} if psf is None else {})
-    output = None if out is None else Output(out, overwrite=overwrite, inputs=[psf], zarr_format=zarr_format)
+    output = None
+    if out is not None:
+        output = Output(out, overwrite=overwrite, resume=resume, inputs=[psf], zarr_format=zarr_format)
     attrs = {"fits_header": _header(truth.shape)} if output and output.format == "fits" else {}
     images = {
         "image": Image(observed, ("y", "x"), attrs=attrs),
@@ -109,7 +115,15 @@ def simulate(
         "psf": Image(ArraySource(observed.psf.array), ("psf_y", "psf_x")),
     }
     if output is not None:
-        _write(output, images, tile, {"command": "simulate", "settings": settings}, progress)
+        field = {"shape": list(truth.shape), "psf": zlib.crc32(observed.psf.array.tobytes())}
+        provenance = {"command": "simulate", "settings": settings, "fingerprint": field}
+        found = output.provenance() if resume else None
+        if found and all(found.get(key) == value for key, value in provenance.items()):
+            output.tidy()
+        elif found and not overwrite:
+            raise InputError(f"{output.path} is not this field. Pass --overwrite to replace it.")
+        else:
+            _write(output, images, tile, provenance, progress)
     return _dataset(images, settings)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
-from .._errors import InputError, RestoreWarning, StorageError
+from .._errors import ClusterError, InputError, RestoreWarning, StorageError
 from .._version import __version__
 from .console import BAD_INPUT, FAILED, RESUMABLE, complain
 
@@ -61,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except BrokenPipeError:  # as after `| head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return FAILED
-        except StorageError as error:
+        except (ClusterError, StorageError) as error:
             complain("error", error)
             return FAILED
         except KeyboardInterrupt:

@@ -4,9 +4,20 @@ import json
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 DONE, FAILED, BAD_INPUT, RESUMABLE = 0, 1, 2, 75
+
+
+class Host(NamedTuple):
+    """What a command has in place of the terminal when a job file runs it."""
+
+    keywords: Mapping[str, Any]  # for its verb: where to run, and when to stop
+    facts: dict[str, Any]  # takes what it would print
+
+
+hosted: ContextVar[Host] = ContextVar("hosted")
 
 
 def printable(text: object) -> str:
@@ -22,7 +33,10 @@ def show(facts: Mapping[str, Any], as_json: bool = False) -> None:
     """Print facts as one line of JSON, or as aligned rows."""
     from .._io.image import jsonable
 
-    print(json.dumps(jsonable(facts)) if as_json else "\n".join(_rows(facts, "")))
+    if host := hosted.get(None):
+        host.facts.update(jsonable(facts))
+    else:
+        print(json.dumps(jsonable(facts)) if as_json else "\n".join(_rows(facts, "")))
 
 
 def _rows(facts: Mapping[str, Any], indent: str) -> Iterator[str]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import Parameter
 
 from .._errors import InputError
-from .console import DONE, FAILED, RESUMABLE, complain, progress_bar, show
+from .console import DONE, FAILED, RESUMABLE, complain, hosted, progress_bar, show
 
 if TYPE_CHECKING:
     from .._api.result import Result
@@ -117,6 +117,10 @@ def perform(verb: Callable[..., "Result"], title: str, out: str, flags: RunFlags
     """Call a verb that takes the running keywords, show its progress and outcome, and give the exit status."""
     from .._api.signals import deferred_signals
 
+    if host := hosted.get(None):
+        result = verb(out=out, **{**flags.keywords(), **host.keywords})
+        show(outcome(result, out))
+        return status(result)
     with deferred_signals(deliver=False) as cancel, progress_bar(title, flags.quiet) as advance:
 
         def callback(step: Any) -> None:

@@ -75,6 +75,7 @@ def simulate(
     tile: int = 1024,
     zarr_format: ZarrFormat = 3,
     overwrite: Overwrite = False,
+    resume: Annotated[bool, Parameter(help="Do nothing if OUT is already this field.")] = False,
     json: Json = False,
     quiet: Quiet = False,
 ) -> None:
@@ -119,6 +120,7 @@ def simulate(
             tile=tile,
             zarr_format=zarr_format,
             overwrite=overwrite,
+            resume=resume,
             progress=lambda done, total: advance(done, total, f"tile {done} of {total}"),
         )
     _wrote(out, json, quiet)
@@ -128,6 +130,8 @@ def report(
     out: str,
     png: Annotated[str | None, Parameter(help="Where to write it. By default beside OUT.")] = None,
     *,
+    image: Annotated[str | None, Parameter(help="The input, if it has moved.")] = None,
+    psf: Annotated[str | None, Parameter(help="The PSF, if it has moved or was not a file.")] = None,
     overwrite: Annotated[bool, Parameter(help="Replace a picture that is not an earlier report.")] = False,
     json: Json = False,
     quiet: Quiet = False,
@@ -135,4 +139,4 @@ def report(
     """Draw a result: before, after, normalised residual and convergence."""
     from .._api.report import report as verb
 
-    _wrote(str(verb(out, png, overwrite=overwrite)), json, quiet)
+    _wrote(str(verb(out, png, image=image, psf=psf, overwrite=overwrite)), json, quiet)

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
 
 from .field import Field
@@ -85,6 +86,10 @@ class Solver(ABC, Generic[S]):
     def solution(self, state: S) -> Field:
         return state.x
 
+    def findings(self, state: S) -> dict[str, float]:
+        """What it has learnt on the way that is worth reporting."""
+        return {}
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -157,24 +162,26 @@ def drive(
         record()
     tol = solver.tol if limits == Limits() else limits.tol
     most = solver.most_iterations if limits.iterations is None else limits.iterations
-    course.stop = _verdict(course, tol, most)
+    verdict = partial(_verdict, course, tol, most, strict=limits.tol is not None)
+    course.stop = verdict()
     while course.stop is None:
         course.state = solver.step(course.state)
         record()
-        course.stop = _verdict(course, tol, most)
+        course.stop = verdict()
         asked = watch(course)
         course.stop = course.stop or asked
     return course
 
 
-def _verdict(course: Course, tol: float | None, most: int) -> Stop | None:
+def _verdict(course: Course, tol: float | None, most: int, strict: bool) -> Stop | None:
     state, first, last = course.state, course.history[0], course.history[-1]
     if not (math.isfinite(state.residual_norm) and math.isfinite(state.objective)):
         return Stop.NOT_FINITE
     if tol is not None and state.optimality <= tol:
         return Stop.CONVERGED
     if state.stop:
-        return Stop(state.stop)
+        # A solver's own "converged" means as far as rounding allows, which is short of this tolerance.
+        return Stop.STALLED if state.stop is Stop.CONVERGED and strict else Stop(state.stop)
     if last.objective > _RUNAWAY * abs(first.objective) > 0 and last.optimality > _RUNAWAY**0.5:
         return Stop.DIVERGED
     if course.iteration >= most:

@@ -81,7 +81,8 @@ def fuse(targets: Sequence[Node], stored: set[Node]) -> Program:
     constants = dict.fromkeys(v for line in lines.values() for v in line.operands if isinstance(v, float))
     last_use = {operand: node for node in order for operand in lines[node].operands}
 
-    place: dict[Node | float, int] = {value: at for at, value in enumerate([*reads, *writes, *constants])}
+    named: list[Node | float] = [*reads, *writes, *constants]
+    place = {value: at for at, value in enumerate(named)}
     fixed = used = len(place)
     free: list[int] = []
     code = []

@@ -40,12 +40,14 @@ class Op(IntEnum):
     LARGEST = 17
 
 
-@intrinsic
-def _pointer(_context: Any, address: Any) -> Any:
+def _cast(_context: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
 
     return numba.types.voidptr(address), generate
+
+
+_pointer: Any = intrinsic(_cast)
 
 
 @kernel(fastmath={"reassoc"})

@@ -36,6 +36,10 @@ class SmoothLoss(Loss):
     def curvature(self, y: Field) -> Value:
         """The diagonal of the Hessian."""
 
+    def information(self, y: Field) -> Value:
+        """The curvature to be expected if the model is right."""
+        return self.curvature(y)
+
     @abstractmethod
     def variance(self) -> Value:
         """A rough variance at each good pixel, up to a factor, and zero at each bad one."""
@@ -90,6 +94,9 @@ class Poisson(SmoothLoss):
     def curvature(self, y: Field) -> Value:
         ratio = self.ratio(y)
         return ratio * ratio / (self.b + self.offset + _tiny(y)) * self.weight
+
+    def information(self, y: Field) -> Value:
+        return self.weight / maximum(y + self.offset, _LEAST_MODEL)
 
     def variance(self) -> Value:
         return (self.b + self.offset) * self.good

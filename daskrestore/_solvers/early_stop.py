@@ -1,16 +1,139 @@
-"""Stop where further steps would fit noise."""
+"""Stop where further steps would fit noise.
 
+A method that goes from smooth to noisy acts like a filter 1 - exp(-t |H|^2) on the PSF's spectrum H, whose
+time t grows by |dx|^2 / (the fall of the loss). From t0 to t1 such a filter takes from pure noise the part
+
+    G = mean over frequencies of exp(-2 t0 |H|^2) - exp(-2 t1 |H|^2)
+
+of its squares, on the P pixels that moved. Fitting a component pays as long as it holds more signal than
+noise, that is, while the squares fall by more than twice G P sigma^2. So the run is cut into stretches, each
+a quarter longer than all before it, and the first stretch that fails this test is undone.
+
+P counts the degrees of freedom in use: a field of stars moves few pixels and runs on to its optimum, where
+an extended scene moves many and stops early. The test needs one round of sums, and seldom a product.
+"""
+
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
-from .._engine import Solver
+import numpy as np
+
+from .._engine import Field, Solver, State, Stop, Value, dot, evaluate, full, largest, maximum, square, total
+from .._objectives.losses import Gaussian, SmoothLoss
+from .._objectives.problem import Problem
+from .._operators.blur import Blur
+
+_STRETCH = 1.25
+_BREAK_EVEN = 2.5  # 2 in theory; a little more, since noise that is fitted stays and signal can wait
+_MOST_NOISE = 30  # where the image moves, over the typical variance; any more residual than that is signal
+_SETTLED = 0.015  # a stretch that changes both the loss and the image by less than this part ends the run
+_SETTLED_FROM = 20  # iterations; shorter stretches are too uneven to judge
+_FLUX_BIAS = 0.005
+_FAINT = 5  # sigmas; the flux of anything fainter is left as it is
 
 
-class EarlyStop(Solver[Any]):
-    fields, saved = 1, 1
-    tol = 1e-4
-    most_iterations = 100
+@dataclass(frozen=True, kw_only=True)
+class WatchedState(State):
+    inner: Any
+    steps: int
+    mark: State  # where this stretch began
+    due: int  # and the step that ends it
+    time: float
 
-    def __init__(self, solver: Solver[Any], problem: Any, blur: Any) -> None:
-        self.start, self.step, self.solution = solver.start, solver.step, solver.solution
 
-    start = step = None
+class EarlyStop(Solver[WatchedState]):
+    """Runs another solver. `variance` is the noise's, times the loss's curvature, at a typical pixel."""
+
+    fields = saved = 1
+    most_iterations = 5000
+
+    def __init__(
+        self, solver: Solver[Any], problem: Problem[SmoothLoss], blur: Blur, variance: float
+    ) -> None:
+        self.solver, self.problem, self.blur, self.variance = solver, problem, blur, variance
+        self.tol = solver.tol
+        stamp = blur.psf.array.reshape(-1, *blur.psf.shape).mean(axis=0)
+        grid = [
+            max(k, min(n, round(2 ** (15 / stamp.ndim))))
+            for k, n in zip(stamp.shape, blur.shape_out, strict=True)
+        ]
+        self.power = np.abs(np.fft.rfftn(stamp, grid, range(stamp.ndim))) ** 2
+
+    def start(self) -> WatchedState:
+        inner = self.solver.start()
+        return WatchedState(
+            **vars(self._plain(inner)), inner=inner, steps=0, mark=self._plain(inner), due=1, time=0.0
+        )
+
+    def step(self, state: WatchedState) -> WatchedState:
+        inner = self.solver.step(state.inner)
+        state = replace(state, **vars(self._plain(inner)), inner=inner, steps=state.steps + 1)
+        if inner.stop is Stop.STALLED:  # no tolerance was asked for: this is as far as rounding allows
+            return replace(state, stop=Stop.CONVERGED)
+        return state if state.stop or state.steps < state.due else self._judged(state)
+
+    def findings(self, state: WatchedState) -> dict[str, float]:
+        return self.solver.findings(state.inner)
+
+    def _plain(self, inner: State) -> State:
+        return State(
+            x=self.solver.solution(inner),
+            residual_norm=inner.residual_norm,
+            objective=inner.objective,
+            optimality=inner.optimality,
+            stop=inner.stop,
+        )
+
+    def _judged(self, state: WatchedState) -> WatchedState:
+        problem, mark = self.problem, state.mark
+        y = getattr(state.inner, "y", None)
+        y = problem.A @ state.x if y is None else y
+        moved, fourth, residual, change, distance = evaluate(
+            *self._where_it_moved(self.blur._framed(state.x - mark.x), y),
+            total(square(state.x - mark.x)),
+            total(square(state.x - problem.level)),
+        )
+        fall, time = mark.objective - state.objective, state.time
+        if fall > 0 and fourth > 0:
+            time += moved / fall
+            part = float(np.mean(np.exp(-2 * state.time * self.power) - np.exp(-2 * time * self.power)))
+            pixels = 3 * moved**2 / fourth  # all of them, if each moved by a normal deviate
+            variance = min(max(residual / moved, self.variance), _MOST_NOISE * self.variance)
+            if 2 * fall < _BREAK_EVEN * part * pixels * variance and state.steps > 1:
+                return self._finished(replace(state, **vars(mark)), None)
+        settled = fall < _SETTLED * state.objective and change < _SETTLED**2 * distance
+        if settled and state.steps >= _SETTLED_FROM:
+            return self._finished(state, y)
+        due = max(math.floor(_STRETCH * state.steps), state.steps + 1)
+        return replace(state, mark=self._plain(state.inner), due=due, time=time)
+
+    def _where_it_moved(self, dx: Field, y: Field) -> list[Any]:
+        """In units of the noise: the sums of dx^2, of dx^4, and of dx^2 times the squared residual."""
+        loss = self.problem.loss
+        weight = loss.information(y)
+        moved = dx * dx * weight
+        return [total(moved), dot(moved, moved), dot(moved, square(y - loss.b) * weight)]
+
+    def _finished(self, state: WatchedState, y: Field | None) -> WatchedState:
+        state = replace(state, stop=Stop.NOISE_LEVEL)
+        problem, loss = self.problem, self.problem.loss
+        if not (
+            problem.nonnegative and isinstance(loss, Gaussian) and loss.weight is loss.good and self.variance
+        ):
+            return state
+        # A star between pixels is narrower than any nonnegative mix of pixels, and least squares makes up
+        # for the peak with too much flux. One Richardson-Lucy step, which conserves flux, takes that back.
+        x, y = state.x, problem.A @ state.x if y is None else y
+        excess = problem.A.T @ (loss.residual(y) / (maximum(y, 0) + _FAINT * self.variance**0.5))
+        bias, squares = evaluate(dot(x * x, excess), dot(x, x))
+        if bias <= _FLUX_BIAS * squares:
+            return state
+        x = x * maximum(1 - excess / self._sensitivity(), 0)
+        residual, value, _ = evaluate(*problem.measures(x, problem.A @ x))
+        return replace(state, x=x, residual_norm=residual, objective=value)
+
+    def _sensitivity(self) -> Value:
+        loss = self.problem.loss
+        seen = self.problem.A.T @ (full(loss.b, 1) * loss.good)
+        return maximum(seen, 0.1 * float(largest(seen)))

@@ -18,6 +18,7 @@ class Setting:
     plain: Problem[Any]  # with no prior
     data: Observation
     solver: Callable[[Problem[Any]], Solver[Any]]  # the method that will run, for trial runs
+    automatic: bool  # whether the strength is left to the prior
 
 
 class Regulariser(ABC):
@@ -36,6 +37,10 @@ class Regulariser(ABC):
 
     @abstractmethod
     def pose(self, setting: Setting, strength: float) -> Problem[Any]: ...
+
+    def chosen(self, setting: Setting) -> dict[str, Any]:
+        """Anything besides the strength that it chose, in the user's units."""
+        return {}
 
     def image(self, x: Field) -> Field:
         """The image that a solution stands for, in the blur's domain."""
