@@ -1,7 +1,7 @@
 """Run a job: plan it, bring up an executor, resume, solve plane by plane, and commit."""
 
 import math
-import tempfile
+import os
 import time
 from contextlib import ExitStack
 from dataclasses import asdict, replace
@@ -10,21 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import Field, Stop, evaluate, gather
+from .._engine import Field, Layout, Stop, evaluate, gather, visit
 from .._engine import store as store_field
 from .._engine.checkpoint import Checkpoints
 from .._engine.driver import Progress
+from .._engine.local import scratch_root
 from .._engine.placement import Placement
 from .._engine.planner import Plan, choose_method, plan
 from .._engine.resources import granted_memory
 from .._engine.transfer import digest
-from .._errors import InputError
-from .._io import store
+from .._errors import InputError, StorageError, warn
+from .._io import store, workspace
 from .._io.image import jsonable, package
 from .._io.limits import in_bytes
 from .._io.output import Output
-from .._io.read import read_image
-from .._io.source import DaskSource
+from .._io.source import Box, DaskSource, Source
+from .._io.source import plane as plane_of
 from .._operators.fft import fft_library
 from .._version import __version__
 from .job import Index, Job, Suspended, plane_indices
@@ -35,7 +36,13 @@ from .signals import deferred_signals
 
 
 def run(job: Job, running: Running) -> Result:
-    began = time.monotonic()
+    deadline = time.monotonic() + (math.inf if running.time_limit is None else running.time_limit)
+
+    def told_to_stop() -> Stop | None:
+        if running.cancel is not None and running.cancel.is_set():
+            return Stop.INTERRUPTED
+        return Stop.TIME_LIMIT if time.monotonic() >= deadline else None
+
     output = None
     if running.out is not None:
         output = Output(
@@ -50,9 +57,16 @@ def run(job: Job, running: Running) -> Result:
         if output and running.cancel is None:
             running = replace(running, cancel=stack.enter_context(deferred_signals(deliver=True)))
         place = stack.enter_context(
-            Placement(running.client, running.scheduler, running.workers, running.threads, running.memory)
+            Placement(
+                running.client,
+                running.scheduler,
+                running.workers,
+                running.threads,
+                running.memory,
+                told_to_stop,
+            )
         )
-        pinned = _pinned(output) if output and running.resume else {}
+        pinned = _pinned(job, output) if output and running.resume else {}
         resources = place.survey(wait=not running.dry_run)
         method = (
             pinned["method"] if pinned.get("method") in job.demands else choose_method(job.demands, resources)
@@ -64,17 +78,28 @@ def run(job: Job, running: Running) -> Result:
         _check_room(job, planned, output, stays=_stays_on_cluster(job, place, planned))
         if running.dry_run:
             return Result(None, Stop.DRY_RUN, planned, chosen={**job.settings, "method": method})
+        session = Session(job, running, planned, place, told_to_stop)
         if output:
             stack.enter_context(output)
+            if notes := _checkpoints(output).notes():  # at once, since reading the pixels takes a while
+                session.refuse_if_foreign(
+                    {k: v for k, v in notes["fingerprint"].items() if " pixels" not in k}
+                )
         place.start(resources, demand)
-        session = Session(job, running, planned, place, began)
-        return _to_storage(session, output) if output else _to_memory(session, stack)
+        try:
+            return _to_storage(session, output) if output else _to_memory(session)
+        except Suspended as suspended:
+            return replace(_result(job, planned, None, _provenance(session)), stop=suspended.stop)
 
 
-def _pinned(output: Output) -> dict[str, Any]:
+def _checkpoints(output: Output) -> Checkpoints:
+    return Checkpoints(store.join(output.workspace, workspace.CHECKPOINTS))
+
+
+def _pinned(job: Job, output: Output) -> dict[str, Any]:
     """The method and the tiles of the run that is being resumed. They decide the result's last bits."""
-    notes = Checkpoints(store.join(output.workspace, "checkpoints")).notes() or output.provenance() or {}
-    return dict(notes.get("fingerprint", {}))
+    fingerprint = (_checkpoints(output).notes() or output.provenance() or {}).get("fingerprint", {})
+    return dict(fingerprint) if tuple(fingerprint.get("shape", ())) == job.image.shape else {}
 
 
 def _fitting(tile: list[int] | None, shape: tuple[int, ...]) -> tuple[int, ...] | None:
@@ -96,21 +121,31 @@ def _check_room(job: Job, planned: Plan, output: Output | None, stays: bool) -> 
                 "memory. Give out, so that it is written tile by tile."
             )
         return
-    needed = output.disk_needed(job.image, planned.dtype) + 2 * planned.checkpoint
-    if (free := store.free_space(output.workspace)) is not None:
-        free += sum(store.files(output.workspace).values())
-        if needed > free:
-            raise InputError(
-                f"The result and two checkpoints need {in_bytes(needed)} beside {output.path}, but only "
-                f"{in_bytes(free)} is free there. Choose another output, or a method with less state."
-            )
+    if (free := store.free_space(output.workspace)) is None or (output.resume and output.finished):
+        return
+    free += sum(store.files(output.workspace).values())
+    spill = (
+        planned.spill
+        if planned.executor == "local cluster" and _on_one_disk(output.path, scratch_root())
+        else 0
+    )
+    if (needed := output.disk_needed(job.image, planned.dtype) + 2 * planned.checkpoint + spill) > free:
+        raise InputError(
+            f"The result{', what spills' if spill else ''} and two checkpoints need {in_bytes(needed)} beside "
+            f"{output.path}, but only {in_bytes(free)} is free there. Choose another output, or a method with "
+            "less state."
+        )
 
 
-def _to_memory(session: Session, stack: ExitStack) -> Result:
+def _on_one_disk(*paths: str) -> bool:
+    return len({os.stat(store.nearest_existing(path)).st_dev for path in paths}) == 1
+
+
+def _to_memory(session: Session) -> Result:
     job, place = session.job, session.place
-    if place.client:  # lost workers need checkpoints, which need a folder that all workers share
-        folder = stack.enter_context(tempfile.TemporaryDirectory(".checkpoints", "daskrestore-", None, True))
-        session.checkpoints = Checkpoints(folder) if place.sees(folder) else None
+    # Lost workers need checkpoints, which need a folder that all workers share.
+    if place.client and session.surviving(lambda: place.sees(place.scratch())):
+        session.checkpoints = Checkpoints(store.join(place.scratch(), workspace.CHECKPOINTS))
     stays = _stays_on_cluster(job, place, session.plan)
     array = None if stays else np.empty(job.image.shape, session.plan.dtype)
 
@@ -127,7 +162,7 @@ def _to_memory(session: Session, stack: ExitStack) -> Result:
 
 def _to_storage(session: Session, output: Output) -> Result:
     job, planned = session.job, session.plan
-    if not session.place.sees(output.workspace):
+    if not session.surviving(lambda: session.place.sees(output.workspace)):
         raise InputError(
             f"The workers cannot see {output.workspace}. Put the output on a file system that they share, "
             "or at a URL such as s3://bucket/result.zarr."
@@ -142,26 +177,45 @@ def _to_storage(session: Session, output: Output) -> Result:
         changed = differences(provenance.get("fingerprint", {}), session.fingerprint)
         if not changed:
             output.tidy()
-            return _result(job, planned, _lazy_result(job, read_image(output.path)), provenance)
+            return _result(job, planned, _lazy_result(job, output.open(job.image)), provenance)
         if not session.running.overwrite:
             raise InputError(
                 f"{output.path} is finished, but was made otherwise: {changed}. Pass --overwrite to replace it."
             )
-    session.checkpoints = Checkpoints(store.join(output.workspace, "checkpoints"))
+    session.checkpoints = _checkpoints(output)
     session.durable = True
     session.resume()
     sides = iter(planned.tile)
     chunks = tuple(next(sides) if axis in job.axes else 1 for axis in range(job.image.ndim))
     sink = output.stage(job.image, planned.dtype, chunks)
-    try:
-        session.solve_all(lambda field, index: store_field(field, sink, index))
-    except Suspended as suspended:
-        return replace(_result(job, planned, None, _provenance(session)), stop=suspended.stop)
+    session.surviving(partial(_check_staged, session, output.staged()))
+    session.solve_all(lambda field, index: store_field(field, sink, index))
     provenance = _provenance(session)
     if Stop[provenance["stop"]].failed:
         store.remove(session.checkpoints.folder)
         return _result(job, planned, None, provenance)
     return _result(job, planned, _lazy_result(job, output.commit(provenance)), provenance)
+
+
+def _check_staged(session: Session, staged: Source) -> None:
+    """Have a resumed run do again the planes whose pixels are no longer whole."""
+    executor, layout = session.place.executor(), Layout.regular(session.plan.shape, session.plan.tile)
+    checks = [visit(executor, partial(_fault, plane_of(staged, index)), layout) for index in session.done]
+    for number, faults in enumerate(evaluate(*checks)):
+        if fault := next(filter(None, faults), None):
+            warn(
+                f"Plane {number + 1} of the unfinished result is damaged, so the run goes on from there. {fault}"
+            )
+            session.redo_from(number)
+            return
+
+
+def _fault(source: Source, box: Box) -> str | None:
+    try:
+        source.read(box)
+    except (InputError, StorageError) as error:
+        return str(error)
+    return None
 
 
 def _lazy_result(job: Job, stored: Any) -> Any:

@@ -1,5 +1,6 @@
 """A run in progress: its planes, when it checkpoints, and how it goes back after a loss."""
 
+import gc
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -9,13 +10,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._engine import Field, Layout, Stop
+from .._engine import Executor, Field, Layout, Stop
 from .._engine.checkpoint import Checkpoint, Checkpoints
 from .._engine.driver import Course, Progress
 from .._engine.executor import TilesLost
 from .._engine.placement import Placement
 from .._engine.planner import Plan
-from .._errors import InputError, warn
+from .._errors import ClusterError, InputError, StorageError, warn
 from .._io.image import jsonable
 from .._io.source import plane as plane_of
 from .job import Index, Job, Plane, Step, Suspended, plane_indices
@@ -30,7 +31,14 @@ _CHECKPOINT_SHARE = 0.25  # of the time at most, when losses have shortened the 
 class Session:
     """Solves a job's planes in turn. Its `notes` and the solver's state are all that a checkpoint holds."""
 
-    def __init__(self, job: Job, running: Running, plan: Plan, place: Placement, began: float) -> None:
+    def __init__(
+        self,
+        job: Job,
+        running: Running,
+        plan: Plan,
+        place: Placement,
+        told_to_stop: Callable[[], Stop | None],
+    ) -> None:
         self.job, self.running, self.plan, self.place = job, running, plan, place
         self.checkpoints: Checkpoints | None = None
         self.durable = False  # whether the checkpoints outlive this process
@@ -39,11 +47,11 @@ class Session:
             {"command": job.command, **job.settings, **limits}
             | {"method": plan.method, "shape": job.image.shape, "dtype": plan.dtype, "tile": plan.tile}
         )
-        self.summaries: list[dict[str, Any]] = []  # of the planes that are done
-        self._done = 0
+        self.summaries: list[dict[str, Any] | None] = []  # of the planes that are done; None if copied
+        self._indices, self._done = plane_indices(job.image.shape, job.axes), 0
         self._remembered: dict[str, Any] = {}
         self._checkpoint: Checkpoint | None = None
-        self._deadline = began + (math.inf if running.time_limit is None else running.time_limit)
+        self._told_to_stop = told_to_stop
         self._interval = running.checkpoint_every
         self._saved_at, self._saving_takes = time.monotonic(), 0.0
         self._losses = 0
@@ -52,57 +60,77 @@ class Session:
         """Go back to the newest whole checkpoint, if that is of the plane at hand or a later one."""
         self._checkpoint = None
         if self.checkpoints is None:
-            return
+            return None
         checkpoints = self.checkpoints
-        found = self.surviving(lambda: checkpoints.latest(self.place.executor(), self._refuse_if_foreign))
+        try:
+            found = self.surviving(lambda: checkpoints.latest(self.place.executor(), self._accept))
+        except StorageError as error:
+            return self._do_without_checkpoints(error)
         if found and found.notes["done"] >= self._done:
-            self._checkpoint, notes = found, found.notes
-            self._done, self.summaries, self._remembered = (
-                notes["done"],
-                notes["summaries"],
-                notes["remembered"],
-            )
+            self._checkpoint, self._done = found, found.notes["done"]
+            self.summaries, self._remembered = list(found.notes["summaries"]), found.notes["remembered"]
+        return None
 
-    def _refuse_if_foreign(self, checkpoint: Checkpoint) -> None:
-        if changed := differences(checkpoint.notes["fingerprint"], self.fingerprint):
+    def redo_from(self, plane: int) -> None:
+        """Forget a plane that was done, and all after it."""
+        del self.summaries[plane:]
+        self._checkpoint, self._remembered, self._done, self._saved_at = None, {}, plane, -math.inf
+        self._pause(None)  # lest a lost worker bring back the checkpoint that counts it as done
+
+    @property
+    def done(self) -> list[Index]:
+        """The planes that have been delivered."""
+        return self._indices[: self._done]
+
+    def _accept(self, checkpoint: Checkpoint) -> None:
+        self.refuse_if_foreign(checkpoint.notes["fingerprint"])
+
+    def refuse_if_foreign(self, fingerprint: Mapping[str, Any]) -> None:
+        if changed := differences(fingerprint, self.fingerprint):
             raise InputError(
-                f"The checkpoint in {checkpoint.folder} is of another run: {changed}. Restore that, or start "
+                f"The checkpoint beside {self.running.out} is of another run: {changed}. Restore that, or start "
                 "afresh by running with --overwrite and without --resume."
             )
+
+    def _do_without_checkpoints(self, error: StorageError) -> None:
+        """Those that the user did not ask for are not worth a failure."""
+        if self.durable:
+            raise error
+        warn(f"Going on without checkpoints, so a lost worker will start its plane again. {error}")
+        self.checkpoints = None
 
     def surviving(self, work: Callable[[], T], recover: Callable[[], None] = lambda: None) -> T:
         """Do work that may be lost with a worker, as often as it takes."""
         while True:
             try:
                 return work()
-            except TilesLost as lost:
+            except (TilesLost, ClusterError) as lost:
+                if stop := self._told_to_stop():  # the cluster was told too; the last checkpoint stands
+                    raise Suspended(stop) from None
+                if isinstance(lost, ClusterError):
+                    raise
                 self._losses += 1
                 if self._losses > _MOST_LOSSES:
-                    raise RuntimeError(
-                        f"Workers were lost {self._losses} times with no progress ({lost}). If they run out of "
-                        "memory, give them more or use smaller tiles."
-                    ) from lost
+                    raise ClusterError(
+                        f"Workers were lost {self._losses} times with no progress between. If they run out of "
+                        "memory, give them more or use smaller tiles; if of time, give them longer lives."
+                    ) from None
+            gc.collect()  # the tiles that are left make room for the checkpoint's
             # Save soon, and more often from now on, so that even short-lived workers get somewhere.
             self._interval = min(self._interval, (time.monotonic() - self._saved_at) / 4)
             self._saved_at = -math.inf
             recover()
 
     def solve_all(self, deliver: Callable[[Field, Index], None]) -> None:
-        indices = plane_indices(self.job.image.shape, self.job.axes)
-        while self._done < len(indices):
-            self.surviving(partial(self._solve_next, indices[self._done], deliver), self._recover)
+        while self._done < len(self._indices):
+            self.surviving(partial(self._solve_next, deliver), self.resume)
             self._done += 1
             self._remembered, self._checkpoint, self._losses = {}, None, 0
-            if self._done < len(indices):
+            if self._done < len(self._indices):
                 self._pause(None)
 
-    def _recover(self) -> None:
-        if self.durable and (stop := self._told_to_stop()):
-            raise Suspended(stop)  # the workers were probably told too; the last checkpoint stands
-        self.resume()
-
-    def _solve_next(self, index: Index, deliver: Callable[[Field, Index], None]) -> None:
-        image, executor = self.job.image, self.place.executor()
+    def _solve_next(self, deliver: Callable[[Field, Index], None]) -> None:
+        image, index, executor = self.job.image, self._indices[self._done], self.place.executor()
         plane = Plane(
             number=self._done,
             index=index,
@@ -121,6 +149,7 @@ class Session:
             and index[image.channel_axis] == image.alpha
         ):
             deliver(plane.load(plane_of(image.source, index)), index)
+            self.summaries.append(None)
             return
         solved = self.job.solve(plane)
         deliver(solved.image, index)
@@ -132,7 +161,7 @@ class Session:
             warn(f"{self.plan.method} did not converge in {solved.course.iteration} iterations. {stop.value}")
         self.summaries.append(_summary(solved.course, stop, solved.chosen))
 
-    def _restored(self, executor: Any) -> Course | None:
+    def _restored(self, executor: Executor) -> Course | None:
         if self._checkpoint is None or self._checkpoint.state is None:
             return None
         history = [Progress(*entry) for entry in self._checkpoint.notes["history"]]
@@ -143,11 +172,6 @@ class Session:
         if self.running.callback and self.running.callback(step) is True:
             return Stop.CALLBACK
         return None if course.stop else self._pause(course)
-
-    def _told_to_stop(self) -> Stop | None:
-        if self.running.cancel is not None and self.running.cancel.is_set():
-            return Stop.INTERRUPTED
-        return Stop.TIME_LIMIT if time.monotonic() >= self._deadline else None
 
     def _pause(self, course: Course | None) -> Stop | None:
         """Between two steps or two planes: checkpoint if it is time, and stop if told to."""
@@ -162,7 +186,10 @@ class Session:
                 "remembered": self._remembered,
                 "history": [astuple(entry) for entry in course.history] if course else [],
             }
-            self.checkpoints.save(course and course.state, notes)
+            try:
+                self.checkpoints.save(course and course.state, notes)
+            except StorageError as error:
+                self._do_without_checkpoints(error)
             self._saved_at, self._losses = time.monotonic(), 0
             self._saving_takes = self._saved_at - now
         if stop and self.durable:
@@ -180,8 +207,9 @@ def _summary(course: Course, stop: Stop, chosen: dict[str, Any]) -> dict[str, An
     }
 
 
-def summarise(planes: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+def summarise(summaries: Sequence[Mapping[str, Any] | None]) -> dict[str, Any]:
     """The figures of a whole run, from those of its planes."""
+    planes = [summary for summary in summaries if summary]
     ends = [plane["history"][-1] for plane in planes]
     chosen = {
         name: [plane["chosen"].get(name) for plane in planes] for plane in planes for name in plane["chosen"]
@@ -206,6 +234,8 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
     return "; ".join(
         f"the {name} differ"
         if name.endswith(" pixels")
+        else "the PSF differs"
+        if name == "psf"
         else f"{name} was {old.get(name)!r} and is now {new.get(name)!r}"
         for name in {**old, **new}
         if old.get(name) != new.get(name)

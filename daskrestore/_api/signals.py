@@ -2,11 +2,13 @@
 
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_ECHO_SECONDS = 0.2  # a launcher may pass on a Ctrl-C that its process group has had already
 
 
 @contextmanager
@@ -19,13 +21,15 @@ def deferred_signals(*, deliver: bool) -> Iterator[threading.Event]:
     if threading.current_thread() is not threading.main_thread():
         yield asked
         return
-    received: list[int] = []
+    received: dict[int, float] = {}  # when each signal first came
 
     def note(number: int, frame: Any) -> None:
-        if number == signal.SIGINT and number in received:
+        first = not received
+        since = time.monotonic() - received.setdefault(number, time.monotonic())
+        if first:
+            asked.set()
+        elif number == signal.SIGINT and since > _ECHO_SECONDS:
             raise KeyboardInterrupt
-        received.append(number)
-        asked.set()
 
     before = {number: signal.signal(number, note) for number in _SIGNALS}
     try:
@@ -34,6 +38,7 @@ def deferred_signals(*, deliver: bool) -> Iterator[threading.Event]:
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
     if deliver and received:
-        if before[signal.Signals(received[0])] is signal.SIG_DFL:
+        first = signal.Signals(next(iter(received)))
+        if before[first] is signal.SIG_DFL:
             raise SystemExit(75)
-        signal.raise_signal(received[0])
+        signal.raise_signal(first)

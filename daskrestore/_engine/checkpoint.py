@@ -5,6 +5,7 @@ tile of each field, and `manifest.json`, written last, which holds all else and 
 """
 
 import dataclasses
+import itertools
 import json
 import math
 import uuid
@@ -34,28 +35,35 @@ _MANIFEST = "manifest.json"
 class _StoredField:
     prefix: str
     dtype: str
+    layout: Layout
 
     def path(self, box: Box) -> str:
         return self.prefix + "".join(f".{span.start}" for span in box)
 
-    def write(self, box: Box, pixels: NDArray[Any]) -> int:
+    def write(self, box: Box, pixels: NDArray[Any]) -> int | StorageError:
+        """The file's checksum. A failure is returned, so that no other write is under way when it is met."""
         pixels = np.ascontiguousarray(pixels, self.dtype)
-        store.write_bytes(self.path(box), pixels.reshape(-1).view(np.uint8).data)
+        try:
+            store.write_bytes(self.path(box), pixels.reshape(-1).view(np.uint8).data)
+        except StorageError as error:
+            return error
         return checksum(pixels)
 
-    def read(self, sums: dict[str, int], box: Box) -> NDArray[Any]:
+    def read(self, sums: NDArray[np.uint32], box: Box) -> NDArray[Any]:
         path = self.path(box)
         try:
             raw = np.frombuffer(store.read_bytes(path), np.uint8)
         except FileNotFoundError:
             raise StorageError(f"{path} is missing") from None
+        except OSError as error:
+            raise StorageError(f"{path} cannot be read ({error.strerror or error})") from None
         if raw.size != (size := math.prod(extent(box)) * np.dtype(self.dtype).itemsize):
             raise StorageError(f"{path} has {raw.size} bytes instead of {size}")
-        if checksum(raw) != sums[path]:
+        if checksum(raw) != sums[self.layout.meeting(box)[0]]:
             raise StorageError(f"{path} does not match its checksum")
         return raw.view(self.dtype).reshape(extent(box)).copy()
 
-    def fault(self, sums: dict[str, int], box: Box) -> str | None:
+    def fault(self, sums: NDArray[np.uint32], box: Box) -> str | None:
         try:
             self.read(sums, box)
         except StorageError as error:
@@ -72,24 +80,30 @@ class Checkpoint:
     state: Any
     fields: list[dict[str, Any]]
 
-    def _stored(self) -> Iterator[tuple[_StoredField, Layout, dict[str, int]]]:
+    def _stored(self) -> Iterator[tuple[_StoredField, NDArray[np.uint32]]]:
         for number, about in enumerate(self.fields):
-            stored = _StoredField(store.join(self.folder, str(number)), about["dtype"])
             layout = Layout(tuple(map(tuple, about["edges"])))
-            yield stored, layout, dict(zip(map(stored.path, layout.boxes()), about["crc32c"], strict=True))
+            stored = _StoredField(store.join(self.folder, str(number)), about["dtype"], layout)
+            yield stored, np.array(about["crc32c"], np.uint32)
 
     def verify(self, executor: Executor) -> None:
         """Have the workers check every file. The first fault is raised as a `StorageError`."""
-        checks = [visit(executor, partial(s.fault, sums), layout) for s, layout, sums in self._stored()]
+        checks = [visit(executor, partial(s.fault, sums), s.layout) for s, sums in self._stored()]
         if faults := [fault for by_tile in evaluate(*checks) for fault in by_tile if fault]:
             raise StorageError(faults[0])
 
     def restore(self, executor: Executor) -> Any:
         fields = [
-            generate(executor, partial(stored.read, sums), layout, np.dtype(stored.dtype).newbyteorder("="))
-            for stored, layout, sums in self._stored()
+            generate(executor, partial(s.read, sums), s.layout, np.dtype(s.dtype).newbyteorder("="))
+            for s, sums in self._stored()
         ]
-        return _decode(self.state, fields)
+        try:
+            return _decode(self.state, fields)
+        except (KeyError, TypeError) as error:
+            raise InputError(
+                f"The checkpoint {self.folder} holds a state that this release does not know ({error}). Use "
+                "the release that wrote it, or start afresh by running with --overwrite and without --resume."
+            ) from None
 
 
 class Checkpoints:
@@ -103,34 +117,38 @@ class Checkpoints:
         names = self._names()
         for name in names:
             if store.join(self.folder, name) != self._last:
-                store.remove(
-                    store.join(self.folder, name, _MANIFEST)
-                )  # first, so that no half is left committed
-                store.remove(store.join(self.folder, name))
+                _discard(store.join(self.folder, name))
         number = int(names[0].partition("-")[0]) + 1 if names else 1
         folder = store.join(self.folder, f"{number:08d}-{uuid.uuid4().hex[:8]}")
 
         fields: list[Field] = []
         tree = _encode(state, fields)
-        types = [field.dtype.newbyteorder("<").str for field in fields]
-        writers = [_StoredField(store.join(folder, str(n)), dtype).write for n, dtype in enumerate(types)]
+        files = [
+            _StoredField(store.join(folder, str(number)), field.dtype.newbyteorder("<").str, field.layout)
+            for number, field in enumerate(fields)
+        ]
         try:
-            sums = evaluate(*map(collect, writers, fields))
+            sums = evaluate(
+                *(collect(stored.write, field) for stored, field in zip(files, fields, strict=True))
+            )
+            for outcome in itertools.chain(*sums):
+                if isinstance(outcome, StorageError):
+                    raise outcome
             about = [
-                {"dtype": dtype, "edges": field.layout.edges, "crc32c": by_tile}
-                for field, dtype, by_tile in zip(fields, types, sums, strict=True)
+                {"dtype": stored.dtype, "edges": stored.layout.edges, "crc32c": by_tile}
+                for stored, by_tile in zip(files, sums, strict=True)
             ]
             body = json.dumps({"notes": notes, "state": tree, "fields": about}).encode()
             head = {"format_version": FORMAT_VERSION, "crc32c": checksum(np.frombuffer(body, np.uint8))}
             store.write_bytes(store.join(folder, _MANIFEST), json.dumps(head).encode(), b"\n", body, b"\n")
         except StorageError:
-            store.remove(folder)  # gives the space back
+            _discard(folder)  # gives the space back
             raise
         self._last = folder
 
     def latest(self, executor: Executor, accept: Callable[[Checkpoint], None]) -> Checkpoint | None:
         """The newest whole checkpoint, if any was committed. `accept` may refuse one before it is checked."""
-        faults = []
+        faults: list[str] = []
         for name in self._names():
             folder = store.join(self.folder, name)
             try:
@@ -163,6 +181,12 @@ class Checkpoints:
         return [name for name in store.names(self.folder)[::-1] if name.partition("-")[0].isdigit()]
 
 
+def _discard(folder: str) -> None:
+    with suppress(StorageError):  # a task of a lost round may still be writing; the next save tries again
+        store.remove(store.join(folder, _MANIFEST))  # first, so that no half is left committed
+        store.remove(folder)
+
+
 def _open(folder: str) -> Checkpoint | None:
     path = store.join(folder, _MANIFEST)
     try:
@@ -171,7 +195,7 @@ def _open(folder: str) -> Checkpoint | None:
         version = int(head["format_version"])
     except FileNotFoundError:
         return None
-    except (ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError):
         raise StorageError(f"{path} cannot be read") from None
     if version > FORMAT_VERSION:
         raise InputError(

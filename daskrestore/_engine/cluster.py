@@ -2,101 +2,125 @@
 
 import io
 import itertools
+import math
 import pickle
-import time
+import threading
+import uuid
 import weakref
-from collections.abc import Sequence
-from concurrent.futures import CancelledError
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any
 
 import cloudpickle
-import dask.array as da
 import numpy as np
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import List, TaskRef
-from distributed import Client, Future, KilledWorker, get_worker
-from numpy.typing import NDArray
+from distributed import Client, Future, get_worker
 from threadpoolctl import threadpool_limits
 
 from .._io.source import ArraySource, DaskSource, Source
 from . import memory, threads
-from .executor import Executor, Tiles, TilesLost
+from .executor import Executor, Tiles
 from .field import Field
-from .graph import Graph, new_name, run_stage
+from .graph import Graph, new_name, packed, run_pack, tiles_of
 from .layout import Layout
-from .lazy import tile_keys
+from .link import Link
+from .planner import packs_a_worker, spare_bytes
 from .stages import Stage
 
 _SHARED_FROM = 1 << 15  # bytes; a larger array inside a kernel is sent once, not with every task
-_ROUNDS_BETWEEN_TOKENS = 16
-_ROSTER_SECONDS = 1.0
-_SPARE_FRACTION = 0.05  # of a worker's memory, for dead tiles awaiting reuse
+_ROUNDS_BETWEEN_TOKENS = 64
+
+_spare = 0
+_spare_lock = threading.Lock()
+
+
+def hold_spare(nbytes: int = 0) -> None:
+    """Have this worker keep so many bytes of dead tiles for reuse."""
+    global _spare
+    with _spare_lock:
+        memory.allow_spare(nbytes - _spare)
+        _spare = nbytes
 
 
 @cache
-def _prepare_process(memory_limit: int | None) -> None:
+def _prepare_process() -> None:
     """Make any worker fit for tile kernels, whoever started it."""
     memory.keep_temporaries()
-    memory.allow_spare(int(_SPARE_FRACTION * (memory_limit or 1 << 32)))
     threadpool_limits(1)
 
 
-def _run_packed(packed: list[Any], tile: int, tiles: list[Any], windows: list[list[Any]]) -> list[Any]:
-    blob, *shared = packed
-    worker = get_worker()
-    _prepare_process(worker.memory_manager.memory_limit)
+def _run_sealed(sealed: list[Any], packs: int, *arguments: Any) -> Any:
+    blob, *shared = sealed
 
     class Unpickler(pickle.Unpickler):  # of our own stages, which Dask would unpickle anyway
         def persistent_load(self, at: int) -> Any:
             return shared[at]
 
-    stage, workers = Unpickler(io.BytesIO(blob)).load()
-    neighbours = -(-stage.count // workers)  # tasks on this worker; any threads left over work inside them
-    with threads.using(worker.state.nthreads // neighbours):
-        return run_stage(stage, tile, tiles, windows)
+    stage, workers, spare = Unpickler(io.BytesIO(blob)).load()
+    _prepare_process()
+    hold_spare(spare)
+    with threads.using(get_worker().state.nthreads // math.ceil(packs / workers)):
+        return run_pack(stage, packs, *arguments)
+
+
+class _Held(list[Future]):
+    """The futures of a field's packs, and the workers that they were dealt to."""
+
+    def __init__(self, futures: Iterable[Future], seats: tuple[str, ...] = ()) -> None:
+        super().__init__(futures)
+        self.seats = seats
 
 
 class Cluster(Executor):
-    """Tiles are futures. Each has a home worker, so that only edges travel, but may run anywhere.
+    """Packs of tiles are futures. Each has a home worker, so that only edges travel, but may run anywhere.
 
     Dask remembers how every result was made for as long as anything made from it lives, unless that
     history is of no use because it starts from scattered data that is gone. Every few rounds therefore
     depend on a scattered token that is then dropped, and the scheduler forgets each task once it has
     been used. The price is that a lost worker raises `TilesLost`, and is recovered from a checkpoint.
+
+    `state_bytes` is what the fields will take in all. For `told_to_stop`, see `Link`.
     """
 
-    def __init__(self, client: Client) -> None:
+    def __init__(
+        self, client: Client, state_bytes: int = 0, told_to_stop: Callable[[], Any] = lambda: False
+    ) -> None:
         super().__init__()
-        self.client = client
+        self.client, self._link, self._state_bytes = client, Link(client, told_to_stop), state_bytes
+        self._label = uuid.uuid4().hex
         self._rounds = itertools.count()
         self._shared: dict[int, Future] = {}
-        self._roster: tuple[float, list[str]] = (-np.inf, [])
+        self._seats: tuple[str, ...] = ()
+        self._packs = self._spare = 0
 
     def run(self, stages: Sequence[Stage], tiles: Tiles, wanted: Sequence[int]) -> Tiles:
-        graph = Graph({serial: [future.key for future in futures] for serial, futures in tiles.items()})
-        tokens = [] if next(self._rounds) % _ROUNDS_BETWEEN_TOKENS else [self._scatter(np.zeros(1))]
-        workers = self._workers()
+        if not stages:
+            return {}
+        graph = self._graph(tiles)
+        # After workers have come or gone, each field moves to its new homes when it is next used.
+        counts = {serial: stage.count for stage in stages for serial in stage.tiles}
+        counts |= {serial: reach.layout.count for stage in stages for serial, reach in stage.windows}
+        moved: dict[int, Any] = {s: held for s, held in tiles.items() if s in counts and not self._home(held)}
+        for serial in moved:
+            graph.repack(serial, counts[serial])
+        tokens = [] if next(self._rounds) % _ROUNDS_BETWEEN_TOKENS else [self._link.scatter(np.zeros(1))]
         for stage in stages:
-            blob, shared = self._pack((stage, len(workers)))
-            graph.add(stage, _run_packed, List(blob, *(TaskRef(future.key) for future in shared + tokens)))
+            blob, shared = self._seal((stage, len(self._seats), self._spare))
+            graph.add(stage, _run_sealed, List(blob, *(TaskRef(future.key) for future in shared + tokens)))
 
-        homes = {key: [workers[int(at * len(workers))]] for key, at in graph.homes.items()}
-        # The small tasks go first, since they free memory and others wait for them.
-        priorities = {key: int(not key[0].startswith("tile")) for key in graph.tasks}
-        annotations = {"workers": homes.get, "allow_other_workers": True, "priority": priorities.get}
-        fields, reports = self.client.get(
-            HighLevelGraph({"stages": MaterializedLayer(graph.tasks, annotations)}, {"stages": set()}),
-            [[graph.keys[serial] for serial in wanted], [keys for _, keys in graph.reports]],
-            sync=False,
+        fields, reports = self._submit(
+            graph, [[graph.keys[s] for s in (*wanted, *moved)], [keys for _, keys in graph.reports]]
         )
-        try:
-            values = self.client.gather(reports)
-        except (CancelledError, KilledWorker) as error:
-            raise TilesLost(str(error)) from error
-        made: Tiles = dict(zip(wanted, fields, strict=True))
-        for (stage, _), by_tile in zip(graph.reports, values, strict=True):
+        made: Tiles = {
+            s: _Held(packs, self._seats) for s, packs in zip((*wanted, *moved), fields, strict=True)
+        }
+        for serial, held in moved.items():
+            held[:], held.seats = made.pop(serial), self._seats
+        values = self._link.gather(reports, needing=list(itertools.chain(*tiles.values())))
+        for (stage, _), packs in zip(graph.reports, values, strict=True):
+            by_tile = itertools.chain.from_iterable(pack.items for pack in packs)
             made.update(zip(stage.reports, map(list, zip(*by_tile, strict=True)), strict=True))
         return made
 
@@ -104,39 +128,59 @@ class Cluster(Executor):
         if isinstance(source, DaskSource):
             array = self.client.persist(source.array.astype(dtype).rechunk(layout.chunks))
             futures = {future.key: future for future in self.client.futures_of(array)}
-            return [futures[key] for key in flatten(array.__dask_keys__())]
+            return _Held(futures[key] for key in flatten(array.__dask_keys__()))
         if isinstance(source, ArraySource):
-            return [
-                self._scatter(np.ascontiguousarray(source.read(box), dtype), tile / layout.count)
-                for tile, box in enumerate(layout.boxes())
-            ]
+            packs = self._graph({}).packs_in(layout.count)
+            held = _Held((), self._seats)
+            for pack in range(packs):
+                boxes = map(layout.box, tiles_of(pack, packs, layout.count))
+                value = packed([np.ascontiguousarray(source.read(box), dtype) for box in boxes])
+                held.append(self._link.scatter(value, self._seat((pack + 0.5) / packs)))
+            return held
         return None
 
     def export(self, field: Field) -> Any:
         """A Dask array of a field's tiles, which stay on the workers."""
+        import dask.array as da
+
+        from .lazy import tile_keys
+
         self.flush()
-        name = new_name("daskrestore")
-        tiles = zip(tile_keys(name, field.layout), field.node.tiles or (), strict=True)
-        return da.Array(dict(tiles), name, field.layout.chunks, dtype=field.dtype)
+        graph = self._graph({0: field.node.tiles or []})
+        graph.packs = None
+        graph.repack(0, field.layout.count)
+        futures, name = self._submit(graph, graph.keys[0]), new_name("daskrestore")
+        self._link.settle(futures)
+        chunks = dict(zip(tile_keys(name, field.layout), futures, strict=True))
+        return da.Array(chunks, name, field.layout.chunks, dtype=field.dtype)
 
-    def _workers(self) -> list[str]:
-        """The workers of the moment. Those of one host are neighbours, so that most edges stay on it."""
-        if time.monotonic() - self._roster[0] > _ROSTER_SECONDS:
-            while not (workers := sorted(self.client.nthreads())):
-                self.client.submit(
-                    int, pure=False
-                ).exception()  # work that waits makes an elastic cluster grow
-            self._roster = time.monotonic(), workers
-        return self._roster[1]
+    def _graph(self, tiles: Tiles) -> Graph:
+        """An empty graph for the workers of the moment."""
+        if (seats := self._link.seats()) != self._seats:
+            workers = self._link.present().values() or [{"nthreads": 1, "memory_limit": 0}]
+            limit = min(worker["memory_limit"] or 1 << 34 for worker in workers)
+            share = self._state_bytes // len(seats)
+            self._seats, self._spare = seats, spare_bytes(share, limit)
+            self._packs = len(seats) * packs_a_worker(share, limit, max(w["nthreads"] for w in workers))
+        keys = {serial: [future.key for future in futures] for serial, futures in tiles.items()}
+        return Graph(keys, self._packs, self._label)
 
-    def _scatter(self, array: NDArray[Any], at: float = 0.0) -> Future:
-        workers = self._workers()
-        try:
-            return self.client.scatter([array], workers=[workers[int(at * len(workers))]], hash=False)[0]
-        except (OSError, TimeoutError) as error:
-            raise TilesLost(f"A worker left while it was being sent data: {error}") from error
+    def _home(self, held: Any) -> bool:
+        return bool(held.seats == self._seats)
 
-    def _pack(self, stage: Any) -> tuple[bytes, list[Future]]:
+    def _seat(self, along: float) -> str:
+        return self._seats[int(along * len(self._seats))]
+
+    def _submit(self, graph: Graph, keys: list[Any]) -> Any:
+        homes = {key: [self._seat(along)] for key, along in graph.homes.items()}
+        # The small tasks go first, since they free memory and others wait for them.
+        priorities = {key: int(not key[0].startswith("tiles")) for key in graph.tasks}
+        annotations = {"workers": homes.get, "allow_other_workers": True, "priority": priorities.get}
+        layers = {"stages": MaterializedLayer(graph.tasks, annotations)}
+        self._link.check_client()
+        return self.client.get(HighLevelGraph(layers, {"stages": set()}), keys, sync=False)
+
+    def _seal(self, stage: Any) -> tuple[bytes, list[Future]]:
         """A stage as bytes that the scheduler need not open, and the large arrays that it refers to."""
         shared: list[Future] = []
 
@@ -144,7 +188,7 @@ class Cluster(Executor):
             if not isinstance(thing, np.ndarray) or thing.nbytes < _SHARED_FROM:
                 return None
             if id(thing) not in self._shared:
-                self._shared[id(thing)] = self._scatter(thing.copy())
+                self._shared[id(thing)] = self._link.scatter(thing.copy())
                 weakref.finalize(thing, _forget, weakref.ref(self), id(thing))
             shared.append(self._shared[id(thing)])
             return len(shared) - 1

@@ -1,21 +1,30 @@
-"""Stages as a Dask graph of plain, immutable tasks."""
+"""Stages as a Dask graph of plain, immutable tasks.
 
+A task works through a *pack*: a run of neighbouring tiles. So the tiles decide the result's bits and the
+use of the cache, and the packs decide only how many tasks there are, and may change at any time.
+"""
+
+import itertools
 import uuid
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from operator import getitem
 from typing import Any
 
 from dask.task_spec import List, Task, TaskRef
-from numpy.typing import NDArray
 
 from .._io.source import Box
+from . import threads
 from .executor import Tiles
-from .layout import within
+from .layout import grow, overlap, within
 from .stages import Stage
-from .window import Piece, Reach, exchange
+from .window import Piece, Reach, images
 
-Key = tuple[str, int]
+Key = tuple[str, int, int]
+
+_serials = itertools.count()
 
 
 def new_name(kind: str) -> str:
@@ -23,75 +32,185 @@ def new_name(kind: str) -> str:
     return f"{kind}-{uuid.uuid4().hex}"
 
 
-def run_stage(stage: Stage, tile: int, tiles: list[Any], windows: list[list[Any]]) -> list[Any]:
-    """One tile's task. It returns the tiles that it keeps, and then the list of its reports."""
-    pieces: list[list[Piece]] = []
-    for (_, reach), parts in zip(stage.windows, windows, strict=True):
-        if reach.widths:
-            own, *rims = parts
-            pieces.append([(reach.layout.box(tile), own), *(piece for rim in rims for piece in rim)])
-        else:
-            pieces.append(list(zip(reach.layout.boxes(), parts, strict=True)))
-    kept, reports = stage.run(tile, tiles, pieces)
-    return [*kept, reports]
+@dataclass(frozen=True)
+class Pack:
+    """A task's result, which Dask is to weigh, move and spill without looking inside."""
+
+    items: Any
+    nbytes: int = 0
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
 
 
-def _rim(pixels: NDArray[Any], box: Box, strips: list[Box]) -> list[Piece]:
-    return [(strip, pixels[within(strip, box)].copy()) for strip in strips]
+def packed(tiles: Sequence[Any]) -> Any:
+    """Some tiles of a field as one value. One tile stays a plain array, as a Dask array's chunk is."""
+    return tiles[0] if len(tiles) == 1 else Pack(tiles, sum(tile.nbytes for tile in tiles))
+
+
+def _unpacked(value: Any) -> Sequence[Any]:
+    return value.items if isinstance(value, Pack) else [value]
+
+
+def tiles_of(pack: int, packs: int, count: int) -> range:
+    """The tiles in one of the `packs` that `count` tiles are dealt into."""
+    return range(-(-pack * count // packs), -(-(pack + 1) * count // packs))
+
+
+@dataclass(frozen=True)
+class _Border:
+    """A halo exchange between packs."""
+
+    neighbours: list[list[int]]  # for each tile, the other tiles that it reads from
+    senders: list[list[int]]  # for each pack, the other packs that it reads from
+    strips: list[dict[int, list[Box]]]  # for each pack, the parts of its tiles that other packs read
+
+
+@lru_cache(maxsize=64)
+def _border(reach: Reach, packs: int) -> _Border:
+    assert reach.widths is not None
+    layout, count = reach.layout, reach.layout.count
+    boxes = list(layout.boxes())
+    neighbours: list[set[int]] = [set() for _ in boxes]
+    senders: list[set[int]] = [set() for _ in range(packs)]
+    strips: list[dict[int, list[Box]]] = [defaultdict(list) for _ in range(packs)]
+    for reader, box in enumerate(boxes):
+        for _, needed, _ in images(grow(box, *reach.widths), layout.shape, reach.mode):
+            for tile in set(layout.meeting(needed)) - {reader}:
+                neighbours[reader].add(tile)
+                here, there = reader * packs // count, tile * packs // count
+                if here != there and (new := overlap(needed, boxes[tile])):
+                    senders[here].add(there)
+                    held = strips[there][tile]  # only those that no other contains
+                    if not any(overlap(old, new) == new for old in held):
+                        held[:] = [*(old for old in held if overlap(old, new) != old), new]
+    return _Border([sorted(each) for each in neighbours], [sorted(each) for each in senders], strips)
+
+
+def _cut_edges(value: Any, reach: Reach, packs: int, pack: int) -> Pack:
+    tiles, first = _unpacked(value), tiles_of(pack, packs, reach.layout.count).start
+    edges = {
+        tile: [(strip, tiles[tile - first][within(strip, reach.layout.box(tile))].copy()) for strip in strips]
+        for tile, strips in _border(reach, packs).strips[pack].items()
+    }
+    return Pack(edges, sum(pixels.nbytes for pieces in edges.values() for _, pixels in pieces))
+
+
+def _seen(reach: Reach, packs: int, mine: range, parts: list[Any]) -> list[list[Piece]]:
+    """The pieces of a field that each tile of a pack reads."""
+    if not reach.widths:
+        tiles = itertools.chain.from_iterable(map(_unpacked, parts))
+        return [list(zip(reach.layout.boxes(), tiles, strict=True))] * len(mine)
+    own, *edges = parts
+    held = {
+        tile: [(reach.layout.box(tile), pixels)] for tile, pixels in zip(mine, _unpacked(own), strict=True)
+    }
+    for pack in edges:
+        held.update(pack.items)
+    neighbours = _border(reach, packs).neighbours
+    return [[piece for other in (tile, *neighbours[tile]) for piece in held[other]] for tile in mine]
+
+
+def run_pack(stage: Stage, packs: int, pack: int, fields: list[Any], windows: list[list[Any]]) -> Any:
+    """One task. It returns each field that it keeps and then its reports, in a list if there are several."""
+    mine, own = tiles_of(pack, packs, stage.count), [_unpacked(value) for value in fields]
+    seen = [
+        _seen(reach, packs, mine, parts) for (_, reach), parts in zip(stage.windows, windows, strict=True)
+    ]
+    results = threads.each(
+        lambda at: stage.run(mine[at], [tiles[at] for tiles in own], [pieces[at] for pieces in seen]),
+        range(len(mine)),
+    )
+    kept, reports = zip(*results, strict=True)
+    outputs = [packed(tiles) for tiles in zip(*kept, strict=True)]
+    if stage.reports:
+        outputs.append(Pack(reports, sum(getattr(value, "nbytes", 8) for each in reports for value in each)))
+    return outputs[0] if len(outputs) == 1 else outputs
+
+
+def _repack(values: list[Any], start: int, stop: int) -> Any:
+    return packed([tile for value in values for tile in _unpacked(value)][start:stop])
 
 
 @dataclass
 class Graph:
     """The tasks of some stages. A Dask task has one result, which travels whole, so small tasks beside
-    each tile's task cut out the parts that have a life of their own: each field, its edges, the reports.
+    each pack's task cut out the parts that have a life of their own: each field, its edges, the reports.
     """
 
-    keys: Tiles  # the keys of each node's tiles
+    keys: Tiles  # the keys of each node's packs
+    packs: int | None = None  # of each field, at most; by default each tile is one
+    label: str = field(default_factory=lambda: uuid.uuid4().hex)  # tasks of one label and kind form a group
     tasks: dict[Key, Task] = field(default_factory=dict)
-    homes: dict[Key, float] = field(default_factory=dict)  # how far through its layout a task's tile lies
+    homes: dict[Key, float] = field(default_factory=dict)  # how far through its field a task's pack lies
     reports: list[tuple[Stage, list[Key]]] = field(default_factory=list)
+    _origins: Tiles = field(default_factory=dict)  # each new field, straight from the task that makes it
+    _windows: dict[tuple[int, Reach], list[List]] = field(default_factory=dict)
 
-    def add(self, stage: Stage, runner: Callable[..., Any] = run_stage, packed: Any = None) -> None:
-        """Add a stage's tasks, which call `runner` with `packed` in place of the stage if that is given."""
-        windows = [self._windows(self.keys[serial], reach, stage.count) for serial, reach in stage.windows]
-        results = self._each(
-            "tile",
-            runner,
-            [
-                (
-                    stage if packed is None else packed,
-                    tile,
-                    List(*(TaskRef(self.keys[serial][tile]) for serial in stage.tiles)),
-                    List(*(window[tile] for window in windows)),
-                )
-                for tile in range(stage.count)
-            ],
-        )
-        for at, serial in enumerate(stage.keeps):
-            self.keys[serial] = self._each("field", getitem, [(TaskRef(key), at) for key in results])
-        if stage.reports:
-            self.reports.append((stage, self._each("sums", getitem, [(TaskRef(key), -1) for key in results])))
+    def packs_in(self, count: int) -> int:
+        return min(count, self.packs or count)
 
-    def _windows(self, keys: list[Any], reach: Reach, count: int) -> list[List]:
-        if not reach.widths:
-            return [List(*map(TaskRef, keys))] * count
-        plan = exchange(reach)
-        cuts = zip(keys, reach.layout.boxes(), plan.strips, strict=True)
-        rims = self._each(
-            "edges", _rim, [(TaskRef(key), box, strips) if strips else None for key, box, strips in cuts]
-        )
-        return [
-            List(TaskRef(key), *(TaskRef(rims[sender]) for sender in senders))
-            for key, senders in zip(keys, plan.senders, strict=True)
+    def add(self, stage: Stage, runner: Callable[..., Any] = run_pack, sealed: Any = None) -> None:
+        """Add a stage's tasks, which call `runner` with `sealed` in place of the stage if that is given."""
+        packs = self.packs_in(stage.count)
+        windows = [self._window(serial, reach, packs) for serial, reach in stage.windows]
+        calls = [
+            (
+                stage if sealed is None else sealed,
+                packs,
+                pack,
+                List(*(TaskRef(self.keys[serial][pack]) for serial in stage.tiles)),
+                List(*(window[pack] for window in windows)),
+            )
+            for pack in range(packs)
         ]
+        results = self._each("tiles", runner, calls)
+        alone = len(stage.keeps) + bool(stage.reports) == 1
+
+        def part(kind: str, at: int) -> list[Key]:
+            return results if alone else self._each(kind, getitem, [(TaskRef(key), at) for key in results])
+
+        for at, serial in enumerate(stage.keeps):
+            self.keys[serial] = part("field", at)
+            if not alone:
+                self._origins[serial] = [Task(None, getitem, TaskRef(key), at) for key in results]
+        if stage.reports:
+            self.reports.append((stage, part("sums", -1)))
+
+    def repack(self, serial: int, count: int) -> None:
+        """Deal a field of `count` tiles, packed in any way, into this graph's packs."""
+        keys, packs, calls = self.keys[serial], self.packs_in(count), []
+        for pack in range(packs):
+            wanted = tiles_of(pack, packs, count)
+            first, last = (tile * len(keys) // count for tile in (wanted[0], wanted[-1]))
+            skipped = wanted.start - tiles_of(first, len(keys), count).start
+            calls.append((List(*map(TaskRef, keys[first : last + 1])), skipped, skipped + len(wanted)))
+        self.keys[serial] = self._each("field", _repack, calls)
+
+    def _window(self, serial: int, reach: Reach, packs: int) -> list[List]:
+        own = [TaskRef(key) for key in self.keys[serial]]
+        if not reach.widths:
+            return [List(*own)] * packs
+        if (serial, reach) not in self._windows:
+            border = _border(reach, packs)
+            cuts = [
+                (value, reach, packs, pack) if border.strips[pack] else None
+                for pack, value in enumerate(self._origins.get(serial, own))
+            ]
+            edges = self._each("edges", _cut_edges, cuts)
+            self._windows[serial, reach] = [
+                List(value, *(TaskRef(edges[sender]) for sender in senders))
+                for value, senders in zip(own, border.senders, strict=True)
+            ]
+        return self._windows[serial, reach]
 
     def _each(
         self, kind: str, function: Callable[..., Any], calls: Sequence[tuple[Any, ...] | None]
     ) -> list[Key]:
-        name = new_name(kind)
-        keys = [(name, tile) for tile in range(len(calls))]
-        for key, arguments in zip(keys, calls, strict=True):
+        name, serial = f"{kind}-{self.label}", next(_serials)
+        keys = [(name, serial, pack) for pack in range(len(calls))]
+        for pack, (key, arguments) in enumerate(zip(keys, calls, strict=True)):
             if arguments is not None:
                 self.tasks[key] = Task(key, function, *arguments)
-                self.homes[key] = key[1] / len(keys)
+                self.homes[key] = (pack + 0.5) / len(keys)
         return keys

@@ -1,13 +1,11 @@
 """Find out where a run can take place, and bring up an executor there."""
 
-import logging
 import math
 import os
 import socket
 import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -18,12 +16,17 @@ from .._io import store
 from .._io.limits import in_bytes
 from .._version import __version__
 from . import memory
-from .executor import Embedded, Executor
-from .planner import Demand, Resources
+from .executor import Embedded, Executor, TilesLost
+from .local import local_cluster, scratch_folder, scratch_root
+from .planner import PROCESS_BYTES, Demand, Resources
 from .resources import granted_cores, granted_memory
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from .link import Link
+
+__all__ = ["Placement", "connect", "local_cluster"]
 
 _CONNECT_SECONDS = 4
 _THREADS_A_PROCESS = 4  # in a cluster of our own choosing; more would queue for the interpreter lock
@@ -33,13 +36,21 @@ _LEAST_WORKER_BYTES = 400_000_000
 class Placement(ExitStack):
     """Where one run takes place. Leaving it closes whatever it has started or connected to.
 
-    `client` is the user's Client, None for the current one if there is one, or False for none.
+    `client` is the user's Client, None for the current one if there is one, or False for none. Once
+    `told_to_stop()` holds, workers that are missing are no longer waited for.
     """
 
     def __init__(
-        self, client: Any, scheduler: str | None, workers: int | None, threads: int | None, memory: int | None
+        self,
+        client: Any,
+        scheduler: str | None,
+        workers: int | None,
+        threads: int | None,
+        memory: int | None,
+        told_to_stop: Callable[[], Any] = lambda: False,
     ) -> None:
         super().__init__()
+        self._told_to_stop, self._state_bytes, self._scratch = told_to_stop, 0, ""
         self.client: Client | None = client or None
         self._scheduler, self._workers, self._threads, self._memory = scheduler, workers, threads, memory
         if client is None and scheduler is None and workers is None:
@@ -51,7 +62,7 @@ class Placement(ExitStack):
         if self._scheduler and not self.client:
             self.client = self.enter_context(connect(self._scheduler))
         if self.client:
-            return _survey(self.client, wait)
+            return _survey(self._link(), wait)
         if self._workers:
             return self._local(self._workers, self._memory)
         return Resources("embedded", 1, self._threads or granted_cores(), self._memory or granted_memory())
@@ -61,29 +72,54 @@ class Placement(ExitStack):
         if resources.kind != "embedded" or demand.state_bytes <= resources.room:
             return resources
         workers = max(min(resources.threads // _THREADS_A_PROCESS, resources.memory >> 31), 1)
-        return self._local(workers, resources.memory // workers)
+        return self._local(workers, self._memory and self._memory // workers)
 
     def _local(self, workers: int, memory: int | None) -> Resources:
-        memory = memory or granted_memory() // workers
+        memory = memory or max(granted_memory() - PROCESS_BYTES, 0) // workers
         if memory < _LEAST_WORKER_BYTES:
             raise InputError(
                 f"Each worker would have {in_bytes(memory)} of memory, and needs at least "
                 f"{in_bytes(_LEAST_WORKER_BYTES)}. Raise memory, or use fewer workers."
             )
         threads = self._threads or max(granted_cores() // workers, 1)
-        return Resources("local cluster", workers, threads, memory, store.free_space(_spill_folder()))
+        return Resources("local cluster", workers, threads, memory, store.free_space(scratch_root()))
 
     def start(self, resources: Resources, demand: Demand) -> None:
+        self._state_bytes = demand.state_bytes
         if resources.kind == "local cluster":
-            self.client = self.enter_context(local_cluster(resources))
+            self.client = self.enter_context(local_cluster(resources, self.scratch()))
         elif resources.kind == "embedded":
             self._threads = resources.threads
             spare = max(min(demand.state_bytes, resources.room - demand.state_bytes), 0)
             memory.allow_spare(spare)
             self.callback(memory.allow_spare, -spare)
-            self.enter_context(
-                threadpool_limits(1)
-            )  # as on workers: the tiles have the cores, and the same bits
+            self.enter_context(threadpool_limits(1))  # as on workers, for the same bits
+        else:
+            self.callback(self._leave_workers)
+
+    def _leave_workers(self) -> None:
+        """Have a borrowed cluster's workers free what they kept for reuse. Nothing waits for that."""
+        from distributed import fire_and_forget
+
+        from .cluster import hold_spare
+
+        assert self.client is not None
+        with suppress(Exception):  # never hide the reason for leaving
+            for address in self._link().present():
+                fire_and_forget(
+                    self.client.submit(hold_spare, 0, workers=[address], allow_other_workers=True, pure=False)
+                )
+
+    def scratch(self) -> str:
+        """A folder on this machine that goes with the run."""
+        self._scratch = self._scratch or self.enter_context(scratch_folder(".spill"))
+        return self._scratch
+
+    def _link(self) -> "Link":
+        from .link import Link
+
+        assert self.client is not None
+        return Link(self.client, self._told_to_stop)
 
     def executor(self) -> Executor:
         """An executor with no fields yet."""
@@ -91,11 +127,11 @@ class Placement(ExitStack):
             return Embedded(self._threads)
         from .cluster import Cluster
 
-        return Cluster(self.client)
+        return Cluster(self.client, self._state_bytes, self._told_to_stop)
 
     def sees(self, path: str) -> bool:
         """Whether every worker finds a path that exists here."""
-        return self.client is None or all(self.client.run(store.exists, path, on_error="ignore").values())
+        return self.client is None or all(self._link().run(store.exists, path).values())
 
 
 def _current_client() -> "Client | None":
@@ -108,12 +144,6 @@ def _current_client() -> "Client | None":
     except ValueError:
         return None
     return client
-
-
-def _spill_folder() -> str:
-    import dask
-
-    return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
 
 
 @contextmanager
@@ -140,45 +170,7 @@ def connect(scheduler: str) -> Iterator["Client"]:
         yield client
 
 
-@contextmanager
-def local_cluster(resources: Resources) -> Iterator["Client"]:
-    """Worker processes on this machine, listening on loopback only."""
-    import dask
-    from distributed import Client, LocalCluster
-
-    settings = {
-        "distributed.scheduler.work-stealing": False,  # it would move whole tiles to save a moment
-        "distributed.worker.profile.enabled": False,
-        "distributed.admin.large-graph-warning-threshold": "1 GB",
-    }
-    environment = dict(os.environ)
-    with ExitStack() as stack:
-        stack.callback(_restore_environment, environment)
-        stack.enter_context(dask.config.set(settings))
-        cluster = LocalCluster(
-            n_workers=resources.workers,
-            threads_per_worker=resources.threads,
-            memory_limit=resources.memory,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            local_directory=stack.enter_context(
-                tempfile.TemporaryDirectory(".spill", "daskrestore-", _spill_folder(), True)
-            ),
-            silence_logs=logging.CRITICAL,
-            # Ctrl-C reaches a terminal's whole process group, but the workers must live to write the checkpoint.
-            preload=["import os\nif hasattr(os, 'setpgrp'):\n    os.setpgrp()\n"],
-        )
-        yield stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
-
-
-def _restore_environment(environment: dict[str, str]) -> None:
-    """Dask's nanny leaves its workers' thread and allocator limits in the process that started them."""
-    for name in ("MALLOC_TRIM_THRESHOLD_", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        if name not in environment:
-            os.environ.pop(name, None)
-
-
-def _survey(client: "Client", wait: bool) -> Resources:
+def _survey(link: "Link", wait: bool) -> Resources:
     def describe(dask_worker: Any) -> dict[str, Any]:
         """Sent by value and uses nothing of ours, since the worker may lack daskrestore."""
         import importlib
@@ -198,10 +190,12 @@ def _survey(client: "Client", wait: bool) -> Resources:
             "disk": shutil.disk_usage(dask_worker.local_directory).free,
         }
 
-    while not (workers := client.run(describe, on_error="ignore")):
-        if not wait:
+    workers: dict[str, Any] = {}
+    while not workers:
+        if (not wait or link.told_to_stop()) and not link.present():
             return Resources("cluster", 1, 1, granted_memory())
-        client.submit(int, pure=False).exception()  # work that waits makes an elastic cluster grow
+        with suppress(TilesLost):
+            workers = link.run(describe)
     for address, worker in workers.items():
         if worker["version"] != __version__:
             raise InputError(
@@ -217,4 +211,4 @@ def _survey(client: "Client", wait: bool) -> Resources:
         disk=sum({worker["host"]: worker["disk"] for worker in found}.values()),
     )
     # What an elastic cluster has now says little of what it will have.
-    return replace(resources, disk=None) if getattr(client.cluster, "_adaptive", None) else resources
+    return replace(resources, disk=None) if getattr(link.client.cluster, "_adaptive", None) else resources

@@ -12,15 +12,17 @@ from .._io.limits import in_bytes
 from .layout import Shape, even_tile
 
 MOST_TILES = 200_000
+PROCESS_BYTES = 300 << 20  # the interpreter, the libraries and the work arrays
 
-_EMBEDDED_PIXELS = 1 << 20  # a tile's temporaries then pass from kernel to kernel through the cache
-_CLUSTER_PIXELS = 1 << 24  # large, since each task costs the scheduler about a millisecond
+_TILE_PIXELS = 1 << 20  # a tile's temporaries then pass from kernel to kernel through the cache
+_USUAL_TILES = 1 << 14  # at most; each is a file of the output, and one for each field of a checkpoint
 _FEWEST_PIXELS = 1 << 16
-_PROCESS_BYTES = 300 << 20  # the interpreter, the libraries and the work arrays
 _EMBEDDED_FILL = 0.75  # of the memory; there is no spilling to fall back on
 _CLUSTER_FILL = 0.6  # where Dask starts to spill
 _TASK_FILL = 0.2  # of a worker's memory, for what its running tasks hold
 _MOST_TASK_FILL = 0.6
+_ONE_TASK_FILL = 0.4  # up to which all of a worker's tiles may be in one task
+_SPARE_FILL = 0.05  # for dead tiles awaiting reuse, however full a worker is
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Resources:
     def room(self) -> int:
         """The bytes of tiles that fit in memory."""
         fill = _EMBEDDED_FILL if self.kind == "embedded" else _CLUSTER_FILL
-        return self.workers * int(fill * max(self.memory - _PROCESS_BYTES, 0))
+        return self.workers * int(fill * max(self.memory - PROCESS_BYTES, 0))
 
 
 @dataclass(frozen=True)
@@ -150,10 +152,29 @@ def plan(method: str, demand: Demand, resources: Resources, tile: Shape | None, 
 
 
 def _tile(demand: Demand, resources: Resources) -> Shape:
+    shape, least = demand.shape, [8 * h for h in demand.halo]
     if resources.kind == "embedded":
         # The same on any machine, and so is the result. Cores that get no tile work inside the others.
-        return even_tile(demand.shape, _EMBEDDED_PIXELS, [8 * h for h in demand.halo], demand.align)
+        return even_tile(shape, _TILE_PIXELS, least, demand.align)
+    size = math.prod(shape)
+    best = max(math.prod(even_tile(shape, _TILE_PIXELS, least)), _TILE_PIXELS, size / _USUAL_TILES)
     held = _TASK_FILL * resources.memory / (resources.threads * demand.fields * demand.dtype.itemsize)
-    size, slots = math.prod(demand.shape), resources.workers * resources.threads
-    rounds = math.ceil(size / min(held, _CLUSTER_PIXELS) / slots)  # as many tiles for every thread
-    return even_tile(demand.shape, max(size / (rounds * slots), _FEWEST_PIXELS), demand.halo, demand.align)
+    rounds = math.ceil(size / min(best, held) / resources.workers)  # as many tiles for every worker
+    return even_tile(
+        shape, max(size / (rounds * resources.workers), _FEWEST_PIXELS), demand.halo, demand.align
+    )
+
+
+def packs_a_worker(share: int, memory: int, threads: int) -> int:
+    """How many tasks a worker's `share` of the state, in bytes, is dealt into.
+
+    One is cheapest for the scheduler, and its threads share its tiles. But a running task cannot spill.
+    """
+    if share <= _ONE_TASK_FILL * (memory - PROCESS_BYTES):
+        return 1
+    return threads * max(math.ceil(share / (_TASK_FILL * memory)), 1)
+
+
+def spare_bytes(share: int, memory: int) -> int:
+    """The dead tiles that a worker may keep for reuse, beside its `share` of the state."""
+    return int(max(min(share, _CLUSTER_FILL * (memory - PROCESS_BYTES) - share), _SPARE_FILL * memory))
