@@ -1,0 +1,254 @@
+"""The compiled loops of collaborative filtering.
+
+A stack is a flat array of 16 patches of 8 x 8 pixels. Its sizes are constants, and every inner loop runs
+over a long stretch of memory, so that the compiler turns them into vector instructions.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._jit import kernel
+
+SIDE = 8
+MOST_RADIUS = 28  # the places in a search window are numbered in `_PLACE_BITS` bits
+
+_AREA = SIDE * SIDE
+_DEPTH = 16
+_SIZE = _DEPTH * _AREA
+_ROWS = _SIZE // SIDE
+_PLACE_BITS = 12
+_PLACE = (1 << _PLACE_BITS) - 1
+_FAR = np.iinfo(np.int32).max
+_THRESHOLD = 2.7  # standard deviations
+_LEAST_VARIANCE = 1e-24  # keeps 0 / 0 away; the data is of order one
+
+_DCT = np.cos(np.pi / SIDE * np.outer(np.arange(SIDE), np.arange(SIDE) + 0.5))
+_DCT /= np.linalg.norm(_DCT, axis=1, keepdims=True)
+_TAPER = np.outer(np.kaiser(SIDE, 2.0), np.kaiser(SIDE, 2.0)).ravel()  # trusts a patch's middle most
+
+_inner = kernel(fastmath={"contract"})
+
+
+@kernel
+def filter_stacks(
+    noisy: NDArray[Any],
+    guide: NDArray[Any],
+    wiener: bool,
+    variance: NDArray[Any],
+    rows: NDArray[np.int64],
+    columns: NDArray[np.int64],
+    bias: NDArray[Any],
+    sums: NDArray[Any],
+) -> None:
+    """Add the weighted estimates, and their weights, from the references at `rows` x `columns`.
+
+    `sums` begins one radius before the first reference. `variance` is an image, or one pixel for all.
+    """
+    radius, real = len(bias) // 2, noisy.dtype.type
+    top, left = rows[0] - radius, columns[0] - radius
+    dct, taper = _DCT.astype(real), _TAPER.astype(real)
+    stack, pilot, spare = np.empty(_SIZE, real), np.empty(_SIZE, real), np.empty(_SIZE, real)
+    window = np.zeros((len(bias) + SIDE) ** 2, real)
+    distances, keys = np.empty(window.size, real), np.empty(window.size, np.int32)
+    ys, xs = np.empty(_DEPTH, np.int64), np.empty(_DEPTH, np.int64)
+    noise = real(variance[0, 0] + _LEAST_VARIANCE)
+    for y in rows:
+        for x in columns:
+            if variance.size > 1:
+                noise = real(variance[y + SIDE // 2, x + SIDE // 2] + _LEAST_VARIANCE)
+            _match(guide, y, x, bias, noise, window, distances, keys, ys, xs)
+            if variance.size > 1:
+                _gather(variance, ys, xs, spare)
+                noise = real(_mean(spare) + _LEAST_VARIANCE)
+            _gather(noisy, ys, xs, stack)
+            _analyse(stack, dct, spare)
+            if wiener:
+                _gather(guide, ys, xs, pilot)
+                _analyse(pilot, dct, spare)
+                kept = _shrink(stack, pilot, noise)
+            else:
+                kept = _threshold(stack, real(_THRESHOLD * np.sqrt(noise)))
+            _synthesise(stack, dct, spare)
+            _scatter(stack, real(1 / (kept * noise)), taper, ys, xs, top, left, sums)
+
+
+@_inner
+def _match(
+    guide: NDArray[Any],
+    y: int,
+    x: int,
+    bias: NDArray[Any],
+    noise: float,
+    window: NDArray[Any],
+    distances: NDArray[Any],
+    keys: NDArray[np.int32],
+    ys: NDArray[np.int64],
+    xs: NDArray[np.int64],
+) -> None:
+    """Fill `ys` and `xs` with the patches nearest to that at (y, x), itself first."""
+    radius = len(bias) // 2
+    top, left = max(y - radius, 0), max(x - radius, 0)
+    height = min(y + radius, guide.shape[0] - SIDE) + 1 - top
+    width = min(x + radius, guide.shape[1] - SIDE) + 1 - left
+    # With the window's rows end to end, one loop visits every candidate, and some places that are none.
+    pitch = width + SIDE - 1
+    for i in range(height + SIDE - 1):
+        source, row = guide[top + i, left:], window[i * pitch :]
+        for j in range(pitch):
+            row[j] = source[j]
+    places = height * pitch
+    for t in range(places):
+        distances[t] = 0
+    for i in range(SIDE):
+        r, shifted = guide[y + i, x:], window[i * pitch :]
+        reference = r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7]
+        for t in range(places):
+            distance = distances[t]
+            for j in range(SIDE):
+                difference = shifted[t + j] - reference[j]
+                distance += difference * difference
+            distances[t] = distance
+
+    # Positive floats sort as their bits do, so a key can hold both the distance and the place.
+    least = keys[places : places + width]
+    least[:] = _FAR
+    for i in range(height):
+        near, row, key = (
+            bias[top + i - y + radius, left - x + radius :],
+            distances[i * pitch :],
+            keys[i * pitch :],
+        )
+        for j in range(width):
+            bits = np.float32(row[j] + noise * near[j]).view(np.int32)
+            key[j] = np.int32((bits & (_FAR - _PLACE)) | (i << 6) | j)
+            least[j] = min(least[j], key[j])
+    i, j = y - top, x - left
+    for k in range(_DEPTH):
+        ys[k], xs[k] = top + i, left + j
+        keys[i * pitch + j] = lowest = np.int32(_FAR)
+        for i in range(height):
+            lowest = min(lowest, keys[np.uint64(i * pitch + j)])
+        least[j] = lowest
+        for j in range(width):
+            lowest = min(lowest, least[j])
+        i, j = (lowest & _PLACE) >> 6, lowest & 63
+
+
+@_inner
+def _gather(image: NDArray[Any], ys: NDArray[np.int64], xs: NDArray[np.int64], stack: NDArray[Any]) -> None:
+    for k in range(_DEPTH):
+        for i in range(SIDE):
+            row = image[ys[k] + i, xs[k] :]
+            for j in range(SIDE):
+                stack[k * _AREA + i * SIDE + j] = row[j]
+
+
+@_inner
+def _scatter(
+    stack: NDArray[Any],
+    weight: float,
+    taper: NDArray[Any],
+    ys: NDArray[np.int64],
+    xs: NDArray[np.int64],
+    top: int,
+    left: int,
+    sums: NDArray[Any],
+) -> None:
+    for k in range(_DEPTH):
+        for i in range(SIDE):
+            y, x = ys[k] - top + i, xs[k] - left
+            estimates, weights = sums[0, y, x:], sums[1, y, x:]
+            for j in range(SIDE):
+                w = weight * taper[i * SIDE + j]
+                estimates[j] += w * stack[k * _AREA + i * SIDE + j]
+                weights[j] += w
+
+
+@_inner
+def _analyse(stack: NDArray[Any], dct: NDArray[Any], spare: NDArray[Any]) -> None:
+    """Haar's transform across the patches and the DCT within each. The stack's mean comes first."""
+    for gap in (1, 2, 4, 8):
+        _butterflies(stack, gap)
+    _dct_to_front(stack, dct, spare)
+    _dct_to_front(spare, dct, stack)
+
+
+@_inner
+def _synthesise(stack: NDArray[Any], dct: NDArray[Any], spare: NDArray[Any]) -> None:
+    _dct_from_front(stack, dct, spare)
+    _dct_from_front(spare, dct, stack)
+    for gap in (8, 4, 2, 1):
+        _butterflies(stack, gap)
+
+
+@_inner
+def _butterflies(stack: NDArray[Any], gap: int) -> None:
+    """One level of Haar's transform, which is its own inverse."""
+    half = stack.dtype.type(0.5**0.5)
+    for k in range(0, _DEPTH, 2 * gap):
+        a, b = stack[k * _AREA :], stack[(k + gap) * _AREA :]
+        for t in range(_AREA):
+            a[t], b[t] = (a[t] + b[t]) * half, (a[t] - b[t]) * half
+
+
+@_inner
+def _dct_to_front(stack: NDArray[Any], dct: NDArray[Any], out: NDArray[Any]) -> None:
+    """Transform the last axis, and make it the first."""
+    real = stack.dtype.type
+    for m in range(_ROWS):
+        r = stack[m * SIDE :]
+        row = r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7]
+        for u in range(SIDE):
+            total = real(0)
+            for j in range(SIDE):
+                total += real(_DCT[u, j]) * row[j]
+            out[u * _ROWS + m] = total
+
+
+@_inner
+def _dct_from_front(stack: NDArray[Any], dct: NDArray[Any], out: NDArray[Any]) -> None:
+    """The inverse of `_dct_to_front`."""
+    real = stack.dtype.type
+    for m in range(_ROWS):
+        for j in range(SIDE):
+            total = real(0)
+            for u in range(SIDE):
+                total += real(_DCT[u, j]) * stack[u * _ROWS + m]
+            out[m * SIDE + j] = total
+
+
+@kernel(fastmath={"reassoc"})
+def _mean(stack: NDArray[Any]) -> float:
+    total = stack.dtype.type(0)
+    for t in range(_SIZE):
+        total += stack[t]
+    return total / _SIZE
+
+
+@_inner
+def _threshold(stack: NDArray[Any], threshold: float) -> float:
+    """Zero the small coefficients, but never the mean. Returns how many are left."""
+    mean, kept = stack[0], 0
+    stack[0] = np.inf
+    for t in range(_SIZE):
+        large = abs(stack[t]) > threshold
+        stack[t] = stack[t] if large else stack.dtype.type(0)
+        kept += large
+    stack[0] = mean
+    return float(kept)
+
+
+@kernel(fastmath={"reassoc"})
+def _shrink(stack: NDArray[Any], pilot: NDArray[Any], noise: float) -> float:
+    """Apply the pilot's Wiener gains to all but the mean. Returns the sum of the squared gains."""
+    mean, kept = stack[0], stack.dtype.type(1)
+    pilot[0] = 0
+    for t in range(_SIZE):
+        power = pilot[t] * pilot[t]
+        gain = power / (power + noise)
+        stack[t] *= gain
+        kept += gain * gain
+    stack[0] = mean
+    return float(kept)
