@@ -119,5 +119,6 @@ class Plane:
             plane=self.number,
         )
         image = to_image(solver.solution(course.state))
+        chosen = {**(chosen or {}), **solver.findings(course.state)}
         course.state = None
-        return Solved(image, course, chosen or {})
+        return Solved(image, course, chosen)

@@ -26,7 +26,7 @@ from .field import Field
 from .graph import Graph, new_name, packed, run_pack, tiles_of
 from .layout import Layout
 from .link import Link
-from .planner import packs_a_worker, spare_bytes
+from .planner import Share
 from .stages import Stage
 
 _SHARED_FROM = 1 << 15  # bytes; a larger array inside a kernel is sent once, not with every task
@@ -66,11 +66,13 @@ def _run_sealed(sealed: list[Any], packs: int, *arguments: Any) -> Any:
 
 
 class _Held(list[Future]):
-    """The futures of a field's packs, and the workers that they were dealt to."""
+    """The futures of a field's packs, the workers that they were dealt to, and its slot if in a bundle."""
 
-    def __init__(self, futures: Iterable[Future], seats: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, futures: Iterable[Future], seats: tuple[str, ...] = (), slot: int | None = None
+    ) -> None:
         super().__init__(futures)
-        self.seats = seats
+        self.seats, self.slot = seats, slot
 
 
 class Cluster(Executor):
@@ -93,7 +95,7 @@ class Cluster(Executor):
         self._rounds = itertools.count()
         self._shared: dict[int, Future] = {}
         self._seats: tuple[str, ...] = ()
-        self._packs = self._spare = 0
+        self._share = Share.of(0, 0, 1)
 
     def run(self, stages: Sequence[Stage], tiles: Tiles, wanted: Sequence[int]) -> Tiles:
         if not stages:
@@ -107,17 +109,18 @@ class Cluster(Executor):
             graph.repack(serial, counts[serial])
         tokens = [] if next(self._rounds) % _ROUNDS_BETWEEN_TOKENS else [self._link.scatter(np.zeros(1))]
         for stage in stages:
-            blob, shared = self._seal((stage, len(self._seats), self._spare))
+            blob, shared = self._seal((stage, len(self._seats), self._share.spare))
             graph.add(stage, _run_sealed, List(blob, *(TaskRef(future.key) for future in shared + tokens)))
 
         fields, reports = self._submit(
             graph, [[graph.keys[s] for s in (*wanted, *moved)], [keys for _, keys in graph.reports]]
         )
         made: Tiles = {
-            s: _Held(packs, self._seats) for s, packs in zip((*wanted, *moved), fields, strict=True)
+            serial: _Held(packs, self._seats, graph.slots.get(serial))
+            for serial, packs in zip((*wanted, *moved), fields, strict=True)
         }
         for serial, held in moved.items():
-            held[:], held.seats = made.pop(serial), self._seats
+            held[:], held.seats, held.slot = made.pop(serial), self._seats, None
         values = self._link.gather(reports, needing=list(itertools.chain(*tiles.values())))
         for (stage, _), packs in zip(graph.reports, values, strict=True):
             by_tile = itertools.chain.from_iterable(pack.items for pack in packs)
@@ -146,7 +149,7 @@ class Cluster(Executor):
         from .lazy import tile_keys
 
         self.flush()
-        graph = self._graph({0: field.node.tiles or []})
+        graph = self._graph({0: field.node.tiles})
         graph.packs = None
         graph.repack(0, field.layout.count)
         futures, name = self._submit(graph, graph.keys[0]), new_name("daskrestore")
@@ -154,16 +157,13 @@ class Cluster(Executor):
         chunks = dict(zip(tile_keys(name, field.layout), futures, strict=True))
         return da.Array(chunks, name, field.layout.chunks, dtype=field.dtype)
 
-    def _graph(self, tiles: Tiles) -> Graph:
+    def _graph(self, tiles: dict[int, Any]) -> Graph:
         """An empty graph for the workers of the moment."""
         if (seats := self._link.seats()) != self._seats:
-            workers = self._link.present().values() or [{"nthreads": 1, "memory_limit": 0}]
-            limit = min(worker["memory_limit"] or 1 << 34 for worker in workers)
-            share = self._state_bytes // len(seats)
-            self._seats, self._spare = seats, spare_bytes(share, limit)
-            self._packs = len(seats) * packs_a_worker(share, limit, max(w["nthreads"] for w in workers))
-        keys = {serial: [future.key for future in futures] for serial, futures in tiles.items()}
-        return Graph(keys, self._packs, self._label)
+            self._seats, self._share = seats, Share.of(self._state_bytes // len(seats), *self._link.size())
+        keys = {serial: [future.key for future in held] for serial, held in tiles.items()}
+        slots = {serial: held.slot for serial, held in tiles.items() if held.slot is not None}
+        return Graph(keys, len(seats) * self._share.packs, self._label, self._share.bundled, slots)
 
     def _home(self, held: Any) -> bool:
         return bool(held.seats == self._seats)

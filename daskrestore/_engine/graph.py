@@ -136,11 +136,15 @@ def _repack(values: list[Any], start: int, stop: int) -> Any:
 class Graph:
     """The tasks of some stages. A Dask task has one result, which travels whole, so small tasks beside
     each pack's task cut out the parts that have a life of their own: each field, its edges, the reports.
+
+    Where memory is ample, fields may instead stay `bundled` in the result of the task that made them.
     """
 
     keys: Tiles  # the keys of each node's packs
     packs: int | None = None  # of each field, at most; by default each tile is one
     label: str = field(default_factory=lambda: uuid.uuid4().hex)  # tasks of one label and kind form a group
+    bundled: bool = False
+    slots: dict[int, int] = field(default_factory=dict)  # where in its bundle a node lies, if it is in one
     tasks: dict[Key, Task] = field(default_factory=dict)
     homes: dict[Key, float] = field(default_factory=dict)  # how far through its field a task's pack lies
     reports: list[tuple[Stage, list[Key]]] = field(default_factory=list)
@@ -154,31 +158,42 @@ class Graph:
         """Add a stage's tasks, which call `runner` with `sealed` in place of the stage if that is given."""
         packs = self.packs_in(stage.count)
         windows = [self._window(serial, reach, packs) for serial, reach in stage.windows]
+        fields = [self._values(serial) for serial in stage.tiles]
         calls = [
             (
                 stage if sealed is None else sealed,
                 packs,
                 pack,
-                List(*(TaskRef(self.keys[serial][pack]) for serial in stage.tiles)),
-                List(*(window[pack] for window in windows)),
+                List(*(f[pack] for f in fields)),
+                List(*(w[pack] for w in windows)),
             )
             for pack in range(packs)
         ]
         results = self._each("tiles", runner, calls)
         alone = len(stage.keeps) + bool(stage.reports) == 1
-
-        def part(kind: str, at: int) -> list[Key]:
-            return results if alone else self._each(kind, getitem, [(TaskRef(key), at) for key in results])
-
         for at, serial in enumerate(stage.keeps):
-            self.keys[serial] = part("field", at)
+            self.keys[serial] = results
             if not alone:
-                self._origins[serial] = [Task(None, getitem, TaskRef(key), at) for key in results]
+                self.slots[serial] = at
+                self._origins[serial] = self._values(serial)
+            if not self.bundled:
+                self._unbundle(serial)
         if stage.reports:
-            self.reports.append((stage, part("sums", -1)))
+            sums = results if alone else self._each("sums", getitem, [(TaskRef(key), -1) for key in results])
+            self.reports.append((stage, sums))
+
+    def _values(self, serial: int) -> list[Any]:
+        """What stands for each of a node's packs among a task's arguments."""
+        refs, slot = map(TaskRef, self.keys[serial]), self.slots.get(serial)
+        return [ref if slot is None else Task(None, getitem, ref, slot) for ref in refs]
+
+    def _unbundle(self, serial: int) -> None:
+        if (slot := self.slots.pop(serial, None)) is not None:
+            self.keys[serial] = self._each("field", getitem, [(TaskRef(k), slot) for k in self.keys[serial]])
 
     def repack(self, serial: int, count: int) -> None:
         """Deal a field of `count` tiles, packed in any way, into this graph's packs."""
+        self._unbundle(serial)  # so that the others of its bundle do not travel with it
         keys, packs, calls = self.keys[serial], self.packs_in(count), []
         for pack in range(packs):
             wanted = tiles_of(pack, packs, count)
@@ -188,11 +203,11 @@ class Graph:
         self.keys[serial] = self._each("field", _repack, calls)
 
     def _window(self, serial: int, reach: Reach, packs: int) -> list[List]:
-        own = [TaskRef(key) for key in self.keys[serial]]
         if not reach.widths:
-            return [List(*own)] * packs
+            self._unbundle(serial)
+            return [List(*self._values(serial))] * packs
         if (serial, reach) not in self._windows:
-            border = _border(reach, packs)
+            own, border = self._values(serial), _border(reach, packs)
             cuts = [
                 (value, reach, packs, pack) if border.strips[pack] else None
                 for pack, value in enumerate(self._origins.get(serial, own))

@@ -13,6 +13,7 @@ from distributed import Client, Future, KilledWorker
 from .._errors import ClusterError, warn
 from .._io.limits import in_bytes
 from .executor import TilesLost
+from .resources import granted_memory
 
 _POLL_SECONDS = 0.25
 _ROSTER_SECONDS = 0.5  # and a second more for each hundred workers
@@ -58,6 +59,13 @@ class Link:
             kept = [seat if seat in self._about else new.pop() if new else "" for seat in self._seats]
             self._seats = (*filter(None, kept), *reversed(new))
         return self._seats
+
+    def size(self) -> tuple[int, int]:
+        """The least memory and the most threads among the `seats`."""
+        workers = self._about.values()
+        return min(w["memory_limit"] or granted_memory() for w in workers), max(
+            w["nthreads"] for w in workers
+        )
 
     def _wait_for_a_worker(self) -> None:
         self.check_client()

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _START_SECONDS = 120
+_BATCH_SECONDS = 0.001
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _SETTINGS = {
     "distributed.scheduler.work-stealing": False,  # it would move whole tiles to save a moment
@@ -128,4 +129,8 @@ def local_cluster(resources: Resources, folder: str | None = None) -> Iterator["
                     f"{_START_SECONDS} s. See their messages above, or use fewer workers."
                 )
             time.sleep(0.01)
+        with suppress(AttributeError):  # Dask holds messages back for up to 10 ms, to send them together
+            streams = cluster.scheduler.stream_comms | cluster.scheduler.client_comms
+            for stream in (client.scheduler_comm, *streams.values()):
+                stream.interval = _BATCH_SECONDS
         yield client

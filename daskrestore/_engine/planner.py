@@ -22,6 +22,7 @@ _CLUSTER_FILL = 0.6  # where Dask starts to spill
 _TASK_FILL = 0.2  # of a worker's memory, for what its running tasks hold
 _MOST_TASK_FILL = 0.6
 _ONE_TASK_FILL = 0.4  # up to which all of a worker's tiles may be in one task
+_BUNDLED_FILL = 0.1
 _SPARE_FILL = 0.05  # for dead tiles awaiting reuse, however full a worker is
 
 
@@ -165,16 +166,21 @@ def _tile(demand: Demand, resources: Resources) -> Shape:
     )
 
 
-def packs_a_worker(share: int, memory: int, threads: int) -> int:
-    """How many tasks a worker's `share` of the state, in bytes, is dealt into.
+@dataclass(frozen=True)
+class Share:
+    """How a worker holds its part of the state."""
 
-    One is cheapest for the scheduler, and its threads share its tiles. But a running task cannot spill.
-    """
-    if share <= _ONE_TASK_FILL * (memory - PROCESS_BYTES):
-        return 1
-    return threads * max(math.ceil(share / (_TASK_FILL * memory)), 1)
+    packs: int  # tasks for each stage. One is cheapest, and uses all threads; but a running task cannot spill
+    bundled: bool  # whether there is room for dead fields to stay beside the live ones made with them
+    spare: int  # the bytes of dead tiles that it may keep for reuse
 
-
-def spare_bytes(share: int, memory: int) -> int:
-    """The dead tiles that a worker may keep for reuse, beside its `share` of the state."""
-    return int(max(min(share, _CLUSTER_FILL * (memory - PROCESS_BYTES) - share), _SPARE_FILL * memory))
+    @classmethod
+    def of(cls, nbytes: int, memory: int, threads: int) -> "Share":
+        free = max(memory - PROCESS_BYTES, 0)
+        return cls(
+            packs=1
+            if nbytes <= _ONE_TASK_FILL * free
+            else threads * math.ceil(nbytes / (_TASK_FILL * memory)),
+            bundled=nbytes <= _BUNDLED_FILL * free,
+            spare=int(max(min(nbytes, _CLUSTER_FILL * free - nbytes), _SPARE_FILL * memory)),
+        )
