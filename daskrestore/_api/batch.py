@@ -6,16 +6,21 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from .._engine import Stop, memory
+from .._engine.executor import TilesLost
 from .._engine.placement import Placement, local_cluster
+from .._errors import ClusterError
 from .running import Running
+
+if TYPE_CHECKING:
+    from .._engine.link import Link
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -37,8 +42,8 @@ class Outcome(Generic[T, R]):
 class Batch(ExitStack):
     """The place where pieces run: the cluster that `running` names, or else this process's threads.
 
-    Of `running` it reads client, scheduler, workers, threads, memory, time_limit and cancel. Enter it,
-    and call `map` any number of times. Work that is too large for one thread can run tiled on `client`.
+    Of `running` it reads client, scheduler, workers, threads, memory, time_limit, dry_run and cancel.
+    Enter it, and call `map` any number of times. For work that is too large for one thread, see `tiled`.
     """
 
     def __init__(self, running: Running) -> None:
@@ -46,23 +51,33 @@ class Batch(ExitStack):
         self._running = running
         self._deadline = time.monotonic() + (math.inf if running.time_limit is None else running.time_limit)
         self._name = uuid.uuid4().hex
+        self._link: Link | None = None  # None while pieces run in this process
 
     def __enter__(self) -> "Batch":
         how = self._running
         with ExitStack() as stack:
             place = stack.enter_context(
-                Placement(how.client, how.scheduler, how.workers, how.threads, how.memory)
+                Placement(how.client, how.scheduler, how.workers, how.threads, how.memory, lambda: self.stop)
             )
-            self.resources, self.client = place.survey(), place.client
-            if self.resources.kind == "local cluster":
+            self.resources, self.client = place.survey(wait=not how.dry_run), place.client
+            if self.resources.kind == "local cluster" and not how.dry_run:
                 self.client = stack.enter_context(local_cluster(self.resources))
+            if self.client and not how.dry_run:
+                from .._engine.link import Link
+
+                self._link = Link(self.client, lambda: self.stop)
             self.push(stack.pop_all())
         return self
 
     @property
     def slots(self) -> int:
         """How many pieces run at once."""
-        return sum(self.client.nthreads().values()) or 1 if self.client else self.resources.threads
+        threads = 0
+        if self._link:
+            with suppress(TilesLost):
+                self._link.seats()  # waits for a worker, unless told to stop
+                threads = sum(worker["nthreads"] for worker in self._link.present().values())
+        return threads or self.resources.workers * self.resources.threads
 
     @property
     def room(self) -> int:
@@ -80,6 +95,13 @@ class Batch(ExitStack):
             return Stop.INTERRUPTED
         return Stop.TIME_LIMIT if self.seconds_left == 0 else None
 
+    def tiled(self) -> dict[str, Any]:
+        """The keywords that give one verb the whole place, and the time that is left."""
+        how = self._running
+        here = {"client": False, "workers": how.workers, "threads": how.threads, "memory": how.memory}
+        place = {"client": self.client} if self.client else here
+        return {**place, "time_limit": self.seconds_left, "cancel": how.cancel}
+
     def map(self, work: Callable[..., R], items: Iterable[T]) -> Iterator[Outcome[T, R]]:
         """Call `work(item, client=False, threads=1, cancel=EVENT)` for each item; yield outcomes as they come.
 
@@ -89,8 +111,8 @@ class Batch(ExitStack):
         """
         suspects = []
         with ExitStack() as stack:
-            if self.client:
-                pool = self.client.get_executor(pure=False)
+            if self._link:
+                pool = self._link.client.get_executor(pure=False)
             else:
                 stack.enter_context(threadpool_limits(1))
                 pool = stack.enter_context(ThreadPoolExecutor(self.slots, "daskrestore-batch"))
@@ -105,13 +127,11 @@ class Batch(ExitStack):
 
     def _stream(self, pool: Executor, work: Callable[..., R], items: Iterator[T]) -> Iterator[Outcome[T, R]]:
         flying: dict[Future[list[R]], T] = {}
-        counted, most = -math.inf, 0
         try:
             while True:
+                wanted = max(_AHEAD * self.slots - len(flying), 0)
                 if not self.stop:
-                    if time.monotonic() - counted > 1:  # workers come and go
-                        counted, most = time.monotonic(), _AHEAD * self.slots
-                    for item in islice(items, max(most - len(flying), 0)):
+                    for item in islice(items, wanted):
                         flying[pool.submit(_piece, self._name, _Sealed(work, item))] = item
                 elif flying and not self._cancel_pieces():
                     return
@@ -120,7 +140,9 @@ class Batch(ExitStack):
                 for future in wait(flying, _POLL_SECONDS, FIRST_COMPLETED).done:
                     item = flying.pop(future)
                     if future.cancelled():
-                        yield Outcome(item, error=ConnectionError("The scheduler was lost."))
+                        yield Outcome(
+                            item, error=ClusterError("The scheduler was lost, or dropped the task.")
+                        )
                     elif error := future.exception():
                         yield Outcome(item, error=error)
                     else:
@@ -134,12 +156,15 @@ class Batch(ExitStack):
 
     def _cancel_pieces(self) -> bool:
         """Tell the pieces under way to checkpoint and return. False if there is no worker to tell."""
-        if self.client is None:
+        if self._link is None:
             _cancel(self._name)
             return True
-        return self.client.status == "running" and bool(
-            self.client.run(_cancel, self._name, on_error="ignore")
-        )
+        with suppress(ClusterError):
+            if self._link.present():
+                with suppress(TilesLost):  # one has just left; the others are told again in a moment
+                    self._link.run(_cancel, self._name)
+                return True
+        return False
 
 
 class _Sealed:

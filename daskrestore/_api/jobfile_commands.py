@@ -1,0 +1,120 @@
+"""The keys that a job may have, read from the signature of its command's function."""
+
+import dataclasses
+import datetime
+import inspect
+import json
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import NoneType, UnionType
+from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
+
+from .._errors import InputError
+from .._options import integer, number
+
+
+class Command:
+    """A command as a job sees it. Its positional arguments are paths, and the others are options.
+
+    One that can `overwrite` writes its last positional argument, the job's `output`. The last of the rest is
+    the job's `input`. The fields of a dataclass argument are options like any other.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name, self._function = function.__name__, function
+        self.kinds: dict[str, Any] = {}
+        self.required: list[str] = []
+        self.aliases = {"out": "output", "inputs": "input"}
+        self._groups: dict[str, Any] = {}
+        positional = []
+        hints = get_type_hints(function, include_extras=True)
+        for name, parameter in inspect.signature(function).parameters.items():
+            if parameter.kind is not parameter.KEYWORD_ONLY:
+                positional.append(name)
+            elif dataclasses.is_dataclass(group := _plain(hints[name])):
+                self._groups[name] = group
+                inner = get_type_hints(group, include_extras=True)
+                for field in dataclasses.fields(group):
+                    self._add(field.name, inner[field.name])
+            else:
+                self._add(name, hints[name])
+                self.required += [name] * (parameter.default is parameter.empty)
+        writes = "overwrite" in self.kinds
+        reads = positional[: len(positional) - writes]
+        self.paths = [*reads[:-1], *["input"] * bool(reads), *["output"] * writes]
+        self.aliases = dict(zip(positional, self.paths, strict=True)) | self.aliases
+        self.required = self.paths + self.required
+
+    def _add(self, name: str, hint: Any) -> None:
+        self.kinds[name] = _plain(hint)
+        self.aliases |= {flag.lstrip("-").replace("-", "_"): name for flag in _flags(hint)}
+
+    def convert(self, name: str, value: Any) -> Any:
+        """A TOML value as the command line would have given it."""
+        kind = self.kinds[name]
+        if kind is bool:
+            if not isinstance(value, bool):
+                raise InputError(f"{name} must be true or false, without quotes, but is {value!r}.")
+            return value
+        if kind in (int, float):
+            if isinstance(value, str) and re.fullmatch(
+                r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value.strip()
+            ):
+                value = float(value) if kind is float or not value.strip().isdigit() else int(value)
+            if kind is float:
+                return number(name, value)
+            whole = isinstance(value, float) and value.is_integer()
+            return integer(name, int(value) if whole else value, least=-(2**63))
+        if get_origin(kind) is not list:
+            return _text(name, value)
+        if isinstance(value, Mapping) and name == "options":
+            return [f"{key}={json.dumps(item, default=str)}" for key, item in value.items()]
+        return texts(name, value)
+
+    def __call__(self, values: Mapping[str, Any]) -> int:
+        """Run the command, and return its exit status."""
+        keywords = dict(values)
+        paths = [keywords.pop(name) for name in self.paths]
+        for name, group in self._groups.items():
+            given = [field.name for field in dataclasses.fields(group) if field.name in values]
+            keywords[name] = group(**{key: keywords.pop(key) for key in given})
+        return int(self._function(*paths, **keywords) or 0)
+
+
+def texts(name: str, value: Any) -> list[str]:
+    """One string or several, as a list."""
+    values = value if isinstance(value, list) else [value]
+    if not values or not all(isinstance(item, str) for item in values):
+        raise InputError(f"{name} must be text in quotes, or a list of such, but is {value!r}.")
+    return [_text(name, item) for item in values]
+
+
+def _text(name: str, value: Any) -> str:
+    if isinstance(value, str):
+        if not (text := value.strip()):
+            raise InputError(f"{name} is empty. Give it a value, or leave it out.")
+        if re.search("[\0-\x1f]", value):
+            raise InputError(
+                f"{name} is {value!r}, with a control character. Between double quotes a backslash starts "
+                "an escape: write paths with forward slashes."
+            )
+        return text
+    if isinstance(value, datetime.time):  # 01:30:00 without quotes
+        return value.isoformat()
+    numbers = value if isinstance(value, Sequence) else [value]
+    if not numbers or any(isinstance(n, bool) or not isinstance(n, int | float) for n in numbers):
+        raise InputError(f"{name} must be text in quotes, a number or a list of numbers, but is {value!r}.")
+    return ",".join(map(repr, numbers))
+
+
+def _plain(hint: Any) -> Any:
+    """A type without its annotations and its None."""
+    if get_origin(hint) in (Annotated, Union, UnionType):
+        return _plain(next(part for part in get_args(hint) if part is not NoneType))
+    return hint
+
+
+def _flags(hint: Any) -> Iterator[str]:
+    """The names that an annotation gives its flag."""
+    for note in getattr(hint, "__metadata__", ()):
+        yield from getattr(note, "name", None) or ()
