@@ -12,16 +12,16 @@ _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
-def _words(path: Path) -> list[str]:
+def _words(path: Path, separator: str | None = None) -> list[str]:
     try:
-        return path.read_text().split()
+        return path.read_text().split(separator)
     except OSError:
         return []
 
 
 def _groups(controller: str) -> Iterator[Path]:
     """This process's control groups and their parents, whose limits bind too, in versions 1 and 2."""
-    for entry in _words(_MEMBERSHIP):
+    for entry in filter(None, _words(_MEMBERSHIP, "\n")):
         _, controllers, name = [*entry.split(":", 2), "", ""][:3]
         if not controllers or controller in controllers.split(","):
             root = _CGROUPS / controller if controllers else _CGROUPS
