@@ -56,24 +56,34 @@ class Starlet(Operator):
                 f"levels is {levels}, but shape {self.shape_in} has only {most} scales. Use fewer."
             )
         self.shape_out = (self.levels + 1, *self.shape_in)
-        self._weights = (1.0,) * (self.levels + 1)
 
-    def _details(self, weights: tuple[float, ...]) -> "Starlet":
-        """The planes of detail alone, each times its weight."""
+    def _details(self) -> "Starlet":
+        """The transform without its smooth plane."""
         details = Starlet(self.shape_in, self.levels)
-        details._weights, details._norm_bound = weights, max(weights)
         details.shape_out = (self.levels, *self.shape_in)
         return details
 
+    def _noise(self) -> tuple[float, ...]:
+        """The standard deviation that white noise of unit variance has in each plane of detail."""
+        ndim = max(sum(n > 1 for n in self.shape_in), 1)
+        fine = np.pad([1.0], _reach(self.levels))
+        found = []
+        for level in range(self.levels):
+            coarse = np.empty_like(fine)
+            _smooth(fine, 1 << level, coarse)
+            found.append(
+                math.sqrt((fine @ fine) ** ndim - 2 * (fine @ coarse) ** ndim + (coarse @ coarse) ** ndim)
+            )
+            fine = coarse
+        return tuple(found)
+
     def _forward(self, x: Field) -> Field:
-        analyse = partial(_analyse, self.levels, self._weights)
         reach = [_reach(self.levels)] * len(self.shape_in)
-        return map_tiles(analyse, halo(x, reach), out=self._layout_out(x.layout))
+        return map_tiles(partial(_analyse, self.levels), halo(x, reach), out=self._layout_out(x.layout))
 
     def _adjoint(self, y: Field) -> Field:
-        synthesise = partial(_synthesise, self.levels, self._weights)
         reach = [0] + [_reach(self.levels)] * len(self.shape_in)
-        return map_tiles(synthesise, halo(y, reach), out=self._layout_in(y.layout))
+        return map_tiles(partial(_synthesise, self.levels), halo(y, reach), out=self._layout_in(y.layout))
 
     def __repr__(self) -> str:
         return f"Starlet({self.shape_in}, levels={self.levels})"
@@ -97,7 +107,7 @@ def _each_block(work: Callable[[Box, Box], None], box: Box, shape: tuple[int, ..
     threads.each(one, split(box, even_tile(extent(box), _BLOCK_PIXELS, [8 * reach] * len(box))))
 
 
-def _analyse(levels: int, weights: tuple[float, ...], box: Box, window: Window) -> NDArray[Any]:
+def _analyse(levels: int, box: Box, window: Window) -> NDArray[Any]:
     out = memory.empty(extent(box), window.dtype)
 
     def work(block: Box, part: Box) -> None:
@@ -107,8 +117,6 @@ def _analyse(levels: int, weights: tuple[float, ...], box: Box, window: Window) 
         for level in range(levels):
             _smooth(fine, 1 << level, coarse)
             np.subtract(fine[inner], coarse[inner], out=planes[level])
-            if weights[level] != 1:
-                planes[level] *= weights[level]
             fine, coarse = coarse, fine
         planes[levels:] = fine[inner]
 
@@ -116,7 +124,7 @@ def _analyse(levels: int, weights: tuple[float, ...], box: Box, window: Window) 
     return out
 
 
-def _synthesise(levels: int, weights: tuple[float, ...], box: Box, window: Window) -> NDArray[Any]:
+def _synthesise(levels: int, box: Box, window: Window) -> NDArray[Any]:
     """The adjoint, by Horner's rule: t <- w[j] + H[j] (t - w[j]), from the coarsest plane on."""
     out = memory.empty(extent(box), window.dtype)
 
@@ -125,8 +133,6 @@ def _synthesise(levels: int, weights: tuple[float, ...], box: Box, window: Windo
         window.read((slice(levels, levels + 1), *part), t[None])  # zeros, if there is no smooth plane
         for level in reversed(range(levels)):
             window.read((slice(level, level + 1), *part), w[None])
-            if weights[level] != 1:
-                w *= weights[level]
             t -= w
             _smooth(t, 1 << level, smoothed)
             np.add(w, smoothed, out=t)

@@ -107,14 +107,19 @@ def scipy_starlet(x, levels):
 def test_the_starlet_equals_scipy_and_passes_the_dot_test(data, shape, seed):
     rng, layout = np.random.default_rng(seed), data.draw(layouts(shape, cuts=2))
     S = dr.Starlet(shape, data.draw(st.integers(1, min(max(shape).bit_length(), 4))))
-    x, weights = rng.normal(size=shape), rng.random(S.levels)
+    x = rng.normal(size=shape)
     expected = scipy_starlet(x, S.levels)
-    weighted = np.einsum("j,j...->j...", weights, expected[:-1])
-    for A, planes in [(S, expected), (S._details(tuple(weights)), weighted)]:
+    for A, planes in [(S, expected), (S._details(), expected[:-1])]:
         y = rng.normal(size=A.shape_out)
         np.testing.assert_allclose(tiled(A, x, layout), planes, atol=1e-14)
         assert np.vdot(planes, y) == pytest.approx(np.vdot(x, tiled(A.T, y, layout)), abs=1e-11)
         assert np.linalg.norm(planes) <= A._norm_bound * np.linalg.norm(x) * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_the_noise_in_each_starlet_plane(ndim):
+    planes = scipy_starlet(np.pad(np.ones([1] * ndim), 14), 3)[:-1]
+    assert dr.Starlet(planes.shape[1:], 3)._noise() == pytest.approx([np.linalg.norm(w) for w in planes])
 
 
 @pytest.mark.parametrize(
