@@ -134,7 +134,7 @@ def _busiest(row: _Row) -> tuple[int, ...]:
     """The pixel about which the first view shows the most structure."""
     view = row.views[0]
     stretched = np.nan_to_num(_stretch([view])[0](view)).mean(-1)
-    edges = np.abs(ndimage.gaussian_laplace(stretched, 1.5)) ** 2
+    edges = np.sum([(s**2 * ndimage.gaussian_laplace(stretched, s)) ** 2 for s in (1.5, 4)], axis=0)
     whole = np.isfinite(row.views).all((0, -1))
     inside = ndimage.minimum_filter(
         whole, [1 + 2 * (n // 12) for n in whole.shape]

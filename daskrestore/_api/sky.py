@@ -148,10 +148,11 @@ def _under_objects(levels: Values, weights: Values, usable: Flags, share: float)
             break
         clear = remaining
     regions, count = ndimage.label(usable & ~clear)
-    excess = ndimage.median_filter(excess, 3)
+    swell = ndimage.median_filter(excess, 3)
+    on_swell = excess - swell > 0.2 * swell  # small objects stay objects
     for region in (regions == k for k in range(1, count + 1)):
-        if (excess[region] > excess[region].max() / 2).sum() > max(_BROAD * levels.size, 3**levels.ndim):
-            clear = clear | region
+        if (swell[region] > swell[region].max() / 2).sum() > max(_BROAD * levels.size, 3**levels.ndim):
+            clear = clear | (region & ~on_swell)
     return clear
 
 

@@ -51,7 +51,13 @@ def test_stars_keep_flux_and_centroid(field, psf):
 
 
 @pytest.mark.parametrize(
-    "options", [{"gain": 1, "read_noise": READ_NOISE}, {"target_fwhm": 2}, {"method": "rl"}], ids=str
+    "options",
+    [
+        {"gain": 1, "read_noise": READ_NOISE},
+        {"target_fwhm": 2},
+        pytest.param({"method": "rl"}, marks=pytest.mark.slow),
+    ],
+    ids=str,
 )
 def test_so_they_do_with_other_settings(field, options):
     image, positions, fluxes = field
