@@ -56,6 +56,7 @@ class Sweeps:
     isotropic: bool = True
     loss: int = GAUSSIAN
     offset: float = 0.0  # b + offset are the counts of Poisson loss
+    blocks: Shape | None = None  # no difference is taken across the multiples of these lengths
 
 
 def sweep(
@@ -100,7 +101,8 @@ def _sweep_tile(plan: Sweeps, box: Box, *windows: Window) -> tuple[Array, Array,
                 windows[-1].read((slice(axis, axis + 1), *padded), component[None])
                 component.swapaxes(0, axis)[-1] = 0
         b, x, *uneven, ahead = flat[:-ndim]
-        p, inside = tuple(flat[-ndim:]), _inside(sides)
+        cuts = tuple(((-span.start - 1) % n, n) for span, n in zip(padded, plan.blocks or shape, strict=True))
+        p, inside = tuple(flat[-ndim:]), _inside(sides, cuts if plan.blocks else ())
         weight, m = uneven or (None, None)
         ball = strength if plan.isotropic else None
         _run_sweeps(b, x, ahead, p, weight, m, strides, inside, steps, strength, ball, plan.loss, offset)
@@ -115,11 +117,13 @@ def _sweep_tile(plan: Sweeps, box: Box, *windows: Window) -> tuple[Array, Array,
 
 
 @lru_cache(maxsize=32)
-def _inside(sides: Shape) -> tuple[Array, ...]:
+def _inside(sides: Shape, cuts: tuple[tuple[int, int], ...]) -> tuple[Array, ...]:
     """For each axis, whether a pixel has a next one; flat, and with the margins."""
     masks = np.ones((len(sides), *sides), np.uint8)
     for axis, mask in enumerate(masks):
         mask.swapaxes(0, axis)[-1] = 0
+    for axis, (first, period) in enumerate(cuts):
+        masks[axis].swapaxes(0, axis)[first::period] = 0
     return tuple(np.pad(mask.ravel(), math.prod(sides[1:])) for mask in masks)
 
 

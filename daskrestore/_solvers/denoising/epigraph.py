@@ -11,6 +11,8 @@ from ..._engine import Field, Solver, State, Stop, dot, evaluate, where
 from ..._objectives.problem import relative
 from .proximal import Cost, Noisy, ProxState
 
+PROJECTIONS = ("exact", "hyperplanes")
+
 _MOST_CHANGE = 4.0  # of the strength in one step, as a factor
 
 

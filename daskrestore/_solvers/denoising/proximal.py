@@ -25,7 +25,7 @@ from ..._objectives.problem import relative
 from ..._objectives.robust import L1Loss
 
 _CONVEXITY = 0.5  # half the loss's own, which converges faster than all of it
-_SHORTEST = 0.01  # the last tau, where the loss is not strongly convex at every pixel
+_SHORTEST = 0.1  # the last tau, where the loss is not strongly convex at every pixel
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,9 @@ class Noisy:
     loss: Loss
     filled: Field  # the data, with a guess at each bad pixel
     spread: float  # how far the pixels typically lie from their mean
+    sigma: float = 0.0  # the noise of b * sqrt(weight); with Poisson loss, at the mean level
+    level: float = 0.0  # the mean of the counts, with Poisson loss
+    total_sigma: float = 0.0  # the noise with its outliers, where `sigma` is without them
 
     @classmethod
     def plain(cls, v: Field, spread: float = 1.0) -> "Noisy":
@@ -44,6 +47,11 @@ class Noisy:
     @property
     def is_plain(self) -> bool:
         return isinstance(self.loss, Gaussian) and not isinstance(self.loss.weight, Field)
+
+    def variance(self, sigma: float) -> Value:
+        """At each pixel, for a noise level. A bad pixel has that of the average weight."""
+        weight = self.loss.weight
+        return sigma**2 / (where(weight, weight, 1) if isinstance(weight, Field) else weight)
 
     def step_lengths(self, strength: float) -> Field:
         """Relative to tau: one over the loss's curvature, but never enough to overshoot the spread."""

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 
 from ..._engine import Field, Report, evaluate, full
 from ..._objectives.analysis import Analysis
-from ..._objectives.losses import Poisson
+from ..._objectives.losses import Gaussian, Poisson
 from ..._objectives.robust import L1Loss
 from ..._operators.gradient import Gradient
 from ..._operators.tv_sweeps import ABSOLUTE, GAUSSIAN, POISSON, SWEEPS, Sweeps, sweep
-from ..._options import flag
-from .proximal import Cost, Noisy, Proximal, ProxState, schedule, subgradient_of
+from .proximal import Cost, Noisy, ProxState, schedule, subgradient_of
 
 
 @dataclass(frozen=True)
@@ -39,8 +38,9 @@ class TotalVariation(Cost):
         ]
         if data.is_plain:
             x, p, sums = sweep(Sweeps(strength, steps, self.isotropic), loss.b, state.x, state.p)
-            cost, support, size, squares, imbalance = evaluate(sums)[0]
-            residual, misfit, imbalance = squares**0.5, squares / 2, imbalance / 2
+            norm = sums.then(lambda each: each[3] ** 0.5) if type(loss) is Gaussian else loss.residual_norm(x)
+            (cost, support, size, squares, imbalance), residual = evaluate(sums, norm)
+            misfit, imbalance = squares / 2, imbalance / 2
         else:
             kind = (
                 POISSON if isinstance(loss, Poisson) else ABSOLUTE if isinstance(loss, L1Loss) else GAUSSIAN
@@ -65,8 +65,3 @@ class TotalVariation(Cost):
             imbalance=imbalance,
             size=size,
         )
-
-
-class Tv(Proximal):
-    def __init__(self, data: Noisy, strength: float, isotropic: bool = True) -> None:
-        super().__init__(data, strength, TotalVariation(flag("isotropic", isotropic)))

@@ -1,0 +1,119 @@
+"""One plane's data as a denoiser sees it, for each kind of noise."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._engine import Field, Value, evaluate, full, maximum, sample, sqrt
+from ..._objectives.losses import Gaussian, Poisson
+from ..._objectives.stabilised import Stabilised
+from ..._operators.repair import excess, fill
+from ..._solvers.denoising.proximal import Noisy
+from ..job import Plane
+from ..noise import Patches
+from ..observation import Observation
+from .level import contaminated_noise, photon_gain, white_noise
+
+_SAMPLE = 1 << 19  # pixels
+_WILD = 1.7  # times the noise with its outliers; an outlier is three times that
+_SIDES = (128, 128, 256)  # of a square with the pixels of one of its pieces, in one to three dimensions
+
+
+def samples(*values: Value) -> list[list[NDArray[Any]]]:
+    """The same fixed pieces of each. The first must be a field."""
+    found = evaluate(
+        *(sample(v, _SAMPLE, _SIDES[len(v.shape) - 1]) if isinstance(v, Field) else v for v in values)
+    )
+    return [
+        each if isinstance(each, list) else [np.full_like(piece, each) for piece in found[0]]
+        for each in found
+    ]
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """The problem to solve, and the way back from its solution."""
+
+    data: Noisy
+    sigma: float  # to report, in the observation's units
+    deviation: Callable[[], Value]  # the noise's standard deviation at each pixel of the problem
+    units: tuple[float, float]  # of the problem's pixels and of its loss, for the strength
+    inverse: Callable[[Field], Field] = lambda x: x
+
+
+def treat(seen: Observation, plane: Plane, loss: str, gain: float | None, exact: bool) -> Treatment:
+    """With `exact`, the method handles the loss itself; otherwise the noise is first made Gaussian."""
+    fit = seen.loss
+    pieces = list(zip(*samples(fit.b, fit.good), strict=True))
+    spread = float(np.mean([np.abs((b - seen.mean) * good).mean(dtype=float) for b, good in pieces]))
+    data = Noisy(fit, _filled(fit.b, fit.good, seen.mean), spread or 1.0)
+    if isinstance(fit, Poisson):
+        return _photons(seen, data, plane, pieces, gain, exact)
+    if loss == "l1":
+        return _outliers(seen, data, plane, exact)
+    sigma = seen.known_sigma or plane.remember("sigma", lambda: white_noise(pieces))
+    data = replace(data, sigma=sigma)
+    return Treatment(data, sigma, partial(_deviation, data, sigma), (seen.unit, seen.loss_unit))
+
+
+def _outliers(seen: Observation, data: Noisy, plane: Plane, exact: bool) -> Treatment:
+    fit = data.loss
+
+    def measure() -> tuple[float, float]:
+        return contaminated_noise(list(zip(*samples(data.filled, fit.good), strict=True)), seen.known_sigma)
+
+    sigma, total = plane.remember("sigma", measure)
+    data = replace(data, sigma=sigma, total_sigma=total)
+
+    def beyond(level: float) -> Field:
+        return excess(data.filled, _deviation(data, level))
+
+    if exact:  # it starts without the wildest outliers, which a filter would take for detail
+        tamed = replace(data, filled=data.filled - beyond(_WILD * total))
+        return Treatment(
+            tamed,
+            sigma,
+            lambda: maximum(_deviation(data, sigma), abs(beyond(sigma))),
+            (seen.unit, seen.loss_unit),
+        )
+    outlying = beyond(sigma)
+    kept = abs(outlying) <= 0
+    inliers = Gaussian(fit.b * kept, kept * fit.good, kept * fit.weight)
+    masked = replace(data, loss=inliers, filled=data.filled - outlying)
+    return Treatment(masked, sigma, partial(_deviation, masked, sigma), (seen.unit, seen.loss_unit**2))
+
+
+def _deviation(data: Noisy, sigma: float) -> Field:
+    return sqrt(full(data.filled, 1) * data.variance(sigma))
+
+
+def _photons(
+    seen: Observation, data: Noisy, plane: Plane, pieces: Patches, gain: float | None, exact: bool
+) -> Treatment:
+    fit = data.loss
+    assert isinstance(fit, Poisson)
+    offset = fit.offset
+    assert isinstance(offset, float)
+    counts = [(b + offset, good) for b, good in pieces]
+    photons = gain * seen.unit if gain else plane.remember("gain", lambda: photon_gain(counts))
+    level = max(seen.mean + offset, 0.0)
+    if not (photons and level):
+        return Treatment(replace(data, level=1.0), 0.0, lambda: 0.0, (seen.unit, seen.loss_unit))
+    sigma = math.sqrt(level / photons)
+    if exact:
+        data = replace(data, sigma=sigma, level=level)
+        return Treatment(
+            data, sigma, lambda: sqrt(maximum(fit.b + offset, 0) / photons), (seen.unit, seen.loss_unit)
+        )
+    z = Stabilised.of(fit, photons)
+    filled = _filled(z.b, z.good, 2 * math.sqrt(level * photons + 3 / 8))
+    return Treatment(Noisy(z, filled, data.spread / sigma, 1.0), sigma, lambda: 1.0, (1.0, 1.0), z.inverse)
+
+
+def _filled(b: Field, good: Value, mean: float) -> Field:
+    return fill(b, good, mean) if isinstance(good, Field) else b
