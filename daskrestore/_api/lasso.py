@@ -20,7 +20,9 @@ from .._objectives.priors import L1
 from .._objectives.problem import Problem
 from .._operators.base import Counted
 from .._options import choice, flag, known_keywords, number
+from .._solvers.certified import Certified
 from .._solvers.debias import debiased
+from .._solvers.shrinkage import Shrinkage
 from .design import Design, as_design, refuse_not_finite
 from .job import Job, Plane, Solved
 from .observation import power_of_two
@@ -177,6 +179,8 @@ class _Lasso:
         problem = Problem(Counted(A), Gaussian(b), prior, self.strength / unit, self.nonnegative)
 
         solver: Solver[Any] = METHODS[plane.method].load()(problem, **self.options)
+        if not isinstance(solver, Shrinkage):
+            solver = Certified(problem, solver)
         solver.tol, solver.most_iterations = _GAPS[plane.dtype.name], _MOST_ITERATIONS
         limits = Limits(tol=solver.tol) if plane.limits == Limits() else plane.limits
         solved = plane.solve(solver, lambda x: x * unit, (unit, unit**2), limits=limits)

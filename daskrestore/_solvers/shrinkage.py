@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._engine import Field, Report, Solver, State, Stop, dot, evaluate, where
+from .._engine.driver import Course
 from .._errors import InputError
 from .._objectives.duality import Figures, Point, measure, weighted_square
 from .._objectives.losses import Gaussian
@@ -22,7 +23,9 @@ from .debias import debiased
 
 _LOWERING = 0.2  # of the strength, from one stage to the next
 _ROUGHLY = 1.2  # a stage ends when no gradient passes its strength by more than this factor
-_IMAGE_GAP = 1e-2  # the objective is then far nearer still; see the manual
+_NEAR = 1e-2  # a duality gap at which the objective is, in practice, a thousand times nearer still
+_SETTLED = 1e-3  # of the objective: a fall of less over the last third of a run
+_SETTLED_FROM = 30  # iterations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +60,7 @@ class Shrinkage(Solver[S]):
         self.continuation, self.debias = flag("continuation", continuation), flag("debias", debias)
         self.sparse = isinstance(problem.prior, L1)
         if self.sparse:
-            self.tol = _IMAGE_GAP
+            self.tol = _NEAR
         elif continuation or debias:
             raise InputError("continuation and debias need the prior 'l1' or 'wavelet'. Leave them out.")
 
@@ -98,6 +101,13 @@ class Shrinkage(Solver[S]):
         if state.stop and state.rho > target:  # only the stage has ended
             return replace(state, stop=None, pull=0.0)
         return state
+
+    def has_settled(self, course: Course) -> bool:
+        """On an image the gap closes long after the picture has stopped changing, so by default we do not wait."""
+        if not self.sparse or course.iteration < _SETTLED_FROM or course.state.rho > self.problem.strength:
+            return False
+        recent = [entry.objective for entry in course.history[-(course.iteration // 3) :]]
+        return max(recent) - min(recent) <= _SETTLED * min(recent)
 
     def solution(self, state: S) -> Field:
         x = self._sparse(state)
@@ -158,7 +168,7 @@ class DenseState(ShrinkageState):
 
 def pruned(problem: Problem[Gaussian], state: DenseState) -> Field:
     """Zero the unknowns that a short proximal gradient step would. That too is a step downhill."""
-    if state.optimality > _IMAGE_GAP:
+    if state.optimality > _NEAR:
         return state.x
     return where(problem.prox(state.x - state.g / state.lipschitz, 1 / state.lipschitz), state.x, 0)
 

@@ -14,13 +14,19 @@ from ..._operators.starlet import Starlet
 from ..._operators.wavelet import Wavelet
 from ..._options import flag
 from . import Regulariser, Setting
+from .scales import Noise, least_risk, mean_psf
+
+_WAVELET = "sym4"
+_SIGNIFICANCE = 2.0  # in sigmas of the data correlated with the PSF, for a pixel to be other than zero
+_REDUNDANCY = 1.0  # the starlet prior's strength over the wavelet prior's
 
 
 class L1Prior(Regulariser):
     """The sum of the pixels' magnitudes."""
 
     def choose_strength(self, setting: Setting) -> float:
-        return setting.data.sigma * float(np.linalg.norm(self.blur.psf.array))
+        noise = Noise.of(setting.data)
+        return _SIGNIFICANCE * noise.sigma * noise.slope * float(np.linalg.norm(mean_psf(self.blur).array))
 
     def pose(self, setting: Setting, strength: float) -> Problem[Any]:
         return replace(setting.plain, prior=L1(), strength=strength)
@@ -32,15 +38,17 @@ class WaveletPrior(Regulariser):
     fields = 2.0
 
     def __init__(
-        self, blur: Blur, wavelet: str = "sym4", levels: int | None = None, penalize_coarse: bool = False
+        self, blur: Blur, wavelet: str = _WAVELET, levels: int | None = None, penalize_coarse: bool = False
     ) -> None:
         super().__init__(blur)
-        self.W = Wavelet(wavelet, blur.shape_in, levels)
+        self.wavelet, self.W = wavelet, Wavelet(wavelet, blur.shape_in, levels)
+        if levels is None and (needed := _levels_past(blur)) > self.W.levels:
+            self.W = Wavelet(wavelet, blur.shape_in, needed)
         self.align = self.W._align
         self.penalize_coarse = flag("penalize_coarse", penalize_coarse)
 
     def choose_strength(self, setting: Setting) -> float:
-        return 0.1 * setting.data.sigma + 1e-9
+        return least_risk(Noise.of(setting.data), self.blur, self.wavelet, self.W.levels)
 
     def pose(self, setting: Setting, strength: float) -> Problem[Any]:
         plain, W = setting.plain, self.W
@@ -57,6 +65,13 @@ class WaveletPrior(Regulariser):
         return self.W._adjoint(x)
 
 
+def _levels_past(blur: Blur) -> int:
+    """Enough levels for the blur to pass the coarsest scale, in which nothing holds the noise down."""
+    psf = mean_psf(blur).array
+    width = (psf.sum() ** 2 / np.sum(psf**2)) ** (1 / max(sum(n > 1 for n in psf.shape), 1))
+    return min(int(4 * width), max(blur.shape_in)).bit_length() - 1
+
+
 class StarletPrior(Regulariser):
     """The sum of the magnitudes of the starlet's details, each scale weighted by its share of white noise."""
 
@@ -66,7 +81,7 @@ class StarletPrior(Regulariser):
         self.fields = 4.0 * self.S.levels
 
     def choose_strength(self, setting: Setting) -> float:
-        return 0.1 * setting.data.sigma
+        return _REDUNDANCY * least_risk(Noise.of(setting.data), self.blur, _WAVELET, self.S.levels)
 
     def pose(self, setting: Setting, strength: float) -> Problem[Any]:
         return replace(setting.plain, prior=Analysis(self.S._details(), self.S._noise()), strength=strength)
