@@ -31,7 +31,9 @@ _SETTINGS = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
-    "distributed.worker.memory.spill-compression": False,  # noise does not compress
+    "distributed.worker.memory.target": False,  # see Shelf
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.pause": False,
     "distributed.admin.large-graph-warning-threshold": "1 GB",
 }
 

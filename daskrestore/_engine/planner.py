@@ -22,6 +22,7 @@ _CLUSTER_FILL = 0.6  # where Dask starts to spill
 _TASK_FILL = 0.2  # of a worker's memory, for what its running tasks hold
 _MOST_TASK_FILL = 0.6
 _ONE_TASK_FILL = 0.4  # up to which all of a worker's tiles may be in one task
+_RESIDENT_FILL = 0.55
 _BUNDLED_FILL = 0.1
 _SPARE_FILL = 0.05  # for dead tiles awaiting reuse, however full a worker is
 
@@ -164,6 +165,11 @@ def _tile(demand: Demand, resources: Resources) -> Shape:
     return even_tile(
         shape, max(size / (rounds * resources.workers), _FEWEST_PIXELS), demand.halo, demand.align
     )
+
+
+def shelf_bytes(memory: int) -> tuple[int, int]:
+    """What a worker of our own keeps in memory: tiles to stay, and results fresh from its tasks."""
+    return max(int(_RESIDENT_FILL * memory) - PROCESS_BYTES, 0), int(_TASK_FILL * memory)
 
 
 @dataclass(frozen=True)

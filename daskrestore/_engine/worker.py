@@ -40,6 +40,8 @@ def main(folder: str, threads: int, memory: int) -> None:
     from distributed import Worker
 
     import daskrestore._engine.cluster  # noqa: F401  (while the parent starts the scheduler)
+    from daskrestore._engine.planner import shelf_bytes
+    from daskrestore._engine.shelf import Shelf
 
     address, settings = json.loads(lines.get())
     dask.config.set(settings)
@@ -52,6 +54,7 @@ def main(folder: str, threads: int, memory: int) -> None:
             nthreads=threads,
             memory_limit=memory,
             local_directory=folder,
+            data=lambda worker_local_directory: Shelf(*shelf_bytes(memory), worker_local_directory),
             host="127.0.0.1",
             dashboard=False,
             dashboard_address="127.0.0.1:0",
