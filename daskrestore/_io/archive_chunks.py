@@ -1,0 +1,133 @@
+"""The zarr nodes of an archive. An absent chunk is damage here, where zarr would read it as zeros."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import StorageError
+from . import limits, store
+from .source import Box
+
+METADATA = "zarr.json"
+
+_CODECS = [
+    {"name": "bytes", "configuration": {"endian": "little"}},
+    {"name": "zstd", "configuration": {"level": 1, "checksum": False}},
+    {"name": "crc32c"},
+]
+
+
+def checksum(data: bytes) -> int:
+    return int(google_crc32c.value(data))
+
+
+def write_node(folder: str, node_type: str, **more: Any) -> int:
+    """Write a node's metadata, and return its checksum."""
+    text = json.dumps({"zarr_format": 3, "node_type": node_type, **more}, indent=1).encode()
+    store.write_bytes(store.join(folder, METADATA), text)
+    return checksum(text)
+
+
+def write_group(folder: str, attributes: Mapping[str, Any] | None = None) -> int:
+    return write_node(folder, "group", attributes=attributes or {})
+
+
+def damage(path: str, cause: str) -> StorageError:
+    return StorageError(
+        f"{path} {cause}. Restore it from a copy, or encode the image again with --overwrite."
+    )
+
+
+def read_file(path: str) -> bytes:
+    try:
+        return store.read_bytes(path)
+    except (FileNotFoundError, NotADirectoryError):
+        raise damage(path, "is missing") from None
+    except Exception as error:  # each remote store has exceptions of its own
+        raise StorageError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from error
+
+
+@dataclass(frozen=True)
+class Chunked:
+    """A zarr array. If `written` is given, it has only those chunks, and is zero elsewhere."""
+
+    path: str
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype[Any]
+    written: frozenset[tuple[int, ...]] | None = None
+
+    def __post_init__(self) -> None:
+        limits.check_decoded(math.prod(self.chunks) * self.dtype.itemsize, "Use smaller blocks")
+
+    def describe(self) -> None:
+        """Write the metadata, which only other readers need."""
+        write_node(
+            self.path,
+            "array",
+            shape=self.shape,
+            data_type=self.dtype.name,
+            chunk_grid={"name": "regular", "configuration": {"chunk_shape": self.chunks}},
+            chunk_key_encoding={"name": "default", "configuration": {"separator": "/"}},
+            fill_value={"f": "NaN", "b": False}.get(self.dtype.kind, 0),
+            codecs=_CODECS,
+        )
+
+    def file(self, index: tuple[int, ...]) -> str:
+        return store.join(self.path, "c", *map(str, index))
+
+    def indices(self, box: Box) -> Iterator[tuple[int, ...]]:
+        """The stored chunks that a box meets."""
+        spans = (range(s.start // n, -(-s.stop // n)) for s, n in zip(box, self.chunks, strict=True))
+        return (index for index in itertools.product(*spans) if self.written is None or index in self.written)
+
+    def write(self, index: tuple[int, ...], values: NDArray[Any]) -> int:
+        """Store one chunk, which may lack leading axes of length 1, and return its checksum."""
+        from numcodecs import zstd
+
+        chunk = np.zeros(self.chunks, self.dtype.newbyteorder("<"))
+        chunk[(..., *map(slice, values.shape))] = values
+        packed = bytes(zstd.compress(chunk.data, 1))
+        store.write_bytes(self.file(index), packed, (crc := checksum(packed)).to_bytes(4, "little"))
+        return crc
+
+    def read(self, box: Box) -> NDArray[Any]:
+        out = np.zeros([span.stop - span.start for span in box], self.dtype)
+        for index in self.indices(box):
+            target, source = [], []
+            for span, at, n in zip(box, index, self.chunks, strict=True):
+                start, stop = max(span.start, at * n), min(span.stop, (at + 1) * n)
+                target.append(slice(start - span.start, stop - span.start))
+                source.append(slice(start - at * n, stop - at * n))
+            out[tuple(target)] = self._chunk(self.file(index))[tuple(source)]
+        return out
+
+    def _chunk(self, path: str) -> NDArray[Any]:
+        from numcodecs import zstd
+
+        data = read_file(path)
+        if len(data) <= 4 or checksum(data[:-4]) != int.from_bytes(data[-4:], "little"):
+            raise damage(path, "is damaged: its checksum is wrong")
+        size = math.prod(self.chunks) * self.dtype.itemsize
+        try:
+            if _stated_size(data) == size:
+                return np.frombuffer(
+                    zstd.decompress(data[:-4], bytearray(size)), self.dtype.newbyteorder("<")
+                ).reshape(self.chunks)
+        except (RuntimeError, ValueError):
+            pass
+        raise damage(path, f"is damaged: it does not unpack to {size:,} bytes")
+
+
+def _stated_size(frame: bytes) -> int:
+    """The size that a Zstandard frame unpacks to (RFC 8878, section 3.1.1.1), or 0 if it does not say."""
+    code, single = frame[4] >> 6, frame[4] >> 5 & 1
+    start, length = 6 - single, (single, 2, 4, 8)[code]
+    return int.from_bytes(frame[start : start + length], "little") + 256 * (length == 2)

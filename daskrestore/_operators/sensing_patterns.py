@@ -1,0 +1,127 @@
+"""How one block is measured: the designs that an archive stores, and the patterns that follow from them.
+
+A block that the image's edge cuts short has a pattern of its own, at the same rate. Every pattern of our
+own designs has orthonormal rows, so one product each way projects onto all of its hyperplanes at once.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._engine import Shape
+from .._io.archive_entry import Design
+from .dct import dct
+
+Array = NDArray[Any]
+
+_FAINTEST = 1e-6  # of the largest singular value; a direction measured more weakly holds only rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Dense:
+    """A matrix, applied to a stack of blocks in one product."""
+
+    shape: Shape
+    rows: Array
+
+    @property
+    def count(self) -> int:
+        return len(self.rows)
+
+    def measure(self, blocks: Array) -> Array:
+        return blocks.reshape(len(blocks), -1) @ self.rows.T
+
+    def spread(self, y: Array) -> Array:
+        return y @ self.rows
+
+
+@dataclass(frozen=True, eq=False)
+class Scrambled:
+    """Shuffle the pixels, take their DCT, and keep some coefficients (Do, Gan, Nguyen and Tran 2012)."""
+
+    shape: Shape
+    order: Array
+    kept: Array
+    places: Array  # the inverse of `order`
+    sources: Array  # for each coefficient, which measurement it is; or `count`
+
+    @classmethod
+    def of(cls, shape: Shape, order: Array, kept: Array) -> "Scrambled":
+        sources = np.full(order.size, kept.size)
+        sources[kept] = np.arange(kept.size)
+        return cls(shape, order, kept, np.argsort(order), sources)
+
+    @property
+    def count(self) -> int:
+        return self.kept.size
+
+    def measure(self, blocks: Array) -> Array:
+        shuffled = _columns(blocks, self.order).reshape(-1, *self.shape)
+        return _columns(dct(shuffled), self.kept)
+
+    def spread(self, y: Array) -> Array:
+        padded = np.concatenate([y, np.zeros((len(y), 1), y.dtype)], axis=1)
+        coefficients = _columns(padded, self.sources).reshape(-1, *self.shape)
+        return _columns(dct(coefficients, inverse=True), self.places)
+
+
+def _columns(stack: Array, index: Array) -> Array:
+    return stack.reshape(len(stack), -1).take(index, axis=1, mode="wrap")
+
+
+Pattern = Dense | Scrambled
+
+
+@lru_cache(maxsize=4)
+def draw(kind: str, block: Shape, count: int, seed: int) -> Design:
+    """A random design. A scrambled one always measures the block's mean."""
+    rng, n = np.random.default_rng(seed), math.prod(block)
+    if kind == "gaussian":
+        return Design.of(kind, block, count, matrix=_orthonormal(rng.standard_normal((count, n))))
+    ranking = np.concatenate([[0], 1 + rng.permutation(n - 1)])
+    return Design.of(kind, block, count, order=rng.permutation(n), ranking=ranking)
+
+
+@lru_cache(maxsize=32)
+def pattern(design: Design, shape: Shape, dtype: np.dtype[Any]) -> Pattern:
+    """The pattern for a block of a shape."""
+    n, size = math.prod(design.block), math.prod(shape)
+    count = -(-design.count * size // n)
+    place = np.full(design.block, -1)  # of each pixel of a whole block, in this one
+    place[tuple(map(slice, shape))] = np.arange(size).reshape(shape)
+    place = place.ravel()
+    if design.kind == "scrambled":
+        order, ranking = (place[design.arrays[name]] for name in ("order", "ranking"))
+        return Scrambled.of(shape, order[order >= 0], ranking[ranking >= 0][:count])
+    rows = design.arrays["matrix"]
+    return Dense(shape, np.asarray(rows if size == n else _orthonormal(rows[:count, place >= 0]), dtype))
+
+
+def _orthonormal(rows: Array) -> Array:
+    """What Gram-Schmidt would make of the rows."""
+    Q, R = np.linalg.qr(rows.T)
+    return np.ascontiguousarray((Q * np.copysign(1, np.diag(R))).T)
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    """An instrument's matrix U S V^T as the orthonormal design V^T, whose measurements are y U / S."""
+
+    design: Design
+    matrix: Array  # U / S
+    typical: float  # the median of S
+    gains: Array  # S / typical
+
+
+@lru_cache(maxsize=2)
+def whitening(design: Design) -> Whitening:
+    U, S, VT = np.linalg.svd(design.arrays["matrix"], full_matrices=False)
+    rank = int(np.count_nonzero(_FAINTEST * S[0] < S))
+    U, S, typical = U[:, :rank], S[:rank], float(np.median(S[:rank]))
+    return Whitening(
+        Design.of(design.kind, design.block, rank, matrix=VT[:rank]), U / S, typical, S / typical
+    )
