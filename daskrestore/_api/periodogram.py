@@ -1,0 +1,170 @@
+"""The power at each frequency of a blurred image, and the strengths and spectra that it suggests.
+
+It is worked out on a fixed sample, as if the blur were periodic: P = |H|^2 S_f + S_n on average.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._objectives.spectral import second_difference
+from .._operators.blur import Blur
+from .._operators.harmonics import Frequencies, Symbol, power
+from .noise import Patches
+
+_TAPER = 8  # a patch fades out over this part of its width at each edge
+_LEAST_WEIGHT = 1e-3  # of the median; a pixel with less counts as a hole
+_STRENGTHS = np.log(10) * np.arange(-16, 8.1, 0.25)  # the logarithms to search, about |H(0)|^2
+_BINS_PER_E = 8
+_SCORING_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Matern:
+    """The spectrum S_f = level (1 + k^2 / knee^2)^-slope: flat for stars, a power law for most scenes."""
+
+    level: float
+    slope: float
+    knee: float
+    noise: float  # S_n
+
+    def signal(self, frequencies: Frequencies) -> NDArray[Any]:
+        """S_f. It sets no limit to the mean, so that Wiener's filter conserves flux."""
+        k2 = second_difference(frequencies)
+        return np.where(k2 > 0, self.level * (1 + k2 / self.knee**2) ** -self.slope, np.inf)
+
+
+@dataclass(frozen=True)
+class Periodogram:
+    frequencies: Frequencies
+    P: NDArray[np.float64]  # scaled so that white noise has its variance
+    H2: NDArray[np.float64]
+    weight: float  # the even weight that would give the same noise power
+
+    @classmethod
+    def of(cls, patches: Patches, blur: Blur) -> "Periodogram":
+        import scipy.fft
+
+        shape = patches[0][0].shape
+        taper = np.ones(shape)
+        for axis, line in enumerate(np.ix_(*map(_taper, shape))):
+            if blur.boundary != "periodic" or shape[axis] != blur.shape_out[axis]:
+                taper *= line
+        weights = np.concatenate([w[w > 0] for _, w in patches], dtype=float)
+        least = _LEAST_WEIGHT * float(np.median(weights)) if weights.size else 0.0
+        P = np.zeros(shape)
+        usable = [(pixels, w > least) for pixels, w in patches if (w > least).any()]
+        for pixels, good in usable:
+            b = _filled(pixels.astype(float), good)
+            P += np.abs(scipy.fft.fftn((b - b.mean()) * taper + b.mean(), norm="ortho")) ** 2
+        frequencies = [np.fft.fftfreq(n) for n in shape]
+        # A filled hole brings no noise of its own.
+        variance = np.sum(1 / weights[weights > least]) / max(len(usable) * P.size, 1)
+        P /= max(len(usable), 1) * np.mean(taper**2)
+        return cls(frequencies, P, power(blur.psf, frequencies), float(1 / variance) if variance else 1.0)
+
+    def discrepancy(self, symbol: Symbol, sigma: float) -> float:
+        """The strength that leaves a residual as large as the noise (Morozov 1966)."""
+        if not sigma:
+            return 0.0
+        P, ratio = self.P.ravel(), self._ratio(symbol)
+
+        def excess(t: float) -> float:
+            return float(np.mean(P * _left(ratio, t) ** 2)) * self.weight / sigma**2 - 1
+
+        return self._root(excess, _STRENGTHS[0], _STRENGTHS[-1])
+
+    def cross_validation(self, symbol: Symbol) -> float:
+        """The strength that minimises ||residual||^2 / trace(I - influence)^2 (Golub, Heath and Wahba 1979).
+
+        Where there are several minima it takes the strongest, since the others come of noise that is not white.
+        """
+        P, ratio = self.P.ravel(), self._ratio(symbol)
+        if P[1:].sum() <= np.finfo(float).eps ** 1.5 * P[0]:  # flat, to rounding
+            return 0.0
+
+        def slope(t: float) -> float:
+            f = _left(ratio, t)
+            squares = P * f * f
+            return float(squares @ (1 - f) / squares.sum() - f @ (1 - f) / f.sum())
+
+        rising = False
+        for low, high in zip(_STRENGTHS[-2::-1], _STRENGTHS[::-1], strict=False):
+            was, rising = rising, slope(low) > 0
+            if was and not rising:
+                return self._root(slope, low, high)
+        return self._root(lambda t: 1.0 if rising else -1.0, _STRENGTHS[0], _STRENGTHS[-1])
+
+    def matern(self, sigma: float) -> Matern | None:
+        """The likeliest spectrum and noise (Whittle 1953), by Fisher scoring. None if there is no noise.
+
+        A weak prior about the first guess settles whatever the data leaves open.
+        """
+        k2 = second_difference(self.frequencies).ravel()[1:]
+        if not (sigma and k2.size and self.P.ravel()[1:].any()):
+            return None
+        count, k2, H2, P = _binned(k2, self.H2.ravel()[1:], self.P.ravel()[1:])
+        noise = sigma**2 / self.weight
+        guess = np.array([np.log(P.max() / self.H2.max()), 1.0, np.log(k2.min()), np.log(noise)])
+        theta, trust = guess, np.array([0.01, 1.0, 0.1, 1.0])
+        for _ in range(_SCORING_STEPS):
+            level, slope, knee2, log_noise = theta
+            rolloff = np.log1p(k2 / np.exp(knee2))
+            signal = H2 * np.exp(level - slope * rolloff)
+            mean = signal + np.exp(log_noise)
+            part = signal / mean
+            J = np.stack([part, -part * rolloff, -part * slope * np.expm1(-rolloff), 1 - part])
+            score = J @ (count * (P / mean - 1)) - trust * (theta - guess)
+            free = np.array([True, slope > 0 or score[1] > 0, True, True])
+            J = J * free[:, None]
+            move = np.linalg.solve((J * count) @ J.T + np.diag(trust), score * free)
+            theta = theta + move / (2 + np.abs(move).max())
+            theta[1] = max(theta[1], 0)
+        return Matern(np.exp(theta[0]), theta[1], np.exp(theta[2] / 2), np.exp(theta[3]))
+
+    def _ratio(self, symbol: Symbol) -> NDArray[Any]:
+        """Q^T Q over A^T A at each frequency, with A scaled to a norm of one."""
+        H2 = np.maximum(self.H2 / self.H2.max(), np.finfo(float).eps ** 2)
+        return np.ravel(symbol(self.frequencies) / H2)
+
+    def _root(self, rising: Any, low: float, high: float) -> float:
+        """The strength at whose logarithm a function is zero, or else that at the nearer end."""
+        from scipy.optimize import brentq
+
+        t = low if rising(low) >= 0 else high if rising(high) <= 0 else brentq(rising, low, high, xtol=1e-12)
+        return float(np.exp(t) * self.H2.max() * self.weight)
+
+
+def _left(ratio: NDArray[Any], t: float) -> NDArray[Any]:
+    """The part of each frequency that stays in the residual, for the strength exp(t)."""
+    return np.asarray(ratio / (ratio + np.exp(-t)))
+
+
+def _taper(n: int) -> NDArray[Any]:
+    edge = np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5
+    return np.asarray(np.sin(np.pi / 2 * np.minimum(edge * _TAPER / n, 1)) ** 2)
+
+
+def _filled(pixels: NDArray[Any], good: NDArray[Any]) -> NDArray[Any]:
+    """Each hole takes the mean of the good pixels around it, since its rim would pass for fine detail."""
+    from scipy.ndimage import uniform_filter
+
+    width = 3
+    while not good.all():
+        near = uniform_filter(good.astype(float), width)
+        reached = ~good & (near > 0.5 / width**good.ndim)
+        pixels[reached] = uniform_filter(pixels * good, width)[reached] / near[reached]
+        good, width = good | reached, width + 2
+    return pixels
+
+
+def _binned(k2: NDArray[Any], H2: NDArray[Any], P: NDArray[Any]) -> list[NDArray[Any]]:
+    """The count and the means of each class of frequencies that are alike in radius and in response."""
+    radius, response = (
+        (_BINS_PER_E * np.log(v.max() / np.maximum(v, 1e-30 * v.max()))).astype(int) for v in (k2, H2)
+    )
+    classes = (radius * (response.max() + 1) + response).ravel()
+    count = np.bincount(classes)
+    return [count[count > 0], *(np.bincount(classes, v)[count > 0] / count[count > 0] for v in (k2, H2, P))]

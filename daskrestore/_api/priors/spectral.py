@@ -1,0 +1,116 @@
+"""The penalties that make a filter Tikhonov's or Wiener's."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._errors import InputError
+from ..._io.read import is_path, read_array
+from ..._objectives.problem import Problem
+from ..._objectives.spectral import Spectral, identity, laplacian
+from ..._operators.blur import Blur
+from ..._operators.harmonics import Frequencies, Harmonics, Symbol
+from ..._options import choice, number
+from ..periodogram import Periodogram
+from . import Regulariser, Setting
+
+_PENALTIES = {"identity": identity, "laplacian": laplacian}
+_MOST_RATIO = 1e24  # of noise to signal: it stands for infinity, and its square root is still a float32
+
+
+class TikhonovPrior(Regulariser):
+    """Half the squared norm of x or of its Laplacian. `criterion` chooses the strength."""
+
+    degree = 2
+
+    def __init__(self, blur: Blur, penalty: str = "identity", criterion: str = "gcv") -> None:
+        super().__init__(blur)
+        self.symbol = _PENALTIES[choice("penalty", penalty, _PENALTIES)]
+        self.criterion = choice("criterion", criterion, ["gcv", "discrepancy"])
+
+    def choose_strength(self, setting: Setting) -> float:
+        data = setting.data
+        spectrum = Periodogram.of(data.patches, self.blur)
+        if self.criterion == "gcv":
+            return spectrum.cross_validation(self.symbol)
+        # The fit finds the noise's mean power, where data.sigma is typical of the faint pixels only.
+        fit = None if data.known_sigma else spectrum.matern(data.sigma)
+        return spectrum.discrepancy(self.symbol, (fit.noise * spectrum.weight) ** 0.5 if fit else data.sigma)
+
+    def pose(self, setting: Setting, strength: float) -> Problem[Any]:
+        return _posed(setting, self.blur, self.symbol, strength)
+
+
+class WienerPrior(Regulariser):
+    """The penalty S_n / S_f at each frequency. The strength is the parametric filter's gamma, by default 1.
+
+    A spectrum is a number or an array in the order of `numpy.fft.fftn`, and is |FFT|^2 over the number of
+    pixels, so that white noise has its variance. One that is not given is estimated.
+    """
+
+    degree = 2
+
+    def __init__(self, blur: Blur, signal_spectrum: Any = None, noise_spectrum: Any = None) -> None:
+        super().__init__(blur)
+        self.signal = _spectrum("signal_spectrum", signal_spectrum, len(blur.shape_out))
+        self.noise = _spectrum("noise_spectrum", noise_spectrum, len(blur.shape_out))
+
+    def choose_strength(self, setting: Setting) -> float:
+        return setting.data.unit**2 / setting.data.loss_unit
+
+    def pose(self, setting: Setting, strength: float) -> Problem[Any]:
+        data = setting.data
+        gamma = strength / self.choose_strength(setting)  # unlike other strengths, it has no unit
+        signal, noise = (
+            None if given is None else partial(_interpolated, given / data.unit**2)
+            for given in (self.signal, self.noise)
+        )
+        if signal is None or noise is None:
+            spectrum = Periodogram.of(data.patches, self.blur)
+            fit = spectrum.matern(data.sigma)
+            if fit is None:
+                return _posed(setting, self.blur, identity, 0.0)
+            variance = data.known_sigma**2 / spectrum.weight if data.known_sigma else fit.noise
+            signal = signal or fit.signal
+            noise = noise or partial(_interpolated, np.full([1] * len(self.blur.shape_out), variance))
+            gamma *= spectrum.weight
+        return _posed(setting, self.blur, partial(_ratio, noise, signal), gamma)
+
+
+def _posed(setting: Setting, blur: Blur, symbol: Symbol, strength: float) -> Problem[Any]:
+    prior = Spectral(Harmonics(blur.shape_in, blur.boundary == "periodic"), symbol)
+    return replace(setting.plain, prior=prior, strength=strength)
+
+
+def _spectrum(name: str, given: Any, ndim: int) -> NDArray[Any] | None:
+    if given is None:
+        return None
+    if not (is_path(given) or np.ndim(given)):
+        return np.full([1] * ndim, number(name, given, least=0))
+    values = np.asarray(read_array(given, name=name), float)
+    if values.ndim != ndim:
+        raise InputError(f"{name} has shape {values.shape}, but needs {ndim} axes, as the PSF has.")
+    if not (np.isfinite(values).all() and values.min() >= 0):
+        raise InputError(
+            f"{name} is a power, but runs from {values.min():g} to {values.max():g}. "
+            "Give abs(fftn(image))**2 / image.size."
+        )
+    return np.asarray((values + np.roll(np.flip(values), 1, range(ndim))) / 2)  # a real image's is even
+
+
+def _interpolated(values: NDArray[Any], frequencies: Frequencies) -> NDArray[Any]:
+    """A spectrum on another grid of frequencies. On its own grid it is unchanged."""
+    for axis, (f, n) in enumerate(zip(frequencies, values.shape, strict=True)):
+        below, part = np.divmod(np.round(f * n, 6), 1)
+        part = part.reshape(-1, *[1] * (values.ndim - 1 - axis))
+        low, high = (values.take((below.astype(int) + step) % n, axis) for step in (0, 1))
+        values = low * (1 - part) + high * part
+    return values
+
+
+def _ratio(noise: Symbol, signal: Symbol, frequencies: Frequencies) -> NDArray[Any]:
+    S_n = noise(frequencies)
+    return np.asarray(S_n / np.maximum(signal(frequencies), np.where(S_n > 0, S_n / _MOST_RATIO, 1)))

@@ -1,0 +1,84 @@
+"""Preconditioned conjugate gradients for least squares (Kim 2002, section 3.1.3).
+
+It is CGLS on A C^-1, written with M = C^T C so that x itself is updated. A step costs one A, one A^T, one
+solve with M and two rounds of sums.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+from .._engine import Field, Stop, Value, dot, evaluate, exp, full, largest, maximum
+from .._objectives.losses import Gaussian
+from .._objectives.problem import Problem, relative
+from .._operators.columns import blur_of, column_squares
+from .._operators.harmonics import Harmonics, power
+from .._options import choice, number
+from .cgls import Cgls, CglsState
+
+_FADE = 16  # the circulant's share falls by e for each 1 / _FADE of a pixel's light that is not recorded
+
+
+class Preconditioned(Cgls):
+    @abstractmethod
+    def solve(self, g: Field) -> Field:
+        """The inverse of M, times g."""
+
+    def _at(self, x: Field, y: Field, before: CglsState | None) -> CglsState:
+        g = self.problem.gradient(x, y)
+        t = self.solve(g)
+        residual, loss, penalty, gamma = evaluate(*self.problem.measures(x, y), dot(g, t))
+        gamma = max(gamma, 0.0)
+        first = before.first if before else gamma
+        return CglsState(
+            x=x,
+            y=y,
+            p=(gamma / before.gamma) * before.p - t if before else -t,
+            gamma=gamma,
+            first=first,
+            residual_norm=residual,
+            objective=loss + penalty,
+            optimality=relative(gamma, first) ** 0.5,
+            stop=None if gamma else Stop.CONVERGED,
+        )
+
+
+class Pcgls(Preconditioned):
+    """`cutoff` is the part of the strongest response, of a frequency or a pixel, below which M treats all
+    alike. What lies below is mostly noise, and is thus left for the late steps, as in plain CGLS
+    (Hanke, Nagy and Plemmons 1993).
+    """
+
+    fields, saved = 16, 3
+
+    def __init__(
+        self, problem: Problem[Gaussian], preconditioner: str = "circulant", cutoff: float = 0.2
+    ) -> None:
+        super().__init__(problem)
+        kinds = {"circulant": _circulant, "diagonal": _diagonal}
+        kind = kinds[choice("preconditioner", preconditioner, kinds)]
+        self._solve = kind(problem, number("cutoff", cutoff, above=0, most=1) ** 2)
+
+    def solve(self, g: Field) -> Field:
+        return self._solve(g)
+
+
+def _diagonal(problem: Problem[Gaussian], least: float) -> Callable[[Field], Field]:
+    loss = problem.loss
+    M = column_squares(problem.A, full(loss.b, 1) * loss.weight, least) + problem.strength
+    return lambda g: g / M
+
+
+def _circulant(problem: Problem[Gaussian], least: float) -> Callable[[Field], Field]:
+    """Where the data ends the gradient has a step, which the circulant would sharpen, so it fades out there."""
+    blur, loss = blur_of(problem.A), problem.loss
+    assert blur is not None
+    C = Harmonics(blur.shape_in, blur.boundary == "periodic")
+    H2 = C.diagonal(partial(power, blur.psf), problem.flat(0))
+    peak = float(largest(H2))
+    boost = (peak + problem.strength) / (maximum(H2, least * peak) + problem.strength) - 1
+    trust: Value = 1.0
+    if blur.boundary == "unknown" or isinstance(loss.good, Field):
+        seen = problem.A.T @ (full(loss.b, 1) * loss.good)
+        trust = exp(_FADE * (seen / (float(largest(seen)) or 1.0) - 1))
+    return lambda g: g + (C.T @ ((C @ (g * trust)) * boost)) * trust

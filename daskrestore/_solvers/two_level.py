@@ -1,0 +1,49 @@
+"""The two-level method for nonnegative least squares (Kim 2002, section 6.8).
+
+A few SSD steps find the bright pixels x1. They are freed of the bound and fitted by least squares, which leaves
+the residual Z^T b. The interior method then starts on the faint pixels x2, at their own small scale (eq. 6.19).
+
+The thesis eliminates x1 by a QR factorisation of its columns. Here x1 stays among LSQR's unknowns with no
+barrier. The Newton step in x2 is the same, since eliminating x1 from it gives that of eq. 6.22, and nothing
+is stored for each bright pixel. A pixel changes level as it crosses the threshold, so none turns negative.
+"""
+
+from .._engine import Field, evaluate, largest, maximum, sqrt, total, where
+from .._objectives.losses import Gaussian
+from .._objectives.problem import Problem, relative
+from .._options import integer, number
+from .bidiagonal import LeastSquares
+from .interior import Interior, InteriorState
+from .ssd import ScaledSteepestDescent
+from .warm import warmed
+
+_FITTED = 0.01  # LSQR's relative gradient
+_MOST_STEPS = 20
+
+
+class TwoLevel(Interior):
+    """After `warm_start` SSD steps, the pixels above the part `cutoff` of the brightest are the first level."""
+
+    fields, saved = 26, 12
+
+    def __init__(self, problem: Problem[Gaussian], warm_start: int = 10, cutoff: float = 0.01) -> None:
+        super().__init__(problem, warm_start=integer("warm_start", warm_start, least=1))
+        self.cutoff = number("cutoff", cutoff, above=0, most=1)
+
+    def start(self) -> InteriorState:
+        x = warmed(ScaledSteepestDescent, self.problem, self.problem.start(), self.warm_start)
+        bright = self.cutoff * float(largest(x))
+        x = self._fitted(x, x >= bright)
+        flux, count = evaluate(total(where(x < bright, maximum(x, 0), 0)), total(x < bright))
+        centre = relative(flux, count) or bright / 2
+        return self._begin(maximum(x, centre), centre, bright)
+
+    def _fitted(self, x: Field, chosen: Field) -> Field:
+        """x, with the chosen pixels at their least-squares values."""
+        A, loss = self.problem.A, self.problem.loss
+        root = sqrt(loss.weight) if isinstance(loss.weight, Field) else loss.weight**0.5
+        matrix = LeastSquares(A.__matmul__, A.T.__matmul__, root, scale=chosen)
+        lsqr = matrix.start((loss.b - A @ x) * root, x=x)
+        while lsqr.progress > _FITTED and lsqr.steps < _MOST_STEPS:
+            lsqr = matrix.step(lsqr)
+        return lsqr.x
