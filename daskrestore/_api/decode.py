@@ -2,10 +2,12 @@
 
 import fnmatch
 import os
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any, Unpack
 
 from .._decoders import DECODERS
@@ -14,17 +16,20 @@ from .._errors import InputError, StorageError, collected, warn
 from .._io import formats, store
 from .._io.archive import locate, read_index
 from .._io.archive_entry import Listed
+from .._io.labelled import label, lazy
+from .._io.read import read_image
+from .._io.source import Box
 from .._options import choice, flag, suggestion
 from .batch import Batch, Outcome
 from .decode_image import Decoding, Request
 from .encode import failure
-from .encode_inputs import SUFFIXES, is_safe
+from .encode_inputs import PICTURES, SUFFIXES, is_safe
 from .result import Result
 from .running import Path, RunKeywords, Running
 from .signals import deferred_signals
 
-_PICTURES = (".jpg", ".jpeg", ".bmp", ".gif", ".webp")
 _ALONE_PIXELS = 1 << 24  # a larger image is worth all the workers
+_importing = threading.Lock()
 
 
 def decode(
@@ -151,7 +156,8 @@ def _selected(index: Mapping[str, Listed], name: Any, path: str) -> list[Listed]
         )
         if not matches:
             raise InputError(
-                f"The archive has no image {pattern!r}.{suggestion(pattern, index)} `daskrestore info {path}` lists them."
+                f"The archive has no image {pattern!r}.{suggestion(pattern, index)} "
+                f"`daskrestore info {path}` lists them."
             )
         chosen |= {each: index[each] for each in matches}
     return list(chosen.values())
@@ -168,7 +174,7 @@ def _file_names(names: list[str], suffix: str | None) -> dict[str, str]:
         try:
             formats.of_output(own)
         except InputError:
-            own = ".png" if own.lower() in _PICTURES else ".fits" if own.lower().startswith(".f") else ".zarr"
+            own = ".png" if own.lower() in PICTURES else ".fits" if own.lower().startswith(".f") else ".zarr"
         return stem, suffix or own
 
     usual = {name: parts(name) for name in names}
@@ -209,11 +215,34 @@ class _Task:
         """The result, and its warnings."""
         elsewhere = dict.fromkeys(("workers", "threads", "scheduler", "memory", "time_limit"))
         how, messages = replace(self.how, out=self.out, **elsewhere | place), list[str]()
+        with _importing:  # Dask fails if another thread is half way through importing xarray
+            for heavy in ("xarray", "dask.array"):
+                import_module(heavy)
         token = collected.set(messages)
         try:
-            return Decoding(self.image.open(), self.request).run(how), messages
+            decoding = Decoding(self.image.open(), self.request)
+            result = decoding.run(how)
         finally:
             collected.reset(token)
+        if self.out and self.out.lower().endswith(".png") and result.image is not None:
+            # A PNG is read in one piece, and thousands of them must not all be held.
+            later = lazy(_Later(self.out, result.image.shape, result.image.dtype))
+            result = replace(
+                result, image=later if decoding.image.given is not None else label(decoding.image, later)
+            )
+        return replace(result, chosen={**result.chosen, "file": self.out}), messages
+
+
+@dataclass(frozen=True)
+class _Later:
+    """A source that opens its file only to read it."""
+
+    path: str
+    shape: Shape
+    dtype: Any
+
+    def read(self, box: Box) -> Any:
+        return read_image(self.path).source.read(box)
 
 
 def _decode_all(

@@ -156,7 +156,7 @@ class Decoding:
         demands = {decoder.setup.method: self.demand(how)}
         job = Job(
             "decode",
-            self._image(),
+            self.image,
             entry.axes,
             demands,
             self.solve,
@@ -167,7 +167,8 @@ class Decoding:
         )
         return run(job, how)
 
-    def _image(self) -> Image:
+    @cached_property
+    def image(self) -> Image:
         """The result's shape and metadata. A region's coordinates and WCS follow it."""
         image = self.entry.image()
         if self.region == whole(image.shape):

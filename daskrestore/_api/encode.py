@@ -243,7 +243,7 @@ def _tile_by_tile(
 
 
 def failure(errors: Mapping[str, BaseException], total: int, verb: str) -> BaseException:
-    """One error that names the images that failed. An error that is not about the input or the storage is a fault."""
+    """One error that names the images that failed; but any error of another kind as it is."""
     first = next((e for e in errors.values() if not isinstance(e, InputError | StorageError)), None)
     if first or total == 1:
         return first or next(iter(errors.values()))

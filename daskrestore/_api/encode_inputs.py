@@ -12,7 +12,9 @@ from .._io import store, workspace
 from .._io.read import is_path, split_selector
 
 _FITS = tuple(stem + packing for stem in (".fits", ".fit", ".fts") for packing in ("", ".gz", ".bz2", ".fz"))
-SUFFIXES = (*_FITS, ".ome.tif", ".ome.tiff", ".ome.zarr", ".fz", ".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".npy", ".npz", ".nc", ".zarr")  # fmt: skip
+PICTURES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp")
+_TIFFS = (".tif", ".tiff", ".ome.tif", ".ome.tiff")
+SUFFIXES = (*_FITS, ".fz", *_TIFFS, *PICTURES, ".npy", ".npz", ".nc", ".zarr", ".ome.zarr")
 
 _ZARR_MARKS = {"zarr.json", ".zarray", ".zgroup"}
 

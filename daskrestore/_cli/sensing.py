@@ -134,7 +134,7 @@ def decode(
     results = _counting(partial(call, out=out), "decode", flags)
     done = {each: result for each, result in results.items() if result and not result.stop.resumable}
     if flags.json:
-        images = {each: result and outcome(result, out) for each, result in results.items()}
+        images = {each: result and outcome(result, result.file) for each, result in results.items()}
         show({"out": out, "decoded": 0 if flags.dry_run else len(done), "images": images}, as_json=True)
     elif flags.dry_run or not flags.quiet:
         methods = ", ".join(sorted({result.plan.method for result in done.values()}))

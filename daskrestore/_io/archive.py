@@ -48,7 +48,8 @@ def read_index(path: str) -> dict[str, Listed]:
         if record["format_version"] > FORMAT_VERSION:
             raise InputError(
                 f"The archive {path} is in format version {record['format_version']}, from daskrestore "
-                f"{record.get('version')}, and this release reads up to version {FORMAT_VERSION}. Upgrade daskrestore."
+                f"{record.get('version')}, and this release reads up to version {FORMAT_VERSION}. "
+                "Upgrade daskrestore."
             )
         return {name: Listed(path, name, at["group"], at["crc32c"]) for name, at in record["images"].items()}
     except InputError:

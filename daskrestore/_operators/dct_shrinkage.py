@@ -17,7 +17,7 @@ from .dct import cosines
 Array = NDArray[Any]
 
 _LANES = 64  # patches that are transformed together; their work arrays stay in the nearest caches
-_MOST_SHIFTS = 8
+_SHIFTS = 4  # of the grid in one call; twice as many gain a decoder only 0.15 dB
 
 
 def shrink_patches(pixels: Array, threshold: Array, side: int, turn: int) -> Array:
@@ -37,7 +37,7 @@ def shrink_patches(pixels: Array, threshold: Array, side: int, turn: int) -> Arr
     weights.fill(0)
     C, CT = cosines(side, pixels.dtype), cosines(side, pixels.dtype, True)
     tiny = np.finfo(pixels.dtype).tiny
-    _shrink(phases, squares, total, weights, rows, columns, shifts(side, turn % side), C, CT, tiny)
+    _shrink(phases, squares, total, weights, rows, columns, shifts(side, turn % side**2), C, CT, tiny)
     out = np.empty(((rows - 2) * side, (columns - 2) * side), pixels.dtype)
     _average(total, weights, out)
     return out
@@ -46,8 +46,9 @@ def shrink_patches(pixels: Array, threshold: Array, side: int, turn: int) -> Arr
 @cache
 def shifts(side: int, turn: int) -> Array:
     """Shifts on a slanted lattice, so that no two share a row or a column."""
-    rows = np.arange(turn % -(-side // _MOST_SHIFTS), side, -(-side // _MOST_SHIFTS))
-    return np.stack([rows, (3 * rows + turn) % side], axis=1)
+    apart = side // _SHIFTS
+    rows = apart * np.arange(_SHIFTS)
+    return np.stack([rows + turn % apart, (3 * (rows + turn) + turn // apart) % side], axis=1)
 
 
 @kernel

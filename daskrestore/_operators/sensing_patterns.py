@@ -18,6 +18,7 @@ from .dct import dct
 
 Array = NDArray[Any]
 
+_FEWEST = 16  # measurements of a block that is cut short; fewer would not even give its mean
 _FAINTEST = 1e-6  # of the largest singular value; a direction measured more weakly holds only rounding
 
 
@@ -90,7 +91,7 @@ def draw(kind: str, block: Shape, count: int, seed: int) -> Design:
 def pattern(design: Design, shape: Shape, dtype: np.dtype[Any]) -> Pattern:
     """The pattern for a block of a shape."""
     n, size = math.prod(design.block), math.prod(shape)
-    count = -(-design.count * size // n)
+    count = max(-(-design.count * size // n), min(design.count, size, _FEWEST))
     place = np.full(design.block, -1)  # of each pixel of a whole block, in this one
     place[tuple(map(slice, shape))] = np.arange(size).reshape(shape)
     place = place.ravel()

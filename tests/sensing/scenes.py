@@ -38,7 +38,7 @@ def block_matrix(operator, shape):
     block, m = operator.attrs["block"], operator.attrs["measurements"]
     inside = np.all(np.indices(block).reshape(len(block), -1) < np.array(shape)[:, None], axis=0)
     k, rank = int(inside.sum()), np.cumsum(inside) - 1
-    count = -(-m * k // inside.size)
+    count = max(-(-m * k // inside.size), min(m, k, 16))
     if operator.attrs["kind"] != "scrambled":
         rows = operator["matrix"][:][:count, inside]
         return rows if inside.all() else np.linalg.solve(np.linalg.cholesky(rows @ rows.T), rows)

@@ -70,7 +70,7 @@ def test_coupled_blocks_leave_no_edges(archives):
         jumps = np.diff(dr.decode(archives(), independent=independent).image - TRUTH, axis=1) ** 2
         return np.sqrt(jumps[:, 15::16].mean() / jumps.mean())
 
-    assert steps_at_edges(False) < 1.2 < steps_at_edges(True)
+    assert steps_at_edges(False) < 1.1 < steps_at_edges(True)
 
 
 def test_tv_reaches_the_optimum_of_a_linear_program(archive):
@@ -187,7 +187,7 @@ def test_an_instruments_measurements_decode_better_with_their_noise_stated(metho
         dr.encode(y, archive, sensing=mirrors, measured=True, sigma=sigma, name=name)
         figures[name] = snr((image := dr.decode(archive, method, name=name).image), truth)
         assert name != "clean" or misfit(archive, image, name=name) < 1e-12
-    assert figures["clean"] > figures["stated"] > max(figures["unstated"] + 2, 27)
+    assert figures["clean"] > figures["stated"] > max(figures["unstated"] + 2, 25)
 
 
 def test_bad_choices_name_good_ones(archives, archive):

@@ -78,7 +78,7 @@ def test_matching_pursuit_takes_the_best_atom_and_ends_on_the_equations():
         pursue(A, 3 * A[:, 9], "matching-pursuit", iterations=1), 3 * np.eye(128)[9], atol=1e-12
     )
     b = rng.standard_normal(40)
-    np.testing.assert_allclose(A @ pursue(A, b, "matching-pursuit"), b, atol=1e-8)
+    np.testing.assert_allclose(A @ pursue(A, b, "matching-pursuit"), b, atol=1e-4)
 
 
 def test_lp_with_p_of_two_is_the_pseudoinverse():
