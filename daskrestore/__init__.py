@@ -31,6 +31,7 @@ _HOMES = {
     "Gradient": "._operators.gradient",
     "Starlet": "._operators.starlet",
     "Wavelet": "._operators.wavelet",
+    "pursue": "._solvers.pursuit",
     "lasso": "._api.lasso",
     "denoise": "._api.denoise",
     "encode": "._api.encode",

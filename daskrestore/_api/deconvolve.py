@@ -250,7 +250,8 @@ class _Deconvolution:
 
     def _demand(self, method: str, how: Running) -> Demand:
         solver = METHODS[method].load()
-        prior = self._regulariser(Blur(self.optics.psfs[0], self._shape, self.boundary))
+        priors = [self._regulariser(Blur(psf, self._shape, self.boundary)) for psf in self.optics.psfs]
+        prior = max(priors, key=lambda prior: prior.align if prior else 1)
         more = prior.fields if prior else EarlyStop.fields * (how.limits == Limits() and solver.stops_early)
         return Demand(
             shape=self._shape,
@@ -286,7 +287,7 @@ class _Deconvolution:
             chosen["strength"] = 0.0
         solver: Solver[Any] = make_solver(problem)
         if plane.limits == Limits() and solver.stops_early and not problem.strength:
-            solver = EarlyStop(solver, problem, blur, data.scatter())
+            solver = EarlyStop(solver, problem, blur, data.scatter(problem.nonnegative))
 
         def to_image(x: Field) -> Field:
             x = prior.image(x) if prior else x

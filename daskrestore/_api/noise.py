@@ -12,6 +12,7 @@ Patches = Sequence[tuple[NDArray[Any], NDArray[Any]]]
 
 _MAD_TO_SIGMA = 1.482602218505602  # one over the normal distribution's upper quartile
 _BLANK = 1e-3
+_BIN = 4
 
 
 def noise_level(patches: Patches) -> float:
@@ -36,6 +37,29 @@ def noise_level(patches: Patches) -> float:
     median, mean = float(np.median(found)), float(found.mean())
     # Where most of the image is blank, as with few photons, the median says nothing of the rest.
     return _MAD_TO_SIGMA * median if median > _BLANK * mean else math.sqrt(math.pi / 2) * mean
+
+
+def correlated_level(patches: Patches) -> float:
+    """The white noise that matches an empty sky's at the scale of a few pixels, or 0 if there is no such sky.
+
+    Resampled mosaics have far more noise at that scale than between neighbours. Where the scene is not
+    negative, whatever lies below zero is noise, which tells such noise from a crowded field.
+    """
+    blocks = [(_binned(b * np.sqrt(w)), _binned(w == 0) == 0) for b, w in patches if min(b.shape) >= 3 * _BIN]
+    values = np.concatenate([sums[whole] for sums, whole in blocks] or [np.zeros(0)])
+    below = values[values < 0]
+    if below.size < max(values.size / 5, 50):
+        return 0.0
+    return min(
+        -_MAD_TO_SIGMA * float(np.median(below)), noise_level([(s, 1.0 * whole) for s, whole in blocks])
+    )
+
+
+def _binned(pixels: NDArray[Any]) -> NDArray[np.float64]:
+    """The sums of blocks, scaled so that white noise keeps its level."""
+    cut = pixels[tuple(slice(n - n % _BIN) for n in pixels.shape)]
+    blocks = cut.reshape([side for n in cut.shape for side in (n // _BIN, _BIN)])
+    return blocks.sum(axis=tuple(range(1, blocks.ndim, 2)), dtype=np.float64) / _BIN ** (cut.ndim / 2)
 
 
 def sky_level(patches: Patches, sigma: float) -> float | None:

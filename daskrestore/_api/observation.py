@@ -31,7 +31,7 @@ from .._methods import load
 from .._objectives.losses import Gaussian, Loss, Poisson
 from .._options import number
 from .job import Index, Plane
-from .noise import noise_level
+from .noise import correlated_level, noise_level
 
 _ERROR_POWERS = {"variance": -1, "sigma": -2, "inverse_variance": 1}  # the weight is the value to this power
 
@@ -61,10 +61,10 @@ class Observation:
         """The standard deviation of the noise in b * sqrt(weight): as given, or else estimated."""
         return self.known_sigma or noise_level(self.patches)
 
-    def scatter(self) -> float:
+    def scatter(self, nonnegative: bool) -> float:
         """The variance measured at a typical pixel, over that which the loss assumes there."""
         if not isinstance(self.loss, Poisson):
-            return noise_level(self.patches) ** 2
+            return max(noise_level(self.patches), correlated_level(self.patches) if nonnegative else 0) ** 2
         from scipy.ndimage import uniform_filter
 
         weighted = []
@@ -154,7 +154,8 @@ class NoiseModel:
         )
         if saturated:
             warn(
-                f"{saturated:.0f} pixels reach the header's SATURATE = {card}. To mask them, pass --saturation auto."
+                f"{saturated:.0f} pixels reach the header's SATURATE = {card}. "
+                "To mask them, pass --saturation auto."
             )
         if count == 0:
             if self.image.ndim == len(self.axes):

@@ -165,12 +165,13 @@ def _brief(result: "Result", out: str) -> dict[str, Any]:
     chosen, plan = result.chosen, result.plan
     problem = [f"{chosen[name]} {name}" for name in ("loss", "prior", "boundary") if chosen.get(name)]
     workers = "" if plan.executor == "embedded" else f" of {plan.workers} workers"
+    ffts = f", FFTs by {chosen['fft']}" if "psf" in chosen else ""
     return {
         "method": ", ".join([plan.method, *problem, *["nonnegative"] * bool(chosen.get("nonnegative"))]),
         "strength": chosen.get("strength") or None,
         "noise": chosen.get("sigma"),
         "masked pixels": chosen.get("masked") or None,
-        "ran": f"{plan.executor}{workers}, {plan.tiles} tile{'s' * (plan.tiles > 1)}, FFTs by {chosen['fft']}",
+        "ran": f"{plan.executor}{workers}, {plan.tiles} tile{'s' * (plan.tiles > 1)}{ffts}",
         "iterations": f"{result.iterations} ({result.products} products, {result.seconds:.1f} s)",
         "residual": result.residual_norm,
         "stop": f"{result.stop.name}: {result.stop.value}",

@@ -20,6 +20,7 @@ class Stop(Enum):
 
     CONVERGED = "The optimality measure fell below the tolerance."
     NOISE_LEVEL = "The fit reached the noise level; further steps would fit noise."
+    SETTLED = "The objective has all but stopped falling. Give tol to go further."
     MAX_ITERATIONS = "The iterations ran out. Raise iterations to go further."
     STALLED = (
         "The method stalled before the tolerance was met. Try dtype float64, a larger tol or another method."
@@ -85,6 +86,10 @@ class Solver(ABC, Generic[S]):
 
     def solution(self, state: S) -> Field:
         return state.x
+
+    def has_settled(self, course: "Course") -> bool:
+        """Whether to end a run for which the user set no limit, short of the solver's own tolerance."""
+        return False
 
     def findings(self, state: S) -> dict[str, float]:
         """What it has learnt on the way that is worth reporting."""
@@ -168,6 +173,8 @@ def drive(
         course.state = solver.step(course.state)
         record()
         course.stop = verdict()
+        if course.stop is None and limits == Limits() and solver.has_settled(course):
+            course.stop = Stop.SETTLED
         asked = watch(course)
         course.stop = course.stop or asked
     return course

@@ -66,6 +66,10 @@ def file_format(path: str) -> Any:
         )
     if not store.is_url(path) and os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
         raise InputError("It is a pipe or a device. Save its contents to a file.")
+    from .archive import is_archive  # which imports this module
+
+    if store.is_folder(path) and is_archive(path):
+        raise InputError("It is an archive of measurements. Decode it first, with daskrestore decode.")
     return formats.module(formats.of_input(path))
 
 

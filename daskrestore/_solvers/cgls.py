@@ -32,8 +32,11 @@ class Cgls(Solver[CglsState]):
     def step(self, state: CglsState) -> CglsState:
         problem, p = self.problem, state.p
         q = problem.A @ p
-        fit, penalty = evaluate(dot(q, q * problem.loss.weight), dot(p, p) if problem.prior else 0.0)
-        if not (curvature := fit + problem.strength * penalty) > 0:
+        fit, penalty = evaluate(
+            dot(q, q * problem.loss.weight),
+            dot(p, p * problem.prior_curvature(state.x)) if problem.prior else 0.0,
+        )
+        if not (curvature := fit + penalty) > 0:
             return replace(state, stop=Stop.STALLED)
         alpha = state.gamma / curvature
         return self._at(state.x + alpha * p, state.y + alpha * q, state)

@@ -7,7 +7,7 @@ time t grows by |dx|^2 / (the fall of the loss). From t0 to t1 such a filter tak
 
 of its squares, on the P pixels that moved. Fitting a component pays as long as it holds more signal than
 noise, that is, while the squares fall by more than twice G P sigma^2. So the run is cut into stretches, each
-a quarter longer than all before it, and the first stretch that fails this test is undone.
+a quarter longer than all before it, and a stretch that fails this test, also when given a second chance, is undone.
 
 P counts the degrees of freedom in use: a field of stars moves few pixels and runs on to its optimum, where
 an extended scene moves many and stops early. The test needs one round of sums, and seldom a product.
@@ -19,18 +19,28 @@ from typing import Any
 
 import numpy as np
 
-from .._engine import Field, Solver, State, Stop, Value, dot, evaluate, full, largest, maximum, square, total
-from .._objectives.losses import Gaussian, SmoothLoss
+from .._engine import (
+    Field,
+    Report,
+    Solver,
+    State,
+    Stop,
+    dot,
+    evaluate,
+    square,
+    total,
+)
+from .._objectives.losses import SmoothLoss
 from .._objectives.problem import Problem
 from .._operators.blur import Blur
+from .flux import with_true_flux
 
 _STRETCH = 1.25
-_BREAK_EVEN = 2.5  # 2 in theory; a little more, since noise that is fitted stays and signal can wait
+_BREAK_EVEN = 3.0  # 2 in theory; a little more, since noise that is fitted stays and signal can wait
 _MOST_NOISE = 30  # where the image moves, over the typical variance; any more residual than that is signal
 _SETTLED = 0.015  # a stretch that changes both the loss and the image by less than this part ends the run
 _SETTLED_FROM = 20  # iterations; shorter stretches are too uneven to judge
-_FLUX_BIAS = 0.005
-_FAINT = 5  # sigmas; the flux of anything fainter is left as it is
+_LONG = 300  # iterations, from which a settled loss is enough
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +50,7 @@ class WatchedState(State):
     mark: State  # where this stretch began
     due: int  # and the step that ends it
     time: float
+    doubted: bool = False  # whether this stretch has failed once
 
 
 class EarlyStop(Solver[WatchedState]):
@@ -89,51 +100,36 @@ class EarlyStop(Solver[WatchedState]):
         problem, mark = self.problem, state.mark
         y = getattr(state.inner, "y", None)
         y = problem.A @ state.x if y is None else y
-        moved, fourth, residual, change, distance = evaluate(
+        moved, fourth, weighted, residual, change, distance = evaluate(
             *self._where_it_moved(self.blur._framed(state.x - mark.x), y),
             total(square(state.x - mark.x)),
             total(square(state.x - problem.level)),
         )
+        due = max(math.floor(_STRETCH * state.steps), state.steps + 1)
         fall, time = mark.objective - state.objective, state.time
         if fall > 0 and fourth > 0:
-            time += moved / fall
+            time += weighted / fall
             part = float(np.mean(np.exp(-2 * state.time * self.power) - np.exp(-2 * time * self.power)))
             pixels = 3 * moved**2 / fourth  # all of them, if each moved by a normal deviate
             variance = min(max(residual / moved, self.variance), _MOST_NOISE * self.variance)
             if 2 * fall < _BREAK_EVEN * part * pixels * variance and state.steps > 1:
+                if not state.doubted:  # it may have been a few poor steps
+                    return replace(state, due=due + 1, doubted=True)
                 return self._finished(replace(state, **vars(mark)), None)
-        settled = fall < _SETTLED * state.objective and change < _SETTLED**2 * distance
-        if settled and state.steps >= _SETTLED_FROM:
+        still = state.steps >= (_SETTLED_FROM if change < _SETTLED**2 * distance else _LONG)
+        if still and fall < _SETTLED * state.objective:
             return self._finished(state, y)
-        due = max(math.floor(_STRETCH * state.steps), state.steps + 1)
-        return replace(state, mark=self._plain(state.inner), due=due, time=time)
+        return replace(state, mark=self._plain(state.inner), due=due, time=time, doubted=False)
 
-    def _where_it_moved(self, dx: Field, y: Field) -> list[Any]:
-        """In units of the noise: the sums of dx^2, of dx^4, and of dx^2 times the squared residual."""
+    def _where_it_moved(self, dx: Field, y: Field) -> list[Report]:
+        """The sums of dx^2 and of dx^4, and of dx^2 times the weight and times the weighted squared residual."""
         loss = self.problem.loss
-        weight = loss.information(y)
-        moved = dx * dx * weight
-        return [total(moved), dot(moved, moved), dot(moved, square(y - loss.b) * weight)]
+        squares, weighted = dx * dx, dx * dx * loss.information(y)
+        return [total(squares), dot(squares, squares), total(weighted), dot(weighted, square(y - loss.b))]
 
     def _finished(self, state: WatchedState, y: Field | None) -> WatchedState:
-        state = replace(state, stop=Stop.NOISE_LEVEL)
-        problem, loss = self.problem, self.problem.loss
-        if not (
-            problem.nonnegative and isinstance(loss, Gaussian) and loss.weight is loss.good and self.variance
-        ):
+        state, problem = replace(state, stop=Stop.NOISE_LEVEL), self.problem
+        if (x := with_true_flux(problem, state.x, y, self.variance**0.5)) is None:
             return state
-        # A star between pixels is narrower than any nonnegative mix of pixels, and least squares makes up
-        # for the peak with too much flux. One Richardson-Lucy step, which conserves flux, takes that back.
-        x, y = state.x, problem.A @ state.x if y is None else y
-        excess = problem.A.T @ (loss.residual(y) / (maximum(y, 0) + _FAINT * self.variance**0.5))
-        bias, squares = evaluate(dot(x * x, excess), dot(x, x))
-        if bias <= _FLUX_BIAS * squares:
-            return state
-        x = x * maximum(1 - excess / self._sensitivity(), 0)
         residual, value, _ = evaluate(*problem.measures(x, problem.A @ x))
         return replace(state, x=x, residual_norm=residual, objective=value)
-
-    def _sensitivity(self) -> Value:
-        loss = self.problem.loss
-        seen = self.problem.A.T @ (full(loss.b, 1) * loss.good)
-        return maximum(seen, 0.1 * float(largest(seen)))

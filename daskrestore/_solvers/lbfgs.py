@@ -3,7 +3,7 @@
 Pixels that the gradient holds at the bound are fixed, and the others take a quasi-Newton step that is
 projected back onto the bound (Bertsekas 1982). The direction comes from the compact form of the inverse
 Hessian (Byrd, Nocedal and Schnabel 1994), whose inner products all share one round of sums. It starts
-from the local variance, which puts bright and faint parts of the image on an equal footing.
+from a diagonal that puts bright, faint and barely seen pixels on an equal footing.
 
 A step costs one A, one A^T and, unless the line search backtracks, two rounds of sums.
 """
@@ -20,7 +20,7 @@ from .._objectives.problem import Problem, relative
 from .._options import integer
 from .line_search import search
 
-_LEAST_VARIANCE = 1e-2  # of the mean, so that no pixel is frozen
+_LEAST = 1e-2  # of the usual variance or share of light, so that no pixel is frozen or flung away
 
 
 @dataclass(frozen=True)
@@ -47,13 +47,13 @@ class LbfgsState(State):
 
 
 class Lbfgs(Solver[LbfgsState]):
-    fields, saved = 17, 9
+    fields, saved = 18, 9
     stops_early = True
 
     def __init__(self, problem: Problem[SmoothLoss], pairs: int = 3) -> None:
         self.problem = problem
         self.pairs = integer("pairs", pairs, least=1, most=50)
-        self.D = _local_variance(problem)
+        self.D = _scaling(problem)
 
     def start(self) -> LbfgsState:
         x = self.problem.start()
@@ -151,15 +151,17 @@ class Lbfgs(Solver[LbfgsState]):
         return sums
 
 
-def _local_variance(problem: Problem[SmoothLoss]) -> Value:
-    """The mean variance of the data that each pixel sheds light on, or 1 where all data is alike."""
-    loss = problem.loss
+def _scaling(problem: Problem[SmoothLoss]) -> Value:
+    """The mean variance of the data that each pixel sheds light on, over how much of its light is seen."""
+    loss, A = problem.loss, problem.A
     variance = loss.variance()
-    if variance is loss.good or not isinstance(variance, Field):
+    if not isinstance(variance, Field) and A.shape_in == A.shape_out:
         return 1.0
-    seen = problem.A.T @ (full(loss.b, 1) * loss.good)
-    mean, most = evaluate(total(variance), largest(seen))
-    if not mean > 0:
+    seen = A.T @ (full(loss.b, 1) * loss.good)
+    mean, most = evaluate(total(variance) if isinstance(variance, Field) else 0.0, largest(seen))
+    if not most > 0:
         return 1.0
-    local = (problem.A.T @ variance) / maximum(seen, _LEAST_VARIANCE * most)
-    return maximum(local * (variance.size / mean), 0) + _LEAST_VARIANCE
+    boost = 1 / maximum(seen / most, _LEAST)
+    if variance is loss.good or not mean > 0:
+        return boost
+    return (maximum((A.T @ variance) * boost * (loss.b.size / (mean * most)), 0) + _LEAST) * boost
