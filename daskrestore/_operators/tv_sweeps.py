@@ -42,6 +42,7 @@ SWEEPS = (40, 10, 4)  # for each exchange, in one to three dimensions: more woul
 
 _BLOCK = (1 << 15, 1 << 17, 1 << 19)  # pixels
 _RUN = 512  # pixels that a loop covers at the least
+_LANES = 64
 _FUSED = {"contract", "nnan", "nsz"}
 
 Array = NDArray[Any]
@@ -88,10 +89,10 @@ def _sweep_tile(plan: Sweeps, box: Box, *windows: Window) -> tuple[Array, Array,
         sides, inner = extent(padded), within(block, padded)
         strides = tuple(np.uint64(math.prod(sides[axis + 1 :])) for axis in range(ndim))
         # Each flat array has a margin of zeros at both ends, so that every pixel has neighbours to read.
-        size, margin = math.prod(sides), int(strides[0])
-        flat = memory.scratch("tv", (len(images) + 1 + ndim, size + 2 * margin), dtype)
-        flat[:, :margin] = flat[:, -margin:] = 0
-        shaped = [row[margin:-margin].reshape(sides) for row in flat]
+        size, margin = math.prod(sides), _rounded(int(strides[0]))
+        flat = memory.scratch("tv", (len(images) + 1 + ndim, _rounded(size) + 2 * margin), dtype)
+        flat[:, :margin] = flat[:, margin + size :] = 0
+        shaped = [row[margin : margin + size].reshape(sides) for row in flat]
         for window, pixels in zip(images, shaped, strict=False):
             window.read(padded, pixels)
         for axis, component in enumerate(shaped[-ndim:]):
@@ -104,6 +105,8 @@ def _sweep_tile(plan: Sweeps, box: Box, *windows: Window) -> tuple[Array, Array,
         cuts = tuple(((-span.start - 1) % n, n) for span, n in zip(padded, plan.blocks or shape, strict=True))
         p, inside = tuple(flat[-ndim:]), _inside(sides, cuts if plan.blocks else ())
         weight, m = uneven or (None, None)
+        if m is not None:
+            m[margin + size :] = 1  # the last vector divides by it
         ball = strength if plan.isotropic else None
         _run_sweeps(b, x, ahead, p, weight, m, strides, inside, steps, strength, ball, plan.loss, offset)
         x_out[within(block, box)] = shaped[1][inner]
@@ -116,6 +119,12 @@ def _sweep_tile(plan: Sweeps, box: Box, *windows: Window) -> tuple[Array, Array,
     return x_out, p_out, np.sum(threads.each(work, blocks), axis=0)
 
 
+@kernel
+def _rounded(length: int) -> int:
+    """Up to whole vectors, since a loop's odd pixels take as long as hundreds of the others."""
+    return -(-length // _LANES) * _LANES
+
+
 @lru_cache(maxsize=32)
 def _inside(sides: Shape, cuts: tuple[tuple[int, int], ...]) -> tuple[Array, ...]:
     """For each axis, whether a pixel has a next one; flat, and with the margins."""
@@ -124,7 +133,8 @@ def _inside(sides: Shape, cuts: tuple[tuple[int, int], ...]) -> tuple[Array, ...
         mask.swapaxes(0, axis)[-1] = 0
     for axis, (first, period) in enumerate(cuts):
         masks[axis].swapaxes(0, axis)[first::period] = 0
-    return tuple(np.pad(mask.ravel(), math.prod(sides[1:])) for mask in masks)
+    margin = _rounded(math.prod(sides[1:]))
+    return tuple(np.pad(mask.ravel(), (margin, margin + _LANES)) for mask in masks)
 
 
 @kernel(fastmath=_FUSED)
@@ -147,7 +157,7 @@ def _run_sweeps(
 
     Indices are unsigned, or the check for negative ones would keep the loops from being vectorised.
     """
-    margin = np.int64(strides[0])
+    margin = _rounded(np.int64(strides[0]))
     end, run = b.size - margin, max(margin, _RUN)
     zero, one, two = b.dtype.type(0), b.dtype.type(1), b.dtype.type(2)
     for front in range(margin, end + run * len(steps), run):
