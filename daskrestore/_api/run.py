@@ -15,7 +15,7 @@ from .._engine import store as store_field
 from .._engine.checkpoint import Checkpoints
 from .._engine.driver import Progress
 from .._engine.local import scratch_root
-from .._engine.placement import Placement
+from .._engine.placement import Placement, current_client
 from .._engine.planner import Plan, choose_method, plan
 from .._engine.resources import granted_memory
 from .._engine.transfer import digest
@@ -33,6 +33,8 @@ from .result import Result
 from .running import Running
 from .session import Session, differences, summarise
 from .signals import deferred_signals
+
+_GATHERED_PIXELS = 1 << 26
 
 
 def run(job: Job, running: Running) -> Result:
@@ -86,6 +88,9 @@ def run(job: Job, running: Running) -> Result:
                     {k: v for k, v in notes["fingerprint"].items() if " pixels" not in k}
                 )
         place.start(resources, demand)
+        lazy = any(isinstance(image.source, DaskSource) for image in job.inputs.values())
+        if lazy and place.client and place.client is not current_client():
+            stack.enter_context(place.client.as_current())  # samples of the input are computed there too
         try:
             return _to_storage(session, output) if output else _to_memory(session)
         except Suspended as suspended:
@@ -107,9 +112,11 @@ def _fitting(tile: list[int] | None, shape: tuple[int, ...]) -> tuple[int, ...] 
 
 
 def _stays_on_cluster(job: Job, place: Placement, planned: Plan) -> bool:
-    """Whether the result can be a Dask array of tiles that are never gathered."""
+    """Whether the result is to be a Dask array of tiles that are never gathered."""
     lazy = isinstance(job.image.source, DaskSource) or job.image.path is not None
-    return place.borrowed and lazy and planned.shape == job.image.shape
+    # Such an array computes only through its own client, which is a nuisance unless that is the current one.
+    handy = place.client is current_client() or math.prod(planned.shape) > _GATHERED_PIXELS
+    return place.borrowed and lazy and handy and planned.shape == job.image.shape
 
 
 def _check_room(job: Job, planned: Plan, output: Output | None, stays: bool) -> None:

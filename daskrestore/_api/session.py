@@ -169,7 +169,7 @@ class Session:
         return Course(self._checkpoint.restore(executor), history)
 
     def _watch(self, course: Course, step: Step) -> Stop | None:
-        if self.running.callback and self.running.callback(step) is True:
+        if self.running.callback is not None and self.running.callback(step) is True:
             return Stop.CALLBACK
         return None if course.stop else self._pause(course)
 

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
+from distributed.comm import CommClosedError
 
 from .._errors import ClusterError, warn
 from .._io.limits import in_bytes
@@ -40,7 +41,7 @@ class Link:
     def present(self) -> dict[str, dict[str, Any]]:
         """What the scheduler knows of each worker that takes tasks. There may be none."""
         if time.monotonic() - self._heard_at > _ROSTER_SECONDS + len(self._about) / 100:
-            answer = self._answer(lambda: self.client.scheduler.identity(n_workers=-1), lambda: None)
+            answer = self._answer(lambda: self.client.scheduler.identity(n_workers=-1), self._check_scheduler)
             self._about = {a: w for a, w in answer["workers"].items() if w["status"] in ("running", "paused")}
             now = self._heard_at = time.monotonic()
             symptoms = [(a, sign) for a, w in self._about.items() for sign in (w["status"], w["last_seen"])]
@@ -114,12 +115,11 @@ class Link:
         """What a function returns on each worker that answers."""
         asked = list(self.seats())
 
-        def check() -> None:
+        def check(began: float) -> None:
             self._check_workers(began)
             if not self._about.keys() >= set(asked):  # Dask would go on trying to reach it
                 raise TilesLost("A worker left.")
 
-        began = time.monotonic()
         call = partial(
             self.client.run, function, *arguments, workers=asked, on_error="ignore", asynchronous=True
         )
@@ -127,33 +127,32 @@ class Link:
         return answers
 
     def _wait(self, call: Callable[[], Awaitable[Any]], needing: Sequence[Future] = ()) -> Any:
-        def check() -> None:
+        def check(began: float) -> None:
             self._check_workers(began)
             if any(future.status in ("lost", "cancelled") for future in needing):
                 raise TilesLost("A worker left with its tiles.")
 
-        began = time.monotonic()
         return self._answer(call, check)
 
-    def _answer(self, call: Callable[[], Awaitable[Any]], check: Callable[[], None]) -> Any:
+    def _answer(self, call: Callable[[], Awaitable[Any]], check: Callable[[float], None]) -> Any:
+        """What `call` gives on the client's loop. Meanwhile `check`, told when that began, may raise."""
+
         async def ask() -> Any:
             return await call()
 
         self.check_client()
         loop: Any = self.client.loop
+        began = time.monotonic()
         answer = asyncio.run_coroutine_threadsafe(ask(), loop.asyncio_loop)
         try:
             while not concurrent.futures.wait([answer], _POLL_SECONDS).done:
                 self.check_client()
-                check()
+                check(began)
             return answer.result()
-        except (concurrent.futures.CancelledError, KilledWorker, TilesLost) as error:
+        except (concurrent.futures.CancelledError, CommClosedError, KilledWorker, TilesLost) as error:
             self._heard_at = -math.inf
-            raise TilesLost(str(error) if isinstance(error, TilesLost) else "A worker died.") from None
-        except OSError as error:
-            if type(error).__name__ == "CommClosedError":
-                self._heard_at = -math.inf
-                raise TilesLost("A connection broke.") from None
+            raise TilesLost(str(error)) from None
+        except OSError:
             self.check_client()
             raise
         finally:
@@ -165,6 +164,10 @@ class Link:
                 "The connection to the scheduler was lost. Start the cluster again, and run with --resume to "
                 "go on from the last checkpoint."
             )
+
+    def _check_scheduler(self, began: float) -> None:
+        if time.monotonic() - began > _SILENT_SECONDS and self.told_to_stop():
+            raise TilesLost("The scheduler does not answer.")
 
     def _check_workers(self, began: float) -> None:
         workers, now = self.present(), time.monotonic()

@@ -23,7 +23,8 @@ from .planner import Resources
 if TYPE_CHECKING:
     from distributed import Client
 
-_START_SECONDS = 120
+_START_SECONDS = 300
+_MOST_STARTS = 3  # of one worker, before the cluster is up
 _BATCH_SECONDS = 0.001
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _SETTINGS = {
@@ -56,9 +57,11 @@ class _Keeper:
         script = str(Path(__file__).with_name("worker.py"))
         self._command = [sys.executable, "-P", script, folder, str(resources.threads), str(resources.memory)]
         self._lock, self._closed = threading.Lock(), threading.Event()
+        self.starts = 0
         self._start()
 
     def _start(self) -> None:
+        self.starts += 1
         environment = dict.fromkeys(_THREAD_LIMITS, "1") | dict(os.environ)
         # In a session of its own, since Ctrl-C reaches a terminal's whole process group.
         self.process = subprocess.Popen(
@@ -125,10 +128,10 @@ def local_cluster(resources: Resources, folder: str | None = None) -> Iterator["
         client = stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
         deadline = time.monotonic() + _START_SECONDS
         while len(cluster.scheduler.running) < resources.workers:
-            if time.monotonic() > deadline:
+            if time.monotonic() > deadline or any(keeper.starts > _MOST_STARTS for keeper in keepers):
                 raise ClusterError(
-                    f"Only {len(cluster.scheduler.running)} of {resources.workers} workers started within "
-                    f"{_START_SECONDS} s. See their messages above, or use fewer workers."
+                    f"Only {len(cluster.scheduler.running)} of {resources.workers} workers could be started. "
+                    "See their messages above, or use fewer workers."
                 )
             time.sleep(0.01)
         with suppress(AttributeError):  # Dask holds messages back for up to 10 ms, to send them together

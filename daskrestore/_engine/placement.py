@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
     from .link import Link
 
-__all__ = ["Placement", "connect", "local_cluster"]
+__all__ = ["Placement", "connect", "current_client", "local_cluster"]
 
 _CONNECT_SECONDS = 4
 _THREADS_A_PROCESS = 4  # in a cluster of our own choosing; more would queue for the interpreter lock
@@ -54,7 +54,7 @@ class Placement(ExitStack):
         self.client: Client | None = client or None
         self._scheduler, self._workers, self._threads, self._memory = scheduler, workers, threads, memory
         if client is None and scheduler is None and workers is None:
-            self.client = _current_client()
+            self.client = current_client()
         self.borrowed = self.client is not None  # whether the cluster outlives the run
 
     def survey(self, wait: bool = True) -> Resources:
@@ -134,7 +134,7 @@ class Placement(ExitStack):
         return self.client is None or all(self._link().run(store.exists, path).values())
 
 
-def _current_client() -> "Client | None":
+def current_client() -> "Client | None":
     if "distributed" not in sys.modules:
         return None
     from distributed import default_client

@@ -10,6 +10,7 @@ import shutil
 import signal
 import sys
 import threading
+import traceback
 from contextlib import suppress
 
 
@@ -63,6 +64,8 @@ def main(folder: str, threads: int, memory: int) -> None:
 
     try:
         asyncio.run(serve())
+    except Exception:
+        traceback.print_exc()
     finally:
         os._exit(1)  # without waiting for tasks under way; the parent starts another worker
 

@@ -1,0 +1,215 @@
+"""Real workers die, leave and join, and the result keeps its bits."""
+
+import threading
+import time
+
+import dask.array as da
+import numpy as np
+import psutil
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import daskrestore as dr
+from daskrestore._engine import link
+
+from .scene import PSF, assert_unbroken, observed, restore, resume, suspend, until, workers_in
+
+pytestmark = pytest.mark.filterwarnings("ignore:The sky lies")
+
+
+@pytest.fixture
+def start_cluster(tmp_path):
+    """A user's cluster that a test may wreck."""
+    started = []
+
+    def start(workers, **keywords):
+        cluster = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            dashboard_address="127.0.0.1:0",
+            local_directory=tmp_path / "workers",
+            silence_logs=100,
+            **keywords,
+        )
+        started.extend([cluster, Client(cluster, set_as_default=False, timeout=5)])
+        return started[-1]
+
+    yield start
+    for each in reversed(started):
+        each.close()
+
+
+class Steps(list):
+    """A callback that notes each step, and takes the action given for it when it first comes."""
+
+    def __init__(self, actions):
+        self.actions = actions
+
+    def __call__(self, step):
+        self.append((step.plane, step.iteration))
+        self.actions.pop(self[-1], list)()
+
+
+def test_a_killed_worker_costs_only_the_steps_since_the_checkpoint(out, spill):
+    steps = Steps({(1, 4): lambda: workers_in(spill)[0].kill()})
+    result = restore(planes=2, out=out, workers=2, checkpoint_every=0, callback=steps)
+    assert_unbroken(result.image, planes=2)
+    assert 16 <= len(steps) <= 17
+    assert len(result.history) == 16
+
+
+@pytest.mark.slow
+def test_killed_workers_without_an_output(spill):
+    def kill_all():
+        for worker in workers_in(spill):
+            worker.kill()
+
+    steps = Steps({(0, 3): lambda: workers_in(spill)[0].kill(), (0, 6): kill_all})
+    assert_unbroken(restore(workers=2, callback=steps).image)
+    assert steps.count((0, 1)) == 2  # the first loss brings the checkpoints forward
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lazy", [False, True])
+def test_workers_killed_at_any_moment_of_a_round(start_cluster, spill, lazy):
+    client, draws, timers = start_cluster(3), np.random.default_rng(int(lazy)), []
+
+    def kill_soon():
+        nanny = draws.choice(
+            [n for n in client.cluster.workers.values() if n.worker_address in client.nthreads()]
+        )
+        timers.append(threading.Timer(draws.uniform(0, 0.1), psutil.Process(nanny.pid).kill))
+        timers[-1].start()
+
+    image = da.from_array(observed(), 20) if lazy else observed()
+    steps = Steps({(0, 1): kill_soon, (0, 11): kill_soon})
+    assert_unbroken(restore(image, client=client, iterations=24, callback=steps).image, iterations=24)
+    assert len(steps) > 24
+    until(lambda: not client.cluster.scheduler.tasks)
+
+
+@pytest.mark.slow
+def test_workers_with_short_lives(start_cluster, out):
+    client = start_cluster(2, lifetime=4, lifetime_stagger=1.5, lifetime_restart=True)
+    seen = set()
+
+    def dawdle(step):
+        seen.update(client.nthreads())
+        time.sleep(0.5 * (len(seen) < 5))
+
+    assert_unbroken(restore(client=client, out=out, iterations=40, callback=dawdle).image, iterations=40)
+    assert len(seen) >= 4
+
+
+@pytest.mark.slow
+def test_workers_join_an_empty_cluster_and_retire_at_no_cost(start_cluster):
+    client, busy = start_cluster(0), []
+
+    def grow():
+        client.cluster.scale(3)
+        client.wait_for_workers(3)
+        time.sleep(1)
+
+    def shrink():
+        busy.extend(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+        assert client.retire_workers(sorted(client.nthreads())[:1], close_workers=True)
+
+    threading.Timer(0.5, client.cluster.scale, [1]).start()
+    steps = Steps({(0, 2): grow, (0, 5): shrink})
+    assert_unbroken(restore(client=client, callback=steps).image)
+    assert len(steps) == 8
+    assert len(busy) == 3
+    assert min(busy) > 10
+
+
+def test_a_time_limit_ends_the_wait_for_workers(start_cluster, out):
+    assert restore(client=start_cluster(0), out=out, time_limit=0.3).stop is dr.Stop.TIME_LIMIT
+
+
+@pytest.mark.slow
+def test_a_frozen_worker_does_not_hold_up_a_run_that_is_told_to_stop(out, spill, monkeypatch):
+    monkeypatch.setattr(link, "_SILENT_SECONDS", 2)
+    cancel = threading.Event()
+    steps = Steps({(0, 3): lambda: (workers_in(spill)[0].suspend(), cancel.set())})
+    stopped = restore(out=out, workers=2, checkpoint_every=0, callback=steps, cancel=cancel)
+    assert stopped.stop is dr.Stop.INTERRUPTED
+    result, first = resume(out)
+    assert first == (0, 3)
+    assert_unbroken(result.image)
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_is_named_and_the_run_resumes(start_cluster, out):
+    client = start_cluster(1)
+    steps = Steps({(0, 3): client.cluster.close})
+    with pytest.raises(dr.ClusterError, match=r"scheduler.*--resume"):
+        restore(out=out, scheduler=client.scheduler.address, checkpoint_every=0, callback=steps)
+    assert_unbroken(resume(out)[0].image)
+
+
+@pytest.mark.slow
+def test_a_worker_that_stays_out_of_memory_is_named(start_cluster, monkeypatch):
+    monkeypatch.setattr(link, "_PAUSED_SECONDS", 2)
+    client = start_cluster(1)
+
+    def fill(dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = 1e-6
+
+    with pytest.raises(dr.ClusterError, match="out of memory"):
+        restore(client=client, iterations=1000, callback=Steps({(0, 2): lambda: client.run(fill)}))
+
+
+@pytest.mark.slow
+def test_a_run_beyond_memory_spills_on_its_own(out, spill):
+    image, files = np.tile(observed(), (40, 33)), []
+    keywords = {"iterations": 3, "tile": 400}
+    result = restore(
+        image, out=out, memory="500MB", callback=lambda _: files.extend(spill.rglob("[0-9]*")), **keywords
+    )
+    assert result.plan.executor == "local cluster"
+    assert sum(file.name.isdigit() for file in files) > 10
+    np.testing.assert_array_equal(result.image, restore(image, **keywords).image)
+
+
+def test_a_run_goes_on_where_it_is_resumed_with_the_tiles_that_it_had(client, out):
+    suspend(out, 2)
+    suspend(out, 5, client=client, resume=True, tile=None, method="auto")
+    result, first = resume(out, tile=None)
+    assert first == (0, 6)
+    assert_unbroken(result.image)
+
+
+@pytest.mark.parametrize("written", [False, True], ids=["kept", "written"])
+@pytest.mark.parametrize("kind", ["dask", "persisted", "xarray", "path"])
+def test_every_kind_of_input_on_a_users_cluster(client, tmp_path, kind, written):
+    lazy = da.from_array(observed(), (17, 40))
+    np.save(tmp_path / "in.npy", observed())
+    image = {
+        "dask": lambda: lazy,
+        "persisted": lambda: client.persist(lazy + 0),
+        "xarray": lambda: xr.DataArray(lazy, {"v": np.arange(50)}, ("v", "u"), attrs={"units": "Jy"}),
+        "path": lambda: tmp_path / "in.npy",
+    }[kind]()
+    keywords = {"iterations": 1, "background": "auto"}
+    result = restore(image, client=client, out=tmp_path / "out.zarr" if written else None, **keywords).image
+    assert isinstance(result, da.Array if kind in ("dask", "persisted") else xr.DataArray)
+    if kind == "xarray":
+        assert (result.dims, result.attrs["units"], len(result.v)) == (("v", "u"), "Jy", 50)
+    assert_unbroken(result.compute(), **keywords)
+
+
+def test_the_result_stays_on_the_current_cluster(client):
+    with client.as_current():
+        result = restore(da.from_array(observed(), 30), iterations=1)
+        assert result.plan.executor == "cluster"
+        assert len(client.futures_of(result.image)) == result.plan.tiles
+        assert_unbroken(result.image, iterations=1)
+
+
+def test_an_error_on_a_worker_reaches_the_user(client):
+    def fail(block):
+        raise OSError("no tape")
+
+    with pytest.raises(OSError, match="no tape"):
+        dr.deconvolve(da.ones((40, 40), chunks=20).map_blocks(fail, dtype=float), PSF, client=client)
