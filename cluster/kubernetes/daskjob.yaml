@@ -1,0 +1,102 @@
+# A daskrestore command as a job of the Dask Kubernetes operator: kubectl apply -f daskjob.yaml
+# Change the image, the command's paths and, if your pods' network is not eth0, the interface.
+# The secret holds the store's settings: AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and perhaps AWS_ENDPOINT_URL.
+apiVersion: kubernetes.dask.org/v1
+kind: DaskJob
+metadata:
+  name: daskrestore
+spec:
+  job:
+    spec:
+      restartPolicy: OnFailure  # and --resume makes each restart go on from the last checkpoint
+      terminationGracePeriodSeconds: 300  # to checkpoint after SIGTERM
+      automountServiceAccountToken: false
+      containers:
+        - name: driver
+          image: &image registry.example.com/daskrestore:0.1.0
+          args:
+            - daskrestore
+            - deconvolve
+            - s3://my-bucket/mosaic.zarr
+            - s3://my-bucket/restored.zarr
+            - --psf=s3://my-bucket/psf.fits
+            - --tile=4096  # so that the tiles do not depend on how many workers have started
+            - --scheduler=$(DASK_SCHEDULER_ADDRESS)
+            - --resume
+          envFrom: &storage
+            - secretRef:
+                name: daskrestore-storage
+          resources:
+            requests: {cpu: "1", memory: 2Gi}
+            limits: {memory: 2Gi}
+          securityContext: &unprivileged
+            runAsNonRoot: true
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+  cluster:
+    spec:
+      worker:
+        replicas: 8
+        spec:
+          automountServiceAccountToken: false
+          containers:
+            - name: worker
+              image: *image
+              args:
+                - dask
+                - worker
+                - $(DASK_SCHEDULER_ADDRESS)
+                - --name=$(DASK_WORKER_NAME)
+                - --interface=eth0
+                - --nthreads=4
+                - --memory-limit=7500MiB
+                - --local-directory=/spill
+                - --no-dashboard
+                - --dashboard-address=127.0.0.1:0
+              envFrom: *storage
+              resources:
+                requests: {cpu: "4", memory: 8Gi}
+                limits: {memory: 8Gi}
+              securityContext: *unprivileged
+              volumeMounts:
+                - {name: spill, mountPath: /spill}
+          volumes:
+            - {name: spill, emptyDir: {}}
+      scheduler:
+        spec:
+          automountServiceAccountToken: false
+          containers:
+            - name: scheduler
+              image: *image
+              # The dashboard is for `kubectl port-forward` alone.
+              args: [dask, scheduler, --interface=eth0, --port=8786, "--dashboard-address=127.0.0.1:8787"]
+              ports:
+                - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+              readinessProbe:
+                tcpSocket: {port: tcp-comm}
+              resources:
+                requests: {cpu: "1", memory: 4Gi}
+                limits: {memory: 4Gi}
+              securityContext: *unprivileged
+        service:
+          type: ClusterIP
+          selector:
+            dask.org/cluster-name: daskrestore
+            dask.org/component: scheduler
+          ports:
+            - {name: tcp-comm, protocol: TCP, port: 8786, targetPort: tcp-comm}
+---
+# Whoever reaches a scheduler or a worker can run code there, so let in only this job's own pods.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: daskrestore
+spec:
+  podSelector: &ours
+    matchLabels:
+      dask.org/cluster-name: daskrestore
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - podSelector: *ours
