@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -27,6 +29,11 @@ R = TypeVar("R")
 
 _AHEAD = 2  # pieces in flight for each thread, so that none waits for the scheduler
 _POLL_SECONDS = 0.2
+_MANY = (
+    50  # pieces, which repay starting processes: small problems hold the interpreter lock much of the time
+)
+_WORKER_BYTES = 1 << 30
+_importing = threading.Lock()
 _cancels: dict[str, threading.Event] = {}  # of the batches that have run in this process
 
 
@@ -44,11 +51,12 @@ class Batch(ExitStack):
 
     Of `running` it reads client, scheduler, workers, threads, memory, time_limit, dry_run and cancel.
     Enter it, and call `map` any number of times. For work that is too large for one thread, see `tiled`.
+    If `running` says nothing of where to run and many `pieces` are expected, it starts a local cluster.
     """
 
-    def __init__(self, running: Running) -> None:
+    def __init__(self, running: Running, pieces: int = 0) -> None:
         super().__init__()
-        self._running = running
+        self._running, self._pieces = running, pieces
         self._deadline = time.monotonic() + (math.inf if running.time_limit is None else running.time_limit)
         self._name = uuid.uuid4().hex
         self._link: Link | None = None  # None while pieces run in this process
@@ -60,6 +68,10 @@ class Batch(ExitStack):
                 Placement(how.client, how.scheduler, how.workers, how.threads, how.memory, lambda: self.stop)
             )
             self.resources, self.client = place.survey(wait=not how.dry_run), place.client
+            free = not (self.client or how.client is False or how.workers or how.threads or how.memory)
+            workers = min(self.resources.threads, self.resources.memory // _WORKER_BYTES - 1, self._pieces)
+            if free and self._pieces >= _MANY and workers > 1:
+                self.resources = Placement(False, None, workers, None, None).survey()
             if self.resources.kind == "local cluster" and not how.dry_run:
                 self.client = stack.enter_context(local_cluster(self.resources))
             if self.client and not how.dry_run:
@@ -179,8 +191,16 @@ def _piece(batch: str, call: _Sealed) -> list[Any]:
     cancel = _cancels.setdefault(batch, threading.Event())
     if cancel.is_set():
         return []
-    memory.keep_temporaries()
+    _prepare_process()
     return [call.work(call.item, client=False, threads=1, cancel=cancel)]
+
+
+@cache
+def _prepare_process() -> None:
+    memory.keep_temporaries()
+    with _importing:  # Dask fails if it looks at xarray while another thread is half way through importing it
+        for name in ("xarray", "dask.array"):
+            import_module(name)
 
 
 def _cancel(batch: str) -> None:

@@ -5,8 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 from .._errors import InputError
@@ -14,15 +13,14 @@ from .._io import store
 from .._io.limits import in_bytes
 from .._options import choice, known_keywords, suggestion
 from .jobfile_commands import Command, texts
-from .jobfile_paths import Match, fill, identity, is_path, matches, resolve, unselected
+from .jobfile_paths import resolve
+from .jobfile_tasks import Job, Task, expand, within
 from .running import Running
 
 WHOLE_RUN = ("workers", "threads", "scheduler", "memory", "time_limit", "dry_run", "json", "quiet")
 """The options that no single job has."""
 
 _MOST_BYTES = 16 << 20
-_MOST_TASKS = 1_000_000
-_NEVER_PATHS = ("hdu", "options")  # a zarr variable's name may hold slashes
 _MARKS = {  # the longer first
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
@@ -30,44 +28,21 @@ _MARKS = {  # the longer first
 
 
 @dataclass(frozen=True)
-class Task:
-    """One call of a command. `values` holds its paths and its options."""
-
-    number: int
-    job: str
-    command: str
-    values: dict[str, Any]
-    needs: tuple[int, ...]  # the earlier tasks whose outputs it reads
-
-    @property
-    def output(self) -> str | None:
-        return self.values.get("output")
-
-
-@dataclass(frozen=True)
 class JobFile:
     settings: dict[str, Any]  # of WHOLE_RUN
-    tasks: list[Task]
-
-
-@dataclass
-class _Job:
-    label: str
-    command: Command
-    values: dict[str, Any]
-    inputs: list[str] = field(default_factory=list)
-    excluded: list[str] = field(default_factory=list)
+    count: int  # of the tasks, as far as can be told beforehand
+    stages: Iterator[list[Task]]  # run each before drawing the next, whose wildcards look at what it wrote
 
 
 def read_jobs(path: str, commands: Mapping[str, Command], overrides: Mapping[str, Any]) -> JobFile:
     """The tasks of a job file. `overrides` are options that replace those of every job that takes them."""
     path = store.absolute(path)
     folder = os.path.dirname(path)
-    with _within(path):
+    with within(path):
         tables, defaults = _sections(_parsed(path))
         own = {name: defaults.pop(name) for name in commands if isinstance(defaults.get(name), dict)}
         shared = _spelled(defaults, {})
-        with _within("[defaults]"):
+        with within("[defaults]"):
             settings = _settings(
                 {key: shared.pop(key) for key in WHOLE_RUN if key in shared}, commands, folder
             )
@@ -77,15 +52,7 @@ def read_jobs(path: str, commands: Mapping[str, Command], overrides: Mapping[str
         jobs = [_job(n, table, shared, own, overrides, commands) for n, table in enumerate(tables, 1)]
         for key in shared.keys() - _keys([job.command for job in jobs], aliases=True):
             raise InputError(f"[defaults] has {key!r}, which none of these jobs' commands takes. Remove it.")
-        return JobFile(settings, _tasks(jobs, folder))
-
-
-@contextmanager
-def _within(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        return JobFile(settings, sum(map(len, expand(jobs, folder))), expand(jobs, folder))
 
 
 def _parsed(path: str) -> dict[str, Any]:
@@ -184,10 +151,12 @@ def _job(
     own: Mapping[str, Mapping[str, Any]],
     overrides: Mapping[str, Any],
     commands: Mapping[str, Command],
-) -> _Job:
-    label = str(table.get("name", number))
-    with _within(f"job {label}"):
-        if (name := table.get("command", shared.get("command"))) is None:
+) -> Job:
+    name = table.get("command", shared.get("command"))
+    names_an_image = isinstance(name, str) and name in commands and "name" in commands[name].kinds
+    label = str(number if names_an_image else table.get("name", number))
+    with within(f"job {label}"):
+        if name is None:
             known_keywords("It", _spelled(table, {}), {*WHOLE_RUN, *_keys(commands.values(), aliases=True)})
             raise InputError(f'It has no command. Add command = "NAME", one of: {", ".join(commands)}.')
         command = commands[choice("command", name, commands)]
@@ -198,7 +167,7 @@ def _job(
         for key in command.required:
             if key not in given:
                 raise InputError(f"{name} needs {key}. Add {key} = ... to the job, or to [defaults].")
-        job = _Job(label, command, {})
+        job = Job(label, command, {})
         for key, value in given.items():
             if key in command.kinds:
                 job.values[key] = command.convert(key, value)
@@ -210,87 +179,7 @@ def _job(
                     raise InputError(f"{key} must be one path. For one of each input, write {{stem}} in it.")
         if "resume" in command.kinds:
             job.values.setdefault("resume", not job.values.get("overwrite"))
-        if "dry_run" in command.kinds:
+        if command.plans:
             shared_names = {one.name for one in fields(Running)} - {"tile", "resume"}
             Running.of(**{key: value for key, value in job.values.items() if key in shared_names})
     return job
-
-
-def _tasks(jobs: list[_Job], folder: str) -> list[Task]:
-    # On a second run, wildcards also fit what the job itself or a later one wrote. A first pass finds those.
-    written: dict[str, int] = {}  # each output, and the last job that has it
-    planned: list[str] = []
-    for at, job in enumerate(jobs):
-        with _within(f"job {job.label}"):
-            for match in _inputs(job, folder, planned, lambda path: False):
-                if output := _values(job, match, folder)[0].get("output"):
-                    planned.append(output)
-                    if not match or identity(output) != identity(match.path):
-                        written[identity(output)] = at
-
-    tasks: list[Task] = []
-    reads: list[list[str]] = []
-    makers: dict[str, Task] = {}
-    for at, job in enumerate(jobs):
-        with _within(f"job {job.label}"):
-            planned = [task.output for task in tasks if task.output]
-            found = _inputs(job, folder, planned, lambda path: written.get(identity(path), -1) >= at)  # noqa: B023
-            if not found:
-                raise InputError(f"No file fits {', '.join(map(repr, job.inputs))}, looking from {folder}.")
-            if len(tasks) + len(found) > _MOST_TASKS:
-                raise InputError(f"A job file may have at most {_MOST_TASKS} inputs in all. Split it.")
-            for match in found:
-                values, paths = _values(job, match, folder)
-                reads.append([identity(unselected(path)[0]) for path in paths])
-                needs = tuple(makers[path].number for path in reads[-1] if path in makers)
-                tasks.append(task := Task(len(tasks), job.label, job.command.name, values, needs))
-                if task.output and (other := makers.setdefault(identity(task.output), task)) is not task:
-                    raise InputError(
-                        f"{task.output} would be written twice: {_origin(other)} and {_origin(task)}. Give "
-                        "each its own output, with {stem}, {name} or {subfolder} in the name."
-                    )
-    for task, paths in zip(tasks, reads, strict=True):
-        for path in paths:
-            if path in makers and makers[path].number >= task.number:
-                raise InputError(
-                    f"job {task.job} reads {path}, which job {makers[path].job} would then overwrite. Choose "
-                    "another output, or put the job that writes it first."
-                )
-    return tasks
-
-
-def _origin(task: Task) -> str:
-    return f"by job {task.job}" + (f" from {task.values['input']}" if "input" in task.values else "")
-
-
-def _inputs(job: _Job, folder: str, planned: list[str], is_output: Any) -> list[Match | None]:
-    if not job.inputs:
-        return [None]
-    unwanted = {match.path for pattern in job.excluded for match in matches(pattern, folder, planned)[0]}
-    found: dict[tuple[str, str], Match | None] = {}
-    for pattern in job.inputs:
-        some, wild = matches(pattern, folder, planned)
-        for match in some:
-            if match.path not in unwanted and not (wild and is_output(match.path)):
-                found.setdefault((match.path, match.selector), match)
-    return list(found.values())
-
-
-def _values(job: _Job, match: Match | None, folder: str) -> tuple[dict[str, Any], list[str]]:
-    """The job's values for one input, and the paths among them that it reads."""
-    placeholders = match.placeholders() if match else {}
-    values = {"input": match.path + match.selector} if match else {}
-    paths = list(values.values())
-
-    def one(key: str, value: Any) -> Any:
-        if isinstance(value, list):
-            return [one(key, item) for item in value]
-        if not isinstance(value, str) or key in _NEVER_PATHS:
-            return value
-        value = fill(key, value, placeholders)
-        if key in job.command.paths or is_path(value, folder):
-            value = resolve(value, folder)
-            paths.extend([value] * (key != "output"))
-        return value
-
-    return values | {key: one(key, value) for key, value in job.values.items()}, paths

@@ -17,10 +17,11 @@ class Command:
     """A command as a job sees it. Its positional arguments are paths, and the others are options.
 
     One that can `overwrite` writes its last positional argument, the job's `output`. The last of the rest is
-    the job's `input`. The fields of a dataclass argument are options like any other.
+    the job's `input`. The fields of a dataclass argument are options like any other, but for the `unused`.
+    A command whose output is an `archive` gathers all of a job's inputs there.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], unused: Sequence[str] = ()) -> None:
         self.name, self._function = function.__name__, function
         self.kinds: dict[str, Any] = {}
         self.required: list[str] = []
@@ -35,11 +36,14 @@ class Command:
                 self._groups[name] = group
                 inner = get_type_hints(group, include_extras=True)
                 for field in dataclasses.fields(group):
-                    self._add(field.name, inner[field.name])
+                    if field.name not in unused:
+                        self._add(field.name, inner[field.name])
             else:
                 self._add(name, hints[name])
                 self.required += [name] * (parameter.default is parameter.empty)
         writes = "overwrite" in self.kinds
+        self.gathers = writes and positional[-1] == "archive"
+        self.plans = "dry_run" in self.kinds  # and takes the other running keywords
         reads = positional[: len(positional) - writes]
         self.paths = [*reads[:-1], *["input"] * bool(reads), *["output"] * writes]
         self.aliases = dict(zip(positional, self.paths, strict=True)) | self.aliases

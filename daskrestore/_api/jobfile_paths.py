@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from .._errors import InputError
@@ -54,10 +54,17 @@ def identity(path: str) -> str:
     return path if store.is_url(path) else os.path.normcase(os.path.realpath(path))
 
 
+def upwards(path: str) -> Iterator[str]:
+    """A path, and each folder around it."""
+    yield path
+    while path != (path := os.path.dirname(path)):
+        yield path
+
+
 def is_path(text: str, folder: str) -> bool:
     """Whether an option's value names a file, as "psf.fits" does and "auto", "1.e3" and "moffat:3,2" do not."""
     path = unselected(text)[0]
-    if re.fullmatch(r"[-+.,\de ]+", path, re.IGNORECASE):
+    if re.fullmatch(r"[-+.,\de ]+|auto|stars", path, re.IGNORECASE):
         return False
     return bool(re.search(r"[/\\]", path) or _SUFFIX.search(path) or os.path.isfile(store.join(folder, path)))
 

@@ -11,11 +11,12 @@ from .console import DONE, FAILED, RESUMABLE, Host, complain, hosted, printable,
 from .flags import RunFlags
 
 if TYPE_CHECKING:
-    from .._api.jobfile import Task
     from .._api.jobfile_commands import Command
-    from .._api.jobfile_run import Row
+    from .._api.jobfile_run import Row, Status
+    from .._api.jobfile_tasks import Task
 
 _NOT_JOBS = ("demo", "run")
+_UNUSED = {"encode": ("iterations", "tol", "checkpoint_every", "zarr_format")}  # so that defaults pass it by
 
 
 def run(jobs: str, /, *, running: RunFlags | None = None) -> int:
@@ -44,17 +45,16 @@ def run(jobs: str, /, *, running: RunFlags | None = None) -> int:
             k: v for k, v in settings.items() if k not in ("workers", "scheduler", "threads", "memory")
         }
     flags = RunFlags(**settings | {name: given[name] for name in WHOLE_RUN if name in given})
-    verbs = [name for name, command in _commands().items() if "dry_run" in command.kinds]
 
     rows: list[Row] = []
     with deferred_signals(deliver=False) as cancel, progress_bar("run", flags.quiet) as advance:
 
         def progress(step: Any = None) -> None:
-            note = f"{len(rows)} of {len(file.tasks)}"
-            advance(len(rows), len(file.tasks), f"{note}, iteration {step.iteration}" if step else note)
+            note = f"{len(rows)} of {file.count}"
+            advance(len(rows), file.count, f"{note}, iteration {step.iteration}" if step else note)
 
-        with Batch(Running.of(**flags.keywords(), cancel=cancel)) as batch:
-            for row in carry_out(file.tasks, batch, _call, verbs, flags.dry_run, progress):
+        with Batch(Running.of(**flags.keywords(), cancel=cancel), file.count) as batch:
+            for row in carry_out(file.stages, batch, _call, flags.dry_run, progress):
                 rows.append(row)
                 progress()
     return _conclude(sorted(rows, key=lambda row: row.task.number), flags)
@@ -69,30 +69,30 @@ def _commands() -> dict[str, "Command"]:
     from .._api.jobfile_commands import Command
     from . import COMMANDS
 
-    commands = {}
-    for name, module in COMMANDS.items():
-        if name not in _NOT_JOBS:
-            try:
-                commands[name] = Command(getattr(import_module(f".{module}", __package__), name))
-            except ModuleNotFoundError:
-                continue
-    return commands
+    return {
+        name: Command(getattr(import_module(f".{module}", __package__), name), _UNUSED.get(name, ()))
+        for name, module in COMMANDS.items()
+        if name not in _NOT_JOBS
+    }
 
 
-def _call(task: "Task", keywords: Mapping[str, Any]) -> dict[str, Any]:
-    command, host = _commands()[task.command], Host(keywords, {})
-    token = hosted.set(host)
+def _call(task: "Task", keywords: Mapping[str, Any]) -> tuple["Status", dict[str, Any]]:
+    from .._api.jobfile_run import Status
+
+    token = hosted.set(host := Host(keywords, {}))
     try:
-        command(task.values | {name: True for name in ("json", "quiet") if name in command.kinds})
+        code = task.command(
+            task.values | {name: True for name in ("json", "quiet") if name in task.command.kinds}
+        )
     finally:
         hosted.reset(token)
-    return host.facts
+    return {DONE: Status.DONE, RESUMABLE: Status.STOPPED}.get(code, Status.FAILED), host.facts
 
 
 def _conclude(rows: Sequence["Row"], flags: RunFlags) -> int:
     from .._api.jobfile_run import Status
 
-    paths = [path for row in rows for path in (row.task.values.get("input"), row.task.output) if path]
+    paths = [path for row in rows for path in (*row.task.inputs, row.task.output) if path]
     folder = os.path.dirname(os.path.commonprefix(paths))  # noqa: RUF071  (some may be URLs)
     folder = folder if len(folder) > len("https://") else ""  # what all paths share is said once
     counts = Counter(row.status for row in rows)
@@ -120,7 +120,7 @@ def _record(row: "Row") -> dict[str, Any]:
     task = row.task
     return {
         "job": task.job,
-        "command": task.command,
+        "command": task.command.name,
         "input": task.values.get("input"),
         "output": task.output,
         "status": str(row.status),
@@ -131,21 +131,22 @@ def _record(row: "Row") -> dict[str, Any]:
     }
 
 
-def _short(path: str | None, folder: str) -> str:
-    return "-" if path is None else path.removeprefix(os.path.join(folder, ""))
+def _listed(paths: Sequence[str], folder: str) -> str:
+    first = paths[0].removeprefix(os.path.join(folder, "")) if paths else "-"
+    return first + f" and {len(paths) - 1} more" * (len(paths) > 1)
 
 
 def _subject(row: "Row", folder: str) -> str:
-    return f"job {row.task.job}, {_short(row.task.values.get('input') or row.task.output, folder)}"
+    return f"job {row.task.job}, {_listed(row.task.inputs or [str(row.task.output)], folder)}"
 
 
 def _table(rows: Sequence["Row"], folder: str) -> Iterator[str]:
     cells = [("job", "command", "input", "output", "status", "seconds", "note")]
     for row in rows:
         task, seconds = row.task, f"{row.seconds:7.1f}" if row.seconds else ""
-        paths = _short(task.values.get("input"), folder), _short(task.output, folder)
+        paths = _listed(task.inputs, folder), _listed([task.output] if task.output else [], folder)
         note = (row.message or _note(row)).replace(os.path.join(folder, ""), "")
-        cells.append((task.job, task.command, *paths, row.status, seconds, note))
+        cells.append((task.job, task.command.name, *paths, row.status, seconds, note))
     lines = [[printable(cell).replace("\n", " ") for cell in line] for line in cells]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
