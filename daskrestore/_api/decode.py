@@ -213,7 +213,7 @@ class _Task:
 
     def run(self, **place: Any) -> tuple[Result, list[str]]:
         """The result, and its warnings."""
-        elsewhere = dict.fromkeys(("workers", "threads", "scheduler", "memory", "time_limit"))
+        elsewhere: dict[str, Any] = dict.fromkeys(("workers", "threads", "scheduler", "memory", "time_limit"))
         how, messages = replace(self.how, out=self.out, **elsewhere | place), list[str]()
         with _importing:  # Dask fails if another thread is half way through importing xarray
             for heavy in ("xarray", "dask.array"):

@@ -58,7 +58,7 @@ def as_box(region: Any, entry: Entry) -> Box:
             ]
         else:
             alone = isinstance(region, slice) or (
-                len(entry.axes) == 1 and all(isinstance(at, int) for at in region)
+                len(entry.axes) == 1 and all(isinstance(at, int | np.integer) for at in region)
             )
             spans = [region] if alone else list(region)
         slices = [span if isinstance(span, slice) else _pair(*span) for span in spans]
@@ -150,7 +150,7 @@ class Decoding:
             "name": entry.about["name"],
             "measurements": entry.about["digest"],
             "independent": self.request.independent,
-            "region": self.request.region and ",".join(f"{span.start}:{span.stop}" for span in self.region),
+            "region": ",".join(f"{span.start}:{span.stop}" for span in self.region),
             "options": self.request.options,
         }
         demands = {decoder.setup.method: self.demand(how)}
@@ -225,7 +225,9 @@ class Decoding:
         entry, design = self.entry, self.entry.design()
         stored = Sensing(design, entry.plane_shape, entry.precision if entry.bits else plane.dtype)
         white = whitening(design) if design.kind == "custom" else None
-        reader = _Reader(entry, number, cells(self.domain, entry.block), stored, white and white.matrix)
+        reader = _Reader(
+            entry, number, cells(self.domain, entry.block), stored, white.matrix if white else None
+        )
         A = Sensing(white.design if white else design, layout.shape, plane.dtype)
         y = generate(plane.executor, reader.measurements, A._layout_out(layout), plane.dtype)
         unit = power_of_two(float(largest(abs(y))))

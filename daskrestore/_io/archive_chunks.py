@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .._errors import StorageError
 from . import limits, store
-from .source import Box
+from .source import Box, whole
 
 METADATA = "zarr.json"
 
@@ -93,7 +93,7 @@ class Chunked:
         from numcodecs import zstd
 
         chunk = np.zeros(self.chunks, self.dtype.newbyteorder("<"))
-        chunk[(..., *map(slice, values.shape))] = values
+        chunk[(0,) * (chunk.ndim - values.ndim) + whole(values.shape)] = values
         packed = bytes(zstd.compress(chunk.data, 1))
         store.write_bytes(self.file(index), packed, (crc := checksum(packed)).to_bytes(4, "little"))
         return crc

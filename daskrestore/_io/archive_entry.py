@@ -34,7 +34,7 @@ class Design:
     arrays: Mapping[str, NDArray[Any]] = field(compare=False, repr=False)
 
     @classmethod
-    def of(cls, kind: str, block: Shape, count: int, **given: NDArray[Any]) -> "Design":
+    def of(cls, kind: str, block: Shape, count: int, /, **given: NDArray[Any]) -> "Design":
         summary, arrays = hashlib.sha256(json.dumps([kind, block, count]).encode()), {}
         for name, stored in _design_arrays("", kind, block, count).items():
             arrays[name] = np.ascontiguousarray(given[name], stored.dtype)
