@@ -18,6 +18,7 @@ _MEDIANS = (
     (3, 3),
 )  # sides for a pixel's value and for the scatter, in one to three dimensions
 _OUTLYING = 3.0  # standard deviations
+_WILD = 20.0  # standard deviations at which a pixel is an outlier even in company
 _MAD_TO_SIGMA = 1.4826
 
 
@@ -56,3 +57,18 @@ def excess_in(b: Array, sigma: Array | float) -> Array:
     residual = b - median_filter(b, near)
     scatter = _MAD_TO_SIGMA * median_filter(np.abs(residual), wide)
     return np.where(np.abs(residual) > _OUTLYING * np.maximum(scatter, sigma), residual, 0)
+
+
+def despike(b: Field, sigma: Field) -> Field:
+    """b without the pixels that stand out from nearly all their neighbours, as those of a line do not."""
+    return locally(_despike, 1, b, sigma)
+
+
+def _despike(b: Array, sigma: Array) -> Array:
+    from scipy.ndimage import median_filter, rank_filter
+
+    rank = 1 if b.ndim == 1 else 2
+    likely = np.clip(b, rank_filter(b, rank, 3), rank_filter(b, -1 - rank, 3))
+    median = median_filter(b, 3)
+    wild = (np.abs(b - likely) > _OUTLYING * sigma) | (np.abs(b - median) > _WILD * sigma)
+    return np.where(wild, median, b)

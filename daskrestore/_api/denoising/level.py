@@ -84,7 +84,7 @@ def _flat_variance(patches: Array, shape: Sequence[int]) -> float:
     cosines = cosines.reshape(size, size)[:, np.argsort(np.ravel(frequency), kind="stable")]
     low, high = patches @ cosines[:, 1 : size // 2], patches @ cosines[:, size // 2 :]
     texture = (low * low).mean(1)
-    fewest = min(max(math.ceil(_LEAST_SHARE * len(patches)), 4 * size), len(patches))
+    fewest = min(max(math.ceil(_LEAST_SHARE * len(patches)), size // 2), len(patches))
     least = np.partition(texture, fewest - 1)[fewest - 1]
     limit = math.inf
     for _ in range(_ROUNDS):

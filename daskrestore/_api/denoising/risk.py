@@ -16,7 +16,7 @@ from ..._solvers.denoising.method import Method
 from ..._solvers.denoising.proximal import Noisy
 from .treatment import Treatment, samples
 
-_NUDGE = 0.1  # of the noise
+_NUDGE = 0.02  # of the noise
 _STEP = 0.5  # octaves
 _GRID = 32  # to an octave; the choice is rounded, so that the tiling's rounding does not reach it
 _TRIAL = Limits(iterations=20, tol=4e-4)

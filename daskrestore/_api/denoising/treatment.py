@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..._engine import Field, Value, evaluate, full, maximum, sample, sqrt
 from ..._objectives.losses import Gaussian, Poisson
 from ..._objectives.stabilised import Stabilised
-from ..._operators.repair import excess, fill
+from ..._operators.repair import despike, excess, fill
 from ..._solvers.denoising.proximal import Noisy
 from ..job import Plane
 from ..noise import Patches
@@ -20,7 +20,6 @@ from ..observation import Observation
 from .level import contaminated_noise, photon_gain, white_noise
 
 _SAMPLE = 1 << 19  # pixels
-_WILD = 1.7  # times the noise with its outliers; an outlier is three times that
 _SIDES = (128, 128, 256)  # of a square with the pixels of one of its pieces, in one to three dimensions
 
 
@@ -70,22 +69,19 @@ def _outliers(seen: Observation, data: Noisy, plane: Plane, exact: bool) -> Trea
     sigma, total = plane.remember("sigma", measure)
     data = replace(data, sigma=sigma, total_sigma=total)
 
-    def beyond(level: float) -> Field:
-        return excess(data.filled, _deviation(data, level))
-
+    deviation = partial(_deviation, data, sigma)
     if exact:  # it starts without the wildest outliers, which a filter would take for detail
-        tamed = replace(data, filled=data.filled - beyond(_WILD * total))
         return Treatment(
-            tamed,
+            replace(data, filled=despike(data.filled, _deviation(data, total))),
             sigma,
-            lambda: maximum(_deviation(data, sigma), abs(beyond(sigma))),
+            lambda: maximum(deviation(), abs(excess(data.filled, deviation()))),
             (seen.unit, seen.loss_unit),
         )
-    outlying = beyond(sigma)
+    outlying = excess(data.filled, deviation())
     kept = abs(outlying) <= 0
     inliers = Gaussian(fit.b * kept, kept * fit.good, kept * fit.weight)
     masked = replace(data, loss=inliers, filled=data.filled - outlying)
-    return Treatment(masked, sigma, partial(_deviation, masked, sigma), (seen.unit, seen.loss_unit**2))
+    return Treatment(masked, sigma, deviation, (seen.unit, seen.loss_unit**2))
 
 
 def _deviation(data: Noisy, sigma: float) -> Field:

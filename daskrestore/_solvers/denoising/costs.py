@@ -1,6 +1,6 @@
 """The costs of the lifted framework besides total variation, and the names of them all."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -123,3 +123,37 @@ class NegativeEntropy(_Separable):
 
     def feasible(self, x: Field) -> Field:
         return maximum(x, 0)
+
+
+@dataclass(frozen=True)
+class Regularised(Cost):
+    """||x - v||^2 / 2 + alpha f(x). Its proximal map is one of f's, for plain least squares only."""
+
+    f: Cost
+    alpha: float
+    v: Field
+
+    def value(self, x: Field) -> Report:
+        cost = self.alpha * float(self.f.value(x))
+        return dot(x - self.v, x - self.v).then(lambda squares: squares / 2 + cost)
+
+    def subgradient(self, x: Field) -> Field:
+        return x - self.v + self.alpha * self.f.subgradient(x)
+
+    def feasible(self, x: Field) -> Field:
+        return self.f.feasible(x)
+
+    def refine(self, data: Noisy, state: ProxState, strength: float) -> ProxState:
+        share = strength / (1 + strength)
+        inner = self.f.refine(
+            Noisy.plain(data.loss.b + share * (self.v - data.loss.b)), state, share * self.alpha
+        )
+        loss, squares = evaluate(data.loss.value(inner.x), dot(inner.x - self.v, inner.x - self.v))
+        return replace(
+            inner,
+            strength=strength,
+            loss=loss,
+            cost=squares / 2 + self.alpha * inner.cost,
+            support=squares / 2 + self.alpha * inner.support,
+            gap=(1 + strength) * inner.gap,
+        )
