@@ -48,7 +48,7 @@ def correlated_level(patches: Patches) -> float:
     blocks = [(_binned(b * np.sqrt(w)), _binned(w == 0) == 0) for b, w in patches if min(b.shape) >= 3 * _BIN]
     values = np.concatenate([sums[whole] for sums, whole in blocks] or [np.zeros(0)])
     below = values[values < 0]
-    if below.size < max(values.size / 5, 50):
+    if below.size < max(values.size / 20, 50):
         return 0.0
     return min(
         -_MAD_TO_SIGMA * float(np.median(below)), noise_level([(s, 1.0 * whole) for s, whole in blocks])

@@ -35,16 +35,14 @@ def application() -> App:
         help="Deblur, denoise and decode images too large for one machine.",
         help_epilogue="Exit status: 0 done, 2 bad input, 75 stopped early and resumable, 1 anything else.",
         help_format="plaintext",
-        help_formatter="plain",
         version=__version__,
-        default_parameter=Parameter(negative=(), show_default=lambda value: str(value) if value else ""),
+        default_parameter=Parameter(
+            negative=(),
+        ),
         result_action="return_value",
     )
     for order, (name, module) in enumerate(COMMANDS.items()):
-        try:
-            app.command(getattr(import_module(f".{module}", __name__), name), name=name, sort_key=order)
-        except ModuleNotFoundError:
-            continue
+        app.command(getattr(import_module(f".{module}", __name__), name), name=name, sort_key=order)
     return app
 
 

@@ -165,6 +165,7 @@ def _brief(result: "Result", out: str) -> dict[str, Any]:
     chosen, plan = result.chosen, result.plan
     problem = [f"{chosen[name]} {name}" for name in ("loss", "prior", "boundary") if chosen.get(name)]
     workers = "" if plan.executor == "embedded" else f" of {plan.workers} workers"
+    products = f"{result.products} products, " if result.products else ""
     ffts = f", FFTs by {chosen['fft']}" if "psf" in chosen else ""
     return {
         "method": ", ".join([plan.method, *problem, *["nonnegative"] * bool(chosen.get("nonnegative"))]),
@@ -172,7 +173,7 @@ def _brief(result: "Result", out: str) -> dict[str, Any]:
         "noise": chosen.get("sigma"),
         "masked pixels": chosen.get("masked") or None,
         "ran": f"{plan.executor}{workers}, {plan.tiles} tile{'s' * (plan.tiles > 1)}{ffts}",
-        "iterations": f"{result.iterations} ({result.products} products, {result.seconds:.1f} s)",
+        "iterations": f"{result.iterations} ({products}{result.seconds:.1f} s)",
         "residual": result.residual_norm,
         "stop": f"{result.stop.name}: {result.stop.value}",
         "wrote": None if result.image is None else out,

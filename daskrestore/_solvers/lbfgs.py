@@ -157,11 +157,12 @@ def _scaling(problem: Problem[SmoothLoss]) -> Value:
     variance = loss.variance()
     if not isinstance(variance, Field) and A.shape_in == A.shape_out:
         return 1.0
-    seen = A.T @ (full(loss.b, 1) * loss.good)
-    mean, most = evaluate(total(variance) if isinstance(variance, Field) else 0.0, largest(seen))
+    good = full(loss.b, 1) * loss.good
+    seen = A.T @ good
+    sum_, count, most = evaluate(total(good * variance), total(good), largest(seen))
     if not most > 0:
         return 1.0
     boost = 1 / maximum(seen / most, _LEAST)
-    if variance is loss.good or not mean > 0:
+    if variance is loss.good or not sum_ > 0:
         return boost
-    return (maximum((A.T @ variance) * boost * (loss.b.size / (mean * most)), 0) + _LEAST) * boost
+    return (maximum((A.T @ variance) * boost * (count / (sum_ * most)), 0) + _LEAST) * boost
