@@ -23,9 +23,7 @@ from .patches_kernels import MOST_RADIUS, SIDE, filter_stacks
 _CELL = 96  # the references of so many pixels square are one thread's job
 _BATCH = 64  # cells whose sums are held at once
 _LEAST_RADIUS = 3  # which gives even a corner a full stack
-_NEARNESS = (
-    0.02  # of the noise's variance, added to a match's distance for each pixel squared that it lies away
-)
+_NEARNESS = 0.001  # times the variance, added to a match's distance for each squared pixel that it lies away
 
 
 @dataclass(frozen=True)
@@ -114,8 +112,11 @@ def stage_on_array(
         filter_stacks(noisy, guide, pilot is not None, variance, *cell, bias, sums)
         return reach, sums
 
+    offset = 0 if pilot is None else search.stride // 2  # so that the stages err in different places
     axes = zip(noisy.shape, origin, keep, strict=True)
-    cells = list(itertools.product(*(_references(n, start, span, search) for n, start, span in axes)))
+    cells = list(
+        itertools.product(*(_references(n, start + offset, span, search) for n, start, span in axes))
+    )
     out, weight = memory.empty(extent(keep), dtype), memory.empty(extent(keep), dtype)
     out[:] = weight[:] = 0
     for first in range(0, len(cells), _BATCH):

@@ -21,11 +21,15 @@ _ROWS = _SIZE // SIDE
 _PLACE_BITS = 12
 _PLACE = (1 << _PLACE_BITS) - 1
 _FAR = np.iinfo(np.int32).max
-_THRESHOLD = 2.7  # standard deviations
+_THRESHOLD = 2.95  # standard deviations
+_WIENER_NOISE = 0.5  # the pilot lacks power where it was thresholded, so the noise's is discounted too
 _LEAST_VARIANCE = 1e-24  # keeps 0 / 0 away; the data is of order one
 
 _DCT = np.cos(np.pi / SIDE * np.outer(np.arange(SIDE), np.arange(SIDE) + 0.5))
 _DCT /= np.linalg.norm(_DCT, axis=1, keepdims=True)
+# For two patches at each offset, the correlation of white noise in each of their DCT coefficients.
+_LAGS = np.array([np.correlate(wave, wave, "full") for wave in _DCT])
+_CORRELATION = np.einsum("uy,vx->yxuv", _LAGS, _LAGS).reshape(-1).astype(np.float32)
 _TAPER = np.outer(np.kaiser(SIDE, 2.0), np.kaiser(SIDE, 2.0)).ravel()  # trusts a patch's middle most
 
 _inner = kernel(fastmath={"contract"})
@@ -48,8 +52,9 @@ def filter_stacks(
     """
     radius, real = len(bias) // 2, noisy.dtype.type
     top, left = rows[0] - radius, columns[0] - radius
-    dct, taper = _DCT.astype(real), _TAPER.astype(real)
+    taper = _TAPER.astype(real)
     stack, pilot, spare = np.empty(_SIZE, real), np.empty(_SIZE, real), np.empty(_SIZE, real)
+    spread, by_patch = np.empty(_SIZE, np.float32), np.empty(_SIZE, np.float32)
     window = np.zeros((len(bias) + SIDE) ** 2, real)
     distances, keys = np.empty(window.size, real), np.empty(window.size, np.int32)
     ys, xs = np.empty(_DEPTH, np.int64), np.empty(_DEPTH, np.int64)
@@ -62,15 +67,16 @@ def filter_stacks(
             if variance.size > 1:
                 _gather(variance, ys, xs, spare)
                 noise = real(_mean(spare) + _LEAST_VARIANCE)
+            _spread(ys, xs, by_patch, spread)
             _gather(noisy, ys, xs, stack)
-            _analyse(stack, dct, spare)
+            _analyse(stack, spare)
             if wiener:
                 _gather(guide, ys, xs, pilot)
-                _analyse(pilot, dct, spare)
-                kept = _shrink(stack, pilot, noise)
+                _analyse(pilot, spare)
+                kept = _shrink(stack, pilot, real(_WIENER_NOISE * noise), spread)
             else:
-                kept = _threshold(stack, real(_THRESHOLD * np.sqrt(noise)))
-            _synthesise(stack, dct, spare)
+                kept = _threshold(stack, real(_THRESHOLD**2 * noise), spread)
+            _synthesise(stack, spare)
             _scatter(stack, real(1 / (kept * noise)), taper, ys, xs, top, left, sums)
 
 
@@ -95,15 +101,13 @@ def _match(
     # With the window's rows end to end, one loop visits every candidate, and some places that are none.
     pitch = width + SIDE - 1
     for i in range(height + SIDE - 1):
-        source, row = guide[top + i, left:], window[i * pitch :]
         for j in range(pitch):
-            row[j] = source[j]
+            window[np.uint64(i * pitch + j)] = guide[np.uint64(top + i), np.uint64(left + j)]
     places = height * pitch
     for t in range(places):
         distances[t] = 0
     for i in range(SIDE):
-        r, shifted = guide[y + i, x:], window[i * pitch :]
-        reference = r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7]
+        reference, shifted = _row(guide[y + i], x), window[i * pitch :]
         for t in range(places):
             distance = distances[t]
             for j in range(SIDE):
@@ -114,6 +118,7 @@ def _match(
     # Positive floats sort as their bits do, so a key can hold both the distance and the place.
     least = keys[places : places + width]
     least[:] = _FAR
+    precision = guide.dtype.type(1 / noise)  # the bits that are dropped must not depend on the units
     for i in range(height):
         near, row, key = (
             bias[top + i - y + radius, left - x + radius :],
@@ -121,7 +126,7 @@ def _match(
             keys[i * pitch :],
         )
         for j in range(width):
-            bits = np.float32(row[j] + noise * near[j]).view(np.int32)
+            bits = np.float32(row[j] * precision + near[j]).view(np.int32)
             key[j] = np.int32((bits & (_FAR - _PLACE)) | (i << 6) | j)
             least[j] = min(least[j], key[j])
     i, j = y - top, x - left
@@ -136,11 +141,21 @@ def _match(
         i, j = (lowest & _PLACE) >> 6, lowest & 63
 
 
+@kernel(inline="always")
+def _row(line: NDArray[Any], start: int) -> tuple[Any, ...]:
+    """Eight values, all read before any is written. An unsigned index needs no test of its sign."""
+    at, step = np.uint64(start), np.uint64
+    return (
+        line[at], line[at + step(1)], line[at + step(2)], line[at + step(3)],
+        line[at + step(4)], line[at + step(5)], line[at + step(6)], line[at + step(7)],
+    )  # fmt: skip
+
+
 @_inner
 def _gather(image: NDArray[Any], ys: NDArray[np.int64], xs: NDArray[np.int64], stack: NDArray[Any]) -> None:
     for k in range(_DEPTH):
         for i in range(SIDE):
-            row = image[ys[k] + i, xs[k] :]
+            row = _row(image[np.uint64(ys[k] + i)], xs[k])
             for j in range(SIDE):
                 stack[k * _AREA + i * SIDE + j] = row[j]
 
@@ -158,27 +173,26 @@ def _scatter(
 ) -> None:
     for k in range(_DEPTH):
         for i in range(SIDE):
-            y, x = ys[k] - top + i, xs[k] - left
-            estimates, weights = sums[0, y, x:], sums[1, y, x:]
+            y = np.uint64(ys[k] - top + i)
             for j in range(SIDE):
-                w = weight * taper[i * SIDE + j]
-                estimates[j] += w * stack[k * _AREA + i * SIDE + j]
-                weights[j] += w
+                x, w = np.uint64(xs[k] - left + j), weight * taper[i * SIDE + j]
+                sums[0, y, x] += w * stack[k * _AREA + i * SIDE + j]
+                sums[1, y, x] += w
 
 
 @_inner
-def _analyse(stack: NDArray[Any], dct: NDArray[Any], spare: NDArray[Any]) -> None:
+def _analyse(stack: NDArray[Any], spare: NDArray[Any]) -> None:
     """Haar's transform across the patches and the DCT within each. The stack's mean comes first."""
     for gap in (1, 2, 4, 8):
         _butterflies(stack, gap)
-    _dct_to_front(stack, dct, spare)
-    _dct_to_front(spare, dct, stack)
+    _dct_to_front(stack, spare)
+    _dct_to_front(spare, stack)
 
 
 @_inner
-def _synthesise(stack: NDArray[Any], dct: NDArray[Any], spare: NDArray[Any]) -> None:
-    _dct_from_front(stack, dct, spare)
-    _dct_from_front(spare, dct, stack)
+def _synthesise(stack: NDArray[Any], spare: NDArray[Any]) -> None:
+    _dct_from_front(stack, spare)
+    _dct_from_front(spare, stack)
     for gap in (8, 4, 2, 1):
         _butterflies(stack, gap)
 
@@ -194,12 +208,11 @@ def _butterflies(stack: NDArray[Any], gap: int) -> None:
 
 
 @_inner
-def _dct_to_front(stack: NDArray[Any], dct: NDArray[Any], out: NDArray[Any]) -> None:
+def _dct_to_front(stack: NDArray[Any], out: NDArray[Any]) -> None:
     """Transform the last axis, and make it the first."""
     real = stack.dtype.type
     for m in range(_ROWS):
-        r = stack[m * SIDE :]
-        row = r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7]
+        row = _row(stack, m * SIDE)
         for u in range(SIDE):
             total = real(0)
             for j in range(SIDE):
@@ -208,7 +221,7 @@ def _dct_to_front(stack: NDArray[Any], dct: NDArray[Any], out: NDArray[Any]) -> 
 
 
 @_inner
-def _dct_from_front(stack: NDArray[Any], dct: NDArray[Any], out: NDArray[Any]) -> None:
+def _dct_from_front(stack: NDArray[Any], out: NDArray[Any]) -> None:
     """The inverse of `_dct_to_front`."""
     real = stack.dtype.type
     for m in range(_ROWS):
@@ -228,27 +241,56 @@ def _mean(stack: NDArray[Any]) -> float:
 
 
 @_inner
-def _threshold(stack: NDArray[Any], threshold: float) -> float:
-    """Zero the small coefficients, but never the mean. Returns how many are left."""
-    mean, kept = stack[0], 0
+def _spread(ys: NDArray[np.int64], xs: NDArray[np.int64], by_patch: NDArray[Any], out: NDArray[Any]) -> None:
+    """The variance of each coefficient for unit white noise (Makinen, Azzari and Foi 2020).
+
+    It is not 1, since patches that overlap share noise. Each butterfly of Haar's transform adds the
+    covariance of its two halves to their sum, and takes it from their difference.
+    """
+    for t in range(_SIZE):
+        by_patch[t] = 1
+    for gap in (1, 2, 4, 8):
+        for k in range(0, _DEPTH, 2 * gap):
+            for t in range(_AREA):
+                out[t] = 0
+            for a in range(k, k + gap):
+                for b in range(k + gap, k + 2 * gap):
+                    dy, dx = ys[a] - ys[b], xs[a] - xs[b]
+                    if max(abs(dy), abs(dx)) < SIDE:
+                        shared = _CORRELATION[((dy + SIDE - 1) * (2 * SIDE - 1) + dx + SIDE - 1) * _AREA :]
+                        for t in range(_AREA):
+                            out[t] += shared[t]
+            sum_, difference = by_patch[k * _AREA :], by_patch[(k + gap) * _AREA :]
+            for t in range(_AREA):
+                mean, covariance = (sum_[t] + difference[t]) * np.float32(0.5), out[t] * np.float32(1 / gap)
+                sum_[t], difference[t] = mean + covariance, max(mean - covariance, np.float32(1e-3))
+    for t in range(_AREA):
+        for k in range(_DEPTH):
+            out[t * _DEPTH + k] = by_patch[k * _AREA + t]
+
+
+@kernel(fastmath={"reassoc"})
+def _threshold(stack: NDArray[Any], limit: float, spread: NDArray[Any]) -> float:
+    """Zero the coefficients of little power, but never the mean. Returns the variance that is left."""
+    mean, kept = stack[0], np.float32(0)
     stack[0] = np.inf
     for t in range(_SIZE):
-        large = abs(stack[t]) > threshold
-        stack[t] = stack[t] if large else stack.dtype.type(0)
-        kept += large
+        large = np.float32(stack[t] * stack[t] > limit * spread[t])
+        stack[t] *= large
+        kept += large * spread[t]
     stack[0] = mean
     return float(kept)
 
 
 @kernel(fastmath={"reassoc"})
-def _shrink(stack: NDArray[Any], pilot: NDArray[Any], noise: float) -> float:
-    """Apply the pilot's Wiener gains to all but the mean. Returns the sum of the squared gains."""
-    mean, kept = stack[0], stack.dtype.type(1)
+def _shrink(stack: NDArray[Any], pilot: NDArray[Any], noise: float, spread: NDArray[Any]) -> float:
+    """Apply the pilot's Wiener gains to all but the mean. Returns the variance that is left."""
+    mean, kept = stack[0], stack.dtype.type(spread[0])
     pilot[0] = 0
     for t in range(_SIZE):
         power = pilot[t] * pilot[t]
-        gain = power / (power + noise)
+        gain = power / (power + noise * spread[t])
         stack[t] *= gain
-        kept += gain * gain
+        kept += gain * gain * spread[t]
     stack[0] = mean
     return float(kept)
