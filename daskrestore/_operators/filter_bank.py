@@ -18,7 +18,7 @@ from .._engine.window import runs
 from .._io.source import Box
 from .._jit import kernel
 
-_BLOCK_PIXELS = 1 << 16  # two such blocks stay in a core's own cache
+_BLOCK_PIXELS = 1 << 19  # two such blocks stay in the cache; smaller ones cost more in Python than they save
 _ROW_PIXELS = 1024
 
 
@@ -119,7 +119,7 @@ class Level:
                 window.read(origin, x[place])
                 if low:
                     low.read(self.halved(origin), x[place][self.low])
-            out[within(block, box)] = _filtered(x, parts)
+            _filter(x, parts, out[within(block, box)])
 
         threads.each(transform, list(self._blocks(box)))
         return out
@@ -135,21 +135,23 @@ class Level:
                     yield block, parts
 
 
-def _filtered(x: NDArray[Any], parts: tuple[Stretch, ...]) -> NDArray[Any]:
+def _filter(x: NDArray[Any], parts: tuple[Stretch, ...], result: NDArray[Any]) -> None:
     """Apply each axis's matrices to a block, which loses its halo."""
     names = itertools.cycle(["wavelet too", "wavelet"])
     for axis, part in enumerate(parts):
         if part.matrices is None:
             continue
         before, n, after = x.shape[:axis], x.shape[axis] - 2 * part.reach, x.shape[axis + 1 :]
-        out = memory.scratch(next(names), (*before, n, *after), x.dtype)
+        last = not after and result.flags.c_contiguous
+        out = result if last else memory.scratch(next(names), (*before, n, *after), x.dtype)
         matrices, rows = np.ascontiguousarray(part.matrices, x.dtype), math.prod(before)
         if after:
             _across_rows(x.reshape(rows, x.shape[axis], -1), matrices, out.reshape(rows, n, -1))
         else:
             _along_rows(x.reshape(rows, -1), matrices, out.reshape(rows, n))
         x = out
-    return x
+    if x is not result:
+        result[...] = x
 
 
 @kernel(fastmath={"contract"}, inline="always")

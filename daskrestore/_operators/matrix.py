@@ -1,4 +1,4 @@
-"""A user's matrix as an operator on vectors."""
+"""A user's matrix as an operator on vectors, and any operator with its columns scaled."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._engine import Field, Layout, Window, everywhere, map_tiles
 from .._io.source import Box, whole
-from .base import Operator
+from .base import Operator, _Wrapper
 
 
 class BlockMatrix(Operator):
@@ -81,3 +81,23 @@ def _apply(product: Callable[[NDArray[Any]], Any], box: Box, v: Window) -> NDArr
 
 def _cut_out(box: Box, v: Window) -> NDArray[Any]:
     return v.read(box)
+
+
+class ScaledColumns(_Wrapper):
+    """A diag(scale). The scale is made anew for each product, so that a formula for it takes no memory."""
+
+    def __init__(self, inner: Operator, scale: Callable[[], Field]) -> None:
+        super().__init__(inner)
+        self.scale, self._norm_bound = scale, np.inf
+
+    def _forward(self, x: Field) -> Field:
+        return self.inner._forward(x * self.scale())
+
+    def _adjoint(self, y: Field) -> Field:
+        return self.inner._adjoint(y) * self.scale()
+
+    def _layout_in(self, layout_out: Layout) -> Layout:
+        return self.inner._layout_in(layout_out)
+
+    def _layout_out(self, layout_in: Layout) -> Layout:
+        return self.inner._layout_out(layout_in)

@@ -59,6 +59,7 @@ class Wavelet(Operator):
     def __init__(self, wavelet: Any, shape: Any, levels: int | None = None, *, axes: Any = None) -> None:
         if _names_a_wavelet(shape) and not _names_a_wavelet(wavelet):
             wavelet, shape = shape, wavelet
+        self._given = wavelet
         self.wavelet, low = _scaling_filter(wavelet)
         self.shape_in = self.shape_out = as_shape(shape)
         self.axes = _as_axes(axes, len(self.shape_in))
@@ -67,13 +68,17 @@ class Wavelet(Operator):
             room = min((n for n in lengths if n >= 2 * len(low)), default=0) // (len(low) - 1)
             levels = min(max(room.bit_length() - 1, 1), _USUAL_LEVELS)
         self.levels = integer("levels", levels, least=1)
-        if self.levels > (most := max((max(lengths) - 1).bit_length(), 1)):
+        if self.levels > (most := _most_levels(lengths)):
             raise InputError(
                 f"levels is {levels}, but shape {self.shape_in} can be halved only {most} times. Use fewer."
             )
         self._align = 1 << self.levels
         self._analysis = [self._level(level, _matrices(low)) for level in range(self.levels)]
         self._synthesis = [level.inverse() for level in self._analysis]
+
+    def _resized(self, shape: Shape) -> "Wavelet":
+        """The same transform of a smaller array, with as many of the levels as fit."""
+        return Wavelet(self._given, shape, min(self.levels, _most_levels(shape)), axes=self.axes)
 
     def _level(self, level: int, matrices: NDArray[np.float64]) -> Level:
         axes = tuple(
@@ -164,6 +169,10 @@ class Wavelet(Operator):
 
     def __repr__(self) -> str:
         return f"Wavelet({self.wavelet!r}, {self.shape_in}, levels={self.levels})"
+
+
+def _most_levels(lengths: Sequence[int]) -> int:
+    return max((max(lengths) - 1).bit_length(), 1)
 
 
 def _names_a_wavelet(value: object) -> bool:

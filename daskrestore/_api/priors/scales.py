@@ -21,6 +21,7 @@ from ..noise import Patches
 from ..observation import Observation
 
 _OVERLAP = 1.35  # blurred wavelets do overlap, which spreads noise among them and calls for more strength
+_PROBE_PIXELS = 1 << 16
 _CANDIDATES = np.geomspace(1e-4, 4, 160)  # thresholds in sigmas, for the band of most gain
 
 
@@ -54,20 +55,30 @@ def mean_psf(blur: Blur) -> PSF:
     return PSF(psf.array.reshape(-1, *psf.shape).mean(axis=0), center=psf.center, normalize=False)
 
 
-def least_risk(noise: Noise, blur: Blur, wavelet: Any, levels: int) -> float:
+def band_gains(blur: Blur, W: Wavelet) -> dict[tuple[int, str], float]:
+    """By level and kind, the norm of a blurred wavelet: the size of blurred white noise in its band."""
+    side = max(round(_PROBE_PIXELS ** (1 / len(W.shape_in))), 2 << W.levels)
+    shape = tuple(min(n, side) for n in W.shape_in)
+    small = W._resized(shape)
+    probe = small @ (
+        Blur(mean_psf(blur), shape, "periodic") @ np.random.default_rng(0).standard_normal(shape)
+    )
+    parts = {(band.level, band.kind): probe[band.index] for band in small._bands}
+    return {key: float(np.sqrt(np.mean(part**2))) for key, part in parts.items() if part.any()}
+
+
+def least_risk(noise: Noise, blur: Blur, W: Wavelet) -> float:
     """The best strength for the details in an orthogonal wavelet basis."""
-    shape = noise.patches[0][0].shape
-    W = Wavelet(wavelet, shape, min(levels, max((max(shape) - 1).bit_length(), 1)))
-    probe = W @ (Blur(mean_psf(blur), shape, "periodic") @ np.random.default_rng(0).standard_normal(shape))
-    bands = [band.index for band in W._bands[1:] if probe[band.index].any()]
+    gains = band_gains(blur, W)
+    W = W._resized(noise.patches[0][0].shape)
+    bands = [(band.index, gain) for band in W._bands[1:] if (gain := gains.get((band.level, band.kind)))]
     if not (bands and noise.sigma):
         return noise.sigma * noise.slope
-    gains = [float(np.sqrt(np.mean(probe[band] ** 2))) for band in bands]
-    strengths, risk = _CANDIDATES * max(gains), np.zeros(_CANDIDATES.size)
+    strengths, risk = _CANDIDATES * max(gain for _, gain in bands), np.zeros(_CANDIDATES.size)
     for pixels, weights in noise.patches:
         if weights.any():
             coefficients = W @ (_filled(pixels, weights > 0).astype(float) / noise.sigma)
-            for band, gain in zip(bands, gains, strict=True):
+            for band, gain in bands:
                 good = weights[band] > 0
                 risk += _risk(coefficients[band][good], weights[band][good].astype(float), strengths / gain)
     return _OVERLAP * float(strengths[np.argmin(risk)]) * noise.sigma * noise.slope
