@@ -1,7 +1,11 @@
 """What daskrestore raises and warns of. Every message gives the cause, the values and a remedy."""
 
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from typing import Any
 
 collected: ContextVar[list[str]] = ContextVar("collected")
 """Where one of several runs in a process has its warnings go. Python's own catching is not thread-safe."""
@@ -29,3 +33,16 @@ def warn(message: str) -> None:
         messages.append(message)
     else:
         warnings.warn(message, RestoreWarning, stacklevel=2)
+
+
+@contextmanager
+def ignoring(category: type[Warning] = Warning, module: str | None = None) -> Iterator[None]:
+    """Silence a library's warnings for a while. Unlike `catch_warnings`, threads may overlap in it."""
+    filters: Any = warnings.filters
+    entry = ("ignore", None, category, module and re.compile(module), 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(entry)

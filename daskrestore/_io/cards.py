@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from .._errors import InputError, warn
+from .._errors import InputError, ignoring, warn
 from .._version import __version__
 from .image import Image, jsonable
 from .record import FORMAT_VERSION
@@ -38,8 +37,7 @@ _PRINTABLE = bytes(c if 32 <= c < 127 else 32 if c < 32 else 63 for c in range(2
 @contextmanager
 def lenient() -> Iterator[None]:
     """Silence astropy's remarks on headers that it can read all the same."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AstropyWarning)
+    with ignoring(AstropyWarning):
         yield
 
 

@@ -5,7 +5,6 @@ zarr encodes into memory and `store.write_bytes` does the writing, since zarr's 
 
 import json
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,7 +15,7 @@ from numpy.typing import NDArray
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.errors import ZarrFutureWarning, ZarrUserWarning
 
-from .._errors import InputError, StorageError
+from .._errors import InputError, StorageError, ignoring
 from . import ome, record, store, workspace
 from .formats.zarr import PACKING, ZarrSource, location
 from .image import Image, jsonable
@@ -144,8 +143,7 @@ def _coordinates(image: Image, zarr_format: int) -> dict[str, Any]:
         import xarray as xr
 
         dataset = xr.Dataset({name: tuple(coord) for name, coord in image.coords.items()}).reset_coords()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ZarrFutureWarning)  # that text has no settled type in format 3
+        with ignoring(ZarrFutureWarning):  # that text has no settled type in format 3
             place: Any = zarr.storage.MemoryStore(encoded)
             dataset.compute().to_zarr(place, zarr_format=zarr_format, consolidated=False)
     return encoded
@@ -200,9 +198,7 @@ def finish(root: str, parts: Mapping[str, tuple[Stage, Image]], layout: str) -> 
     about["members"] = sorted({key.partition("/")[0] for key in encoded if "/" in key})
     zarr.open_group(place, mode="a", zarr_format=zarr_format).update_attributes(attrs)
     if layout != "ome":
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ZarrUserWarning)  # that format 3 does not specify it yet
-            warnings.simplefilter("ignore", ZarrFutureWarning)
+        with ignoring(ZarrUserWarning), ignoring(ZarrFutureWarning):  # that format 3 does not specify it yet
             zarr.consolidate_metadata(place, zarr_format=zarr_format)
 
     stale = [name for name in store.names(root) if name not in parts]  # of attempts that were cut short

@@ -46,7 +46,9 @@ def test_flags_mean_what_the_keywords_mean(capsys):
 
 
 def test_a_dry_run_prints_the_plan_and_writes_nothing(folder, capsys):
-    assert main(["deconvolve", "in.fits", "out.zarr", "--psf", "gaussian:2", "--tile", "25", "--dry-run"]) == 0
+    assert (
+        main(["deconvolve", "in.fits", "out.zarr", "--psf", "gaussian:2", "--tile", "25", "--dry-run"]) == 0
+    )
     plan = capsys.readouterr().out
     assert all(words in plan for words in ("4 of 25 x 25", "halo overhead", "memory"))
     assert sorted(path.name for path in folder.iterdir()) == ["in.fits", "psf.npy"]

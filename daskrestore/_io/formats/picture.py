@@ -4,7 +4,6 @@ import io
 import json
 import math
 import struct
-import warnings
 import zlib
 from dataclasses import replace
 from typing import IO, Any
@@ -12,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._errors import InputError, warn
+from ..._errors import InputError, ignoring, warn
 from .. import limits, record, store
 from ..image import Image
 from ..raw import Scaled
@@ -70,10 +69,7 @@ def _read_other(data: bytes) -> Image:
     from PIL import Image as pillow
     from PIL import ImageOps, JpegImagePlugin
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", module="PIL"
-        )  # of damaged EXIF, and of a size that our own limit governs
+    with ignoring(module="PIL"):  # of damaged EXIF, and of a size that our own limit governs
         file = io.BytesIO(data)
         picture: Any
         try:

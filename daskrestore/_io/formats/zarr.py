@@ -3,7 +3,6 @@
 import itertools
 import json
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from ..._errors import InputError
+from ..._errors import InputError, ignoring
 from .. import limits, ome, record, store
 from ..image import Coordinate, Image, channel_axis, jsonable, unnamed
 from ..raw import Scaled, clip, reading
@@ -81,8 +80,7 @@ def ours(path: str) -> dict[str, Any] | None:
 
 def _open(path: str) -> Any:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)
+        with ignoring(zarr.errors.ZarrUserWarning):
             # Consolidated metadata may hide later additions, but a web server cannot be listed without it.
             consolidated = None if path.startswith("http") else False
             place = location(path)
@@ -148,8 +146,7 @@ def from_array(array: Any, path: str | None = None) -> Image:
 
 
 def _arrays(group: Any) -> dict[str, Any]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)  # about stray files
+    with ignoring(zarr.errors.ZarrUserWarning):  # about stray files
         return {
             name: node for name, node in sorted(group.members(max_depth=2)) if isinstance(node, zarr.Array)
         }
