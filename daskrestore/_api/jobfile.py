@@ -86,6 +86,8 @@ def _parsed(path: str) -> dict[str, Any]:
         advice = (
             "Write paths with forward slashes."
             if "\\" in line_text
+            else "Replace the no-break space with a plain one."
+            if "\xa0" in line_text
             else 'Write key = "text" in straight quotes, 1.5 with a point, and true or false in lower case; '
             "start each job with [[job]], and give each key once."
         )

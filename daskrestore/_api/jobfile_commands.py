@@ -6,6 +6,7 @@ import inspect
 import json
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from types import NoneType, UnionType
 from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 
@@ -61,14 +62,9 @@ class Command:
                 raise InputError(f"{name} must be true or false, without quotes, but is {value!r}.")
             return value
         if kind in (int, float):
-            if isinstance(value, str) and re.fullmatch(
-                r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value.strip()
-            ):
-                value = float(value) if kind is float or not value.strip().isdigit() else int(value)
-            if kind is float:
-                return number(name, value)
-            whole = isinstance(value, float) and value.is_integer()
-            return integer(name, int(value) if whole else value, least=-(2**63))
+            with suppress(ValueError):
+                value = kind(value) if isinstance(value, str) else value
+            return number(name, value) if kind is float else integer(name, value, least=-(2**63))
         if get_origin(kind) is not list:
             return _text(name, value)
         if isinstance(value, Mapping) and name == "options":

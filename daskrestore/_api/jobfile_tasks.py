@@ -54,6 +54,11 @@ def within(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+    except UnicodeEncodeError as error:
+        raise InputError(
+            f"{place}: The path {error.object!a} cannot be written in this locale's {error.encoding}. "
+            "Set LANG=C.UTF-8."
+        ) from None
 
 
 def expand(jobs: list[Job], folder: str) -> Iterator[list[Task]]:

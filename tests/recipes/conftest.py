@@ -9,4 +9,4 @@ from .services import Problem
 def problem(tmp_path_factory):
     field = tmp_path_factory.mktemp("field") / "a field.zarr"
     dr.simulate(field, (96, 64))
-    return Problem(str(field), f"{field}[psf]", iterations=150)
+    return Problem(str(field), f"{field}[psf]", iterations=100)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -16,6 +17,7 @@ import psutil
 import daskrestore as dr
 from daskrestore._io import store
 from daskrestore._io.read import read_provenance
+from tests.conftest import require
 
 RECIPES = Path(__file__).resolve().parents[2] / "cluster"
 PATIENCE = 400  # seconds; only a broken test waits so long
@@ -54,8 +56,10 @@ def started(*command, env=None, **keywords):
         with suppress(psutil.Error):
             family = [process, *process.children(recursive=True)]
             process.terminate()
-            for survivor in psutil.wait_procs(family, timeout=10)[1]:
-                survivor.kill()
+            psutil.wait_procs([process], timeout=10)
+            for member in family:
+                with suppress(psutil.NoSuchProcess):
+                    member.kill()
         if process.stdout:
             process.stdout.close()
 
@@ -70,6 +74,14 @@ def ended(process, status=0):
     printed = process.communicate(timeout=PATIENCE)[0]
     assert process.returncode == status, printed
     return printed
+
+
+def with_keys(folder):
+    """The environment of a user who has made keys, and has sourced their settings."""
+    require(shutil.which("openssl"), "OpenSSL")
+    finished(RECIPES / "tls.sh", folder)
+    printed = finished("bash", "-c", 'source "$0" && env -0', folder / "env")
+    return dict(entry.split("=", 1) for entry in printed.split("\0") if entry)
 
 
 def outcomes(printed):

@@ -10,7 +10,16 @@ import pytest
 
 from tests.conftest import require
 
-from .services import RECIPES, assert_private_and_limited, ended, finished, outcomes, started, under_way
+from .services import (
+    RECIPES,
+    assert_private_and_limited,
+    ended,
+    finished,
+    outcomes,
+    started,
+    under_way,
+    with_keys,
+)
 
 pytestmark = pytest.mark.service
 
@@ -19,7 +28,7 @@ ONE_NODE = (
 )
 
 
-def test_a_run_stops_on_a_signal_and_resumes_on_other_ranks(problem, tmp_path):
+def test_a_run_stops_on_a_signal_and_resumes_on_other_ranks_with_tls(problem, tmp_path):
     require(shutil.which("mpirun") and find_spec("dask_mpi"), "Open MPI and dask-mpi")
     out = tmp_path / "result.fits"
     mpirun, recipe = (
@@ -32,6 +41,6 @@ def test_a_run_stops_on_a_signal_and_resumes_on_other_ranks(problem, tmp_path):
         job.send_signal(signal.SIGUSR1)
         (stopped,) = outcomes(ended(job, 75))
     assert not out.exists()
-    (done,) = outcomes(finished(*mpirun, "-n", 4, *recipe))
+    (done,) = outcomes(finished(*mpirun, "-n", 4, *recipe, env=with_keys(tmp_path / "keys")))
     assert (stopped["plan"]["workers"], done["plan"]["workers"]) == (1, 2)
     problem.check(out, stopped)

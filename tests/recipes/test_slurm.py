@@ -27,6 +27,7 @@ from .services import (
     started,
     under_way,
     until,
+    with_keys,
 )
 
 pytestmark = pytest.mark.service
@@ -145,8 +146,8 @@ def test_the_batch_script_outlasts_its_time_limit(slurm, problem, tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {out.name, log.name}
 
 
-def test_the_batch_script_does_not_requeue_bad_input(slurm, tmp_path):
-    job = submit(slurm, tmp_path, "run", "absent.toml", "--resume")
+def test_the_batch_script_starts_with_tls_and_does_not_requeue_bad_input(slurm, tmp_path):
+    job = submit(Slurm(with_keys(tmp_path / "keys") | slurm.env), tmp_path, "run", "absent.toml", "--resume")
     assert end_of(slurm, job, log := tmp_path / f"slurm-{job}.out") == "FAILED"
     assert "does not exist" in log.read_text()
     assert {"Restarts=0", "ExitCode=2:0"} <= set(slurm("scontrol", "show", "job", job).split())
@@ -156,7 +157,7 @@ def test_jobqueue_replaces_a_job_that_is_taken_away(slurm, problem, tmp_path):
     require(find_spec("dask_jobqueue"), "dask-jobqueue")
     out = tmp_path / "result.zarr"
     command = [sys.executable, RECIPES / "jobqueue.py", "--interface=lo", "--jobs=1", *problem.command(out)]
-    env = slurm.env | {"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "1s"}
+    env = with_keys(tmp_path / "keys") | slurm.env | {"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "1s"}
     with started(*command, env=env, cwd=tmp_path, stdout=subprocess.PIPE) as driver:
         under_way(out, driver)
         (job,) = slurm.queue()
@@ -165,6 +166,6 @@ def test_jobqueue_replaces_a_job_that_is_taken_away(slurm, problem, tmp_path):
         slurm("scancel", "--full", job)
         (done,) = outcomes(ended(driver))
     assert done["plan"]["executor"] == "cluster"
-    assert len(list((tmp_path / "daskrestore-logs").glob("*.err"))) == 2
+    assert ["tls://" in log.read_text() for log in tmp_path.glob("daskrestore-logs/*.err")] == [True, True]
     problem.check(out)
     until(lambda: not slurm.queue(), "the workers' jobs to end", 0.3)

@@ -1,25 +1,23 @@
 """A cluster with the keys of tls.sh."""
 
 import json
-import shutil
 import subprocess
 from dataclasses import replace
 
 import pytest
 
-from tests.conftest import require
-
-from .services import RECIPES, assert_private_and_limited, environment, finished, outcomes, started, until
+from .services import (
+    RECIPES,
+    assert_private_and_limited,
+    environment,
+    finished,
+    outcomes,
+    started,
+    until,
+    with_keys,
+)
 
 pytestmark = pytest.mark.service
-
-
-def with_keys(folder):
-    """The environment of a user who has made keys, and has sourced their settings."""
-    require(shutil.which("openssl"), "OpenSSL")
-    finished(RECIPES / "tls.sh", folder)
-    printed = finished("bash", "-c", 'source "$0" && env -0', folder / "env")
-    return dict(entry.split("=", 1) for entry in printed.split("\0") if entry)
 
 
 def test_only_a_client_with_the_keys_is_served(problem, tmp_path):
