@@ -77,7 +77,8 @@ def run(job: Job, running: Running) -> Result:
         resources = place.fitted(resources, demand)
         tile = running.tile_for(demand.shape) or _fitting(pinned.get("tile"), demand.shape)
         planned = plan(method, demand, resources, tile, len(plane_indices(job.image.shape, job.axes)))
-        _check_room(job, planned, output, stays=_stays_on_cluster(job, place, planned))
+        stays = _stays_on_cluster(job, place, planned)
+        _check_room(job, planned, output, stays)
         if running.dry_run:
             return Result(None, Stop.DRY_RUN, planned, chosen={**job.settings, "method": method})
         session = Session(job, running, planned, place, told_to_stop)
@@ -92,7 +93,7 @@ def run(job: Job, running: Running) -> Result:
         if lazy and place.client and place.client is not current_client():
             stack.enter_context(place.client.as_current())  # samples of the input are computed there too
         try:
-            return _to_storage(session, output) if output else _to_memory(session)
+            return _to_storage(session, output) if output else _to_memory(session, stays)
         except Suspended as suspended:
             return replace(_result(job, planned, None, _provenance(session)), stop=suspended.stop)
 
@@ -148,12 +149,11 @@ def _on_one_disk(*paths: str) -> bool:
     return len({os.stat(store.nearest_existing(path)).st_dev for path in paths}) == 1
 
 
-def _to_memory(session: Session) -> Result:
+def _to_memory(session: Session, stays: bool) -> Result:
     job, place = session.job, session.place
     # Lost workers need checkpoints, which need a folder that all workers share.
     if place.client and session.surviving(lambda: place.sees(place.scratch())):
         session.checkpoints = Checkpoints(store.join(place.scratch(), workspace.CHECKPOINTS))
-    stays = _stays_on_cluster(job, place, session.plan)
     array = None if stays else np.empty(job.image.shape, session.plan.dtype)
 
     def deliver(field: Field, index: Index) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import Any
 
+from dask.core import flatten
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
@@ -81,9 +82,15 @@ class Link:
             time.sleep(_POLL_SECONDS / 5)
         demand.release()
 
-    def gather(self, futures: Any, needing: Sequence[Future] = ()) -> Any:
+    def gather(self, futures: list[Any], needing: Sequence[Future] = ()) -> Any:
         """The values of futures, which cannot be made if any of those that they are `needing` is lost."""
-        return self._wait(partial(self.client.gather, futures, asynchronous=True), needing)
+        try:
+            return self._wait(partial(self.client.gather, futures, asynchronous=True), needing)
+        except BaseException:
+            # The client keeps a failed future's error, and through its traceback every tile of the run.
+            for future in flatten(futures):
+                future.release()
+            raise
 
     def settle(self, futures: Sequence[Future]) -> None:
         """Wait until futures are done, and leave their values where they are."""

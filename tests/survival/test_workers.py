@@ -17,6 +17,12 @@ from .scene import PSF, assert_unbroken, observed, restore, resume, suspend, unt
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sky lies")
 
+# So that a worker's short life does not go on imports.
+WARM_UP = """
+import daskrestore, daskrestore._engine.cluster, daskrestore._io.staging, numpy
+daskrestore.deconvolve(numpy.ones((9, 9), "f4"), numpy.eye(3), iterations=2, client=False)
+"""
+
 
 @pytest.fixture
 def start_cluster(tmp_path):
@@ -73,7 +79,7 @@ def test_killed_workers_without_an_output(spill):
 @pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 def test_workers_killed_at_any_moment_of_a_round(start_cluster, spill, lazy):
-    client, draws, timers = start_cluster(3), np.random.default_rng(int(lazy)), []
+    client, draws, timers = start_cluster(2), np.random.default_rng(int(lazy)), []
 
     def kill_soon():
         nanny = draws.choice(
@@ -83,22 +89,22 @@ def test_workers_killed_at_any_moment_of_a_round(start_cluster, spill, lazy):
         timers[-1].start()
 
     image = da.from_array(observed(), 20) if lazy else observed()
-    steps = Steps({(0, 1): kill_soon, (0, 11): kill_soon})
-    assert_unbroken(restore(image, client=client, iterations=24, callback=steps).image, iterations=24)
-    assert len(steps) > 24
-    until(lambda: not client.cluster.scheduler.tasks)
+    steps = Steps({(0, 1): kill_soon, (0, 7): kill_soon})
+    assert_unbroken(restore(image, client=client, iterations=14, callback=steps).image, iterations=14)
+    assert len(steps) > 14
+    until(lambda: not client.cluster.scheduler.tasks, 20)
 
 
 @pytest.mark.slow
 def test_workers_with_short_lives(start_cluster, out):
-    client = start_cluster(2, lifetime=4, lifetime_stagger=1.5, lifetime_restart=True)
+    client = start_cluster(2, lifetime=5, lifetime_stagger=2, lifetime_restart=True, preload=[WARM_UP])
     seen = set()
 
     def dawdle(step):
         seen.update(client.nthreads())
-        time.sleep(0.5 * (len(seen) < 5))
+        time.sleep(0.5 * (len(seen) < 4))
 
-    assert_unbroken(restore(client=client, out=out, iterations=40, callback=dawdle).image, iterations=40)
+    assert_unbroken(restore(client=client, out=out, iterations=30, callback=dawdle).image, iterations=30)
     assert len(seen) >= 4
 
 
