@@ -1,9 +1,9 @@
 """How much sooner `tv` reaches a given SNR than PyProximal's primal-dual solver, on the same measurements.
 
-The image is scikit-image's camera (512 x 512), measured at 30% with the Gaussian matrix. The goal lies 0.1 dB
-under the SNR that both tend to. The peer works in float32, starts from the same image as we do, measures all
-blocks in one product, and is given the best of several step lengths, found on a crop. Our time is that of the
-whole call, with the reading of the archive.
+The image is scikit-image's camera, repeated to 1024 x 1024, with 30% of Gaussian measurements. The goal lies
+0.1 dB under the SNR that both tend to. The peer works in float32, starts from the same image as we do,
+measures all blocks in one product, and is given the best of several step lengths, found on a crop. Our time is
+that of the whole call, with the reading of the archive.
 """
 
 import tempfile
@@ -94,16 +94,16 @@ def _problem(truth: np.ndarray, archive: Path) -> tuple[np.ndarray, float, Calla
     def ours(iterations: int) -> Any:
         return dr.decode(archive, "tv", iterations=iterations).image
 
-    return np.asarray(operator["matrix"], np.float32), _snr(ours(60), truth) - 0.1, ours
+    return np.asarray(operator["matrix"], np.float32), _snr(ours(30), truth) - 0.1, ours
 
 
 def measure() -> Iterator[Figure]:
-    truth = camera().astype(np.float32)
+    truth = np.tile(camera(), (2, 2)).astype(np.float32)
     crop = truth[96:224, 192:320]
     with tempfile.TemporaryDirectory() as folder:
         Phi, crop_goal, _ = _problem(crop, Path(folder, "crop.zarr"))
         _, goal, ours = _problem(truth, Path(folder, "whole.zarr"))
-        steps = next(k for k in range(4, 61) if _snr(ours(k), truth) >= goal)
+        steps = next(k for k in range(5, 31) if _snr(ours(k), truth) >= goal)
         spent = seconds(lambda: ours(steps))
     for projects, form in ((False, "with K = [gradient; A]"), (True, "with our projection written into it")):
         tau = min(_STEPS, key=lambda tau: _peer(Phi, crop, crop_goal, tau, projects)[1])

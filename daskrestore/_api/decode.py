@@ -2,12 +2,10 @@
 
 import fnmatch
 import os
-import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from importlib import import_module
 from typing import Any, Unpack
 
 from .._decoders import DECODERS
@@ -29,7 +27,6 @@ from .running import Path, RunKeywords, Running
 from .signals import deferred_signals
 
 _ALONE_PIXELS = 1 << 24  # a larger image is worth all the workers
-_importing = threading.Lock()
 
 
 def decode(
@@ -215,9 +212,6 @@ class _Task:
         """The result, and its warnings."""
         elsewhere: dict[str, Any] = dict.fromkeys(("workers", "threads", "scheduler", "memory", "time_limit"))
         how, messages = replace(self.how, out=self.out, **elsewhere | place), list[str]()
-        with _importing:  # Dask fails if another thread is half way through importing xarray
-            for heavy in ("xarray", "dask.array"):
-                import_module(heavy)
         token = collected.set(messages)
         try:
             decoding = Decoding(self.image.open(), self.request)
@@ -254,7 +248,7 @@ def _decode_all(
     with ExitStack() as stack:
         if how.cancel is None:
             how = replace(how, cancel=stack.enter_context(deferred_signals(deliver=True)))
-        batch = stack.enter_context(Batch(how))
+        batch = stack.enter_context(Batch(how, 0 if how.dry_run else len(tasks)))
         for done, outcome in enumerate(_outcomes(batch, tasks), 1):
             name = outcome.item.image.name
             if outcome.error:

@@ -20,20 +20,21 @@ from ..._options import choice, number
 from .base import Decoder, Measured, Setup, positive
 
 _COSTS = ("tv", "filtered", "l1")
-_SWEEPS = (20, 5)  # towards a proximal map in each step, for signals and for images
-_TAU = 0.5  # their primal step length
-_LENGTH = 0.25  # of a Douglas-Rachford step, over the block's contrast
-_RELAXATION = 1.5
+# The sweeps towards a proximal map in each step, and their primal step length.
+_THOROUGH, _QUICK, _FOR_SIGNALS = (10, 0.28), (5, 0.5), (20, 0.5)
+_LENGTH = 0.32  # of a Douglas-Rachford step, over the block's contrast
+_RELAXATION = 1.8
 _MOMENTUM = 0.85  # at most; more would build up the errors of the inexact projections
 _FIRST, _LAST = 1.0, 0.03  # alpha^2 times the pixels of a block: the strength over the mean cost of a pixel
 
 
 def _tv_prox(
-    setup: Setup, v: Field, strength: Field, w: Field, p: Field | None
+    setup: Setup, effort: tuple[int, float], v: Field, strength: Field, w: Field, p: Field | None
 ) -> tuple[Field, Field, Report]:
     """Some sweeps, from w and p, towards the w that minimises TV(w) + sum (w - v)^2 / (2 strength)."""
     ndim = len(v.shape)
-    steps = [(_TAU, 1.0, 1 / (4 * ndim * _TAU))] * _SWEEPS[ndim - 1]
+    count, tau = effort if ndim == 2 else _FOR_SIGNALS
+    steps = [(tau, 1.0, 1 / (4 * ndim * tau))] * count
     plan = Sweeps(1.0, steps, blocks=setup.block if setup.independent else None)
     return sweep(plan, v, w, p, (1 / strength, strength))
 
@@ -55,11 +56,11 @@ class Tv(Decoder[DouglasRachfordState]):
     """
 
     fields, saved = 11, 4
-    reach = _SWEEPS[-1] + 1
+    reach = _THOROUGH[0] + 1
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self.iterations = 30 if len(setup.shape) == 2 else 100
+        self.iterations = 20 if len(setup.shape) == 2 else 100
 
     def pose(self, data: Measured) -> None:
         super().pose(data)
@@ -74,7 +75,9 @@ class Tv(Decoder[DouglasRachfordState]):
         )
 
     def step(self, state: DouglasRachfordState) -> DouglasRachfordState:
-        x, p, sums = _tv_prox(self.setup, state.v, self.data.A.over_blocks(self.lengths), state.x, state.p)
+        x, p, sums = _tv_prox(
+            self.setup, _THOROUGH, state.v, self.data.A.over_blocks(self.lengths), state.x, state.p
+        )
         v = state.v + _RELAXATION * (self.data.project(2 * x - state.v) - x)
         (variation, *_), moved = evaluate(sums, norm(v - state.v))
         first = moved if state.first is None else state.first
@@ -114,7 +117,7 @@ class Pocs(Decoder[PocsState]):
     """
 
     fields, saved = 13, 5
-    reach = _SWEEPS[-1] + 1
+    reach = _QUICK[0] + 1
 
     def __init__(
         self, setup: Setup, cost: str | None = None, filters: Any = None, alpha: float | None = None
@@ -187,13 +190,13 @@ class Pocs(Decoder[PocsState]):
 
     def _prox(self, v: Field, strength: Field, w: Field, p: Field | None) -> tuple[Field, Field]:
         if (K := self.K) is None:
-            return _tv_prox(self.setup, v, strength, w, p)[:2]
+            return _tv_prox(self.setup, _QUICK, v, strength, w, p)[:2]
         # Projected gradient on the dual, with the step lengths of Pock and Chambolle (2011).
         taps = sum(float(np.abs(h).sum()) for h in K.bank)
         rows = self._within_blocks(Filters([np.abs(h) for h in K.bank], v.shape) @ strength)
         rows = where(rows, 1 / (taps * rows), 0)
         p = full(rows, 0) if p is None else p
-        for _ in range(1 if self.cost == "l1" else _SWEEPS[-1]):
+        for _ in range(1 if self.cost == "l1" else _QUICK[0]):
             p = clip(p + rows * (K @ (v - strength * (K.T @ p))), -1, 1)
         return v - strength * (K.T @ p), p
 
