@@ -77,7 +77,11 @@ def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) 
     yield f"\n## {title}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|"
     for row in rows:
         yield (
-            "| " + " | ".join(f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row) + " |"
+            "| "
+            + " | ".join(
+                f"{cell:.2f}".replace("nan", "") if isinstance(cell, float) else str(cell) for cell in row
+            )
+            + " |"
         )
 
 

@@ -12,14 +12,7 @@ from .local import locally
 Array = NDArray[Any]
 
 _BOXES = (3, 9, 27)
-_MEDIANS = (
-    (5, 15),
-    (3, 5),
-    (3, 3),
-)  # sides for a pixel's value and for the scatter, in one to three dimensions
 _OUTLYING = 3.0  # standard deviations
-_WILD = 20.0  # standard deviations at which a pixel is an outlier even in company
-_MAD_TO_SIGMA = 1.4826
 
 
 def fill(b: Field, good: Field, mean: float) -> Field:
@@ -44,31 +37,17 @@ def _fill(mean: float, b: Array, good: Array) -> Array:
     return np.where(good, b, sums / counts)
 
 
-def excess(b: Field, sigma: Field) -> Field:
-    """How far each outlier lies from its neighbours' median, and zero at all other pixels."""
-    return locally(excess_in, sum(side // 2 for side in _MEDIANS[len(b.shape) - 1]), b, sigma)
+def spikes(b: Field, sigma: Field) -> Field:
+    """By how much each pixel stands out from nearly all its neighbours, if by more than noise; else zero.
+
+    A pixel of a thin line has two like neighbours, so it is no spike.
+    """
+    return locally(spikes_in, 1, b, sigma)
 
 
-def excess_in(b: Array, sigma: Array | float) -> Array:
-    """An outlier stands out from the noise, and also from the scatter nearby, which spares texture."""
-    from scipy.ndimage import median_filter
-
-    near, wide = _MEDIANS[b.ndim - 1]
-    residual = b - median_filter(b, near)
-    scatter = _MAD_TO_SIGMA * median_filter(np.abs(residual), wide)
-    return np.where(np.abs(residual) > _OUTLYING * np.maximum(scatter, sigma), residual, 0)
-
-
-def despike(b: Field, sigma: Field) -> Field:
-    """b without the pixels that stand out from nearly all their neighbours, as those of a line do not."""
-    return locally(_despike, 1, b, sigma)
-
-
-def _despike(b: Array, sigma: Array) -> Array:
-    from scipy.ndimage import median_filter, rank_filter
+def spikes_in(b: Array, sigma: Array | float) -> Array:
+    from scipy.ndimage import rank_filter
 
     rank = 1 if b.ndim == 1 else 2
-    likely = np.clip(b, rank_filter(b, rank, 3), rank_filter(b, -1 - rank, 3))
-    median = median_filter(b, 3)
-    wild = (np.abs(b - likely) > _OUTLYING * sigma) | (np.abs(b - median) > _WILD * sigma)
-    return np.where(wild, median, b)
+    excess = b - np.clip(b, rank_filter(b, rank, 3), rank_filter(b, -1 - rank, 3))
+    return np.where(np.abs(excess) > _OUTLYING * sigma, excess, 0)

@@ -40,7 +40,7 @@ from .._jit import kernel
 GAUSSIAN, POISSON, ABSOLUTE = range(3)
 SWEEPS = (40, 10, 4)  # for each exchange, in one to three dimensions: more would waste time on the halo
 
-_BLOCK = (1 << 15, 1 << 17, 1 << 19)  # pixels
+_BLOCK = (1 << 17, 1 << 18, 1 << 19)  # pixels
 _RUN = 512  # pixels that a loop covers at the least
 _LANES = 64
 _FUSED = {"contract", "nnan", "nsz"}
@@ -107,13 +107,13 @@ def _sweep_tile(plan: Sweeps, box: Box, *windows: Window) -> tuple[Array, Array,
         weight, m = uneven or (None, None)
         if m is not None:
             m[margin + size :] = 1  # the last vector divides by it
-        ball = strength if plan.isotropic else None
-        _run_sweeps(b, x, ahead, p, weight, m, strides, inside, steps, strength, ball, plan.loss, offset)
+        isotropic = True if plan.isotropic else None  # numba compiles a test for None away
+        _run_sweeps(b, x, ahead, p, weight, m, strides, inside, steps, strength, isotropic, plan.loss, offset)
         x_out[within(block, box)] = shaped[1][inner]
         for component, pixels in zip(p_out, shaped[-ndim:], strict=True):
             component[within(block, box)] = pixels[inner]
         starts = margin + np.ravel_multi_index(np.ogrid[(*inner[:-1], slice(1))], sides) + inner[-1].start
-        return _sums(b, x, p, strides, inside, starts.ravel(), extent(block)[-1], ball)
+        return _sums(b, x, p, strides, inside, starts.ravel(), extent(block)[-1], isotropic)
 
     blocks = split(box, even_tile(extent(box), _BLOCK[ndim - 1], [1] * (ndim - 1) + [_RUN]))
     return x_out, p_out, np.sum(threads.each(work, blocks), axis=0)
@@ -149,7 +149,7 @@ def _run_sweeps(
     inside: Any,
     steps: Array,
     strength: Any,
-    ball: Any,
+    isotropic: Any,
     loss: int,
     offset: Any,
 ) -> None:
@@ -190,15 +190,15 @@ def _run_sweeps(
                     for axis in range(len(p)):
                         longest = max(longest, m[n + strides[axis]] * inside[axis][n])
                     step = sigma / longest
+                # q is worked out twice, because storing it and reading it back takes twice as long.
                 squares = zero
                 for axis in range(len(p)):
                     q = p[axis][n] + step * _difference(ahead, n, strides[axis], inside[axis])
                     squares += q * q
-                    p[axis][n] = min(max(q, -strength), strength) if ball is None else q
-                if ball is not None:
-                    scale = ball / max(np.sqrt(squares), ball)
-                    for axis in range(len(p)):
-                        p[axis][n] *= scale
+                scale = strength / max(np.sqrt(squares), strength)
+                for axis in range(len(p)):
+                    q = p[axis][n] + step * _difference(ahead, n, strides[axis], inside[axis])
+                    p[axis][n] = min(max(q, -strength), strength) if isotropic is None else scale * q
 
 
 @kernel(inline="always")
@@ -208,7 +208,7 @@ def _difference(x: Array, n: int, stride: int, inside: Array) -> Any:
 
 @kernel(fastmath=_FUSED | {"reassoc"})
 def _sums(
-    b: Array, x: Array, p: Any, strides: Any, inside: Any, starts: Array, width: int, ball: Any
+    b: Array, x: Array, p: Any, strides: Any, inside: Any, starts: Array, width: int, isotropic: Any
 ) -> Array:
     """The sums that `sweep` gives, over rows of a width."""
     sums, zero = np.zeros(5), b.dtype.type(0)
@@ -219,11 +219,11 @@ def _sums(
                 g = length = zero
                 for axis in range(len(p)):
                     d = _difference(x, n, strides[axis], inside[axis])
-                    length += abs(d) if ball is None else d * d
+                    length += abs(d) if isotropic is None else d * d
                     support += p[axis][n] * d
                     g += p[axis][n - strides[axis]] - p[axis][n]
                 r = x[n] - b[n]
-                variation += length if ball is None else np.sqrt(length)
+                variation += length if isotropic is None else np.sqrt(length)
                 size += abs(x[n])
                 misfit += r * r
                 imbalance += (r + g) * (r + g)

@@ -108,6 +108,11 @@ def test_the_noise_of_a_sharp_photograph_is_found_and_reduced(sigma):
     assert gain_db(truth, noisy(truth, sigma), result.image) > 2
 
 
+def test_the_noise_is_found_when_most_pixels_are_bad():
+    b, bad = noisy(steps((100, 100)), 20), np.random.default_rng(1).random((100, 100)) < 0.8
+    assert dr.denoise(b, "tv", iterations=0, strength=1, mask=bad).sigma == pytest.approx(20, rel=0.2)
+
+
 def test_blank_and_clipped_parts_do_not_pass_for_noiseless():
     b = noisy(steps((150, 150)), 20).clip(50, None)
     b[:, :80] = 50

@@ -6,7 +6,6 @@ from scipy.special import xlogy
 from skimage.restoration import denoise_tv_chambolle
 
 import daskrestore as dr
-from daskrestore._api.lifted import minimize_lifted, project_epigraph
 from tests.denoise.pictures import differences, matrix, noisy, steps, variation
 
 V = noisy(steps((4, 5)), 20) / 50 - 1
@@ -45,7 +44,7 @@ def by_slsqp(K, alpha, height):
 def test_exact_projection_matches_a_quadratic_programme(cost, alpha, height):
     w, y = by_slsqp(matrix(POLYHEDRAL[cost], V.shape), alpha, height)
     filters = BANK if cost == "filtered" else None
-    found = project_epigraph(V, cost, alpha=alpha, height=height, filters=filters, tol=1e-8)
+    found = dr.project_epigraph(V, cost, alpha=alpha, height=height, filters=filters, tol=1e-8)
     np.testing.assert_allclose(found.point, w, atol=1e-3)
     assert found.height == pytest.approx(y, abs=1e-3)
 
@@ -55,13 +54,13 @@ def test_isotropic_projection_matches_a_root_of_scikit_images():
         return denoise_tv_chambolle(V, strength, eps=0, max_num_iter=1000)
 
     strength = brentq(lambda s: s - 0.1**2 * variation(prox(s)), 0.01, 1, xtol=1e-6)
-    np.testing.assert_allclose(project_epigraph(V, alpha=0.1).point, prox(strength), atol=1e-3)
+    np.testing.assert_allclose(dr.project_epigraph(V, alpha=0.1).point, prox(strength), atol=1e-3)
 
 
 def test_projection_meets_its_optimality_conditions():
     """v - w is alpha y times a subgradient: D^T of signs, which are free in [-1, 1] where w is flat."""
     v = noisy(steps((60,)), 20)
-    found = project_epigraph(v, alpha=0.3, tol=1e-13)
+    found = dr.project_epigraph(v, alpha=0.3, tol=1e-13)
     signs, jumps = -np.cumsum(v - found.point) / (0.3 * found.height), np.diff(found.point)
     assert found.height == pytest.approx(0.3 * variation(found.point))
     assert abs(signs[-1]) < 1e-5
@@ -71,7 +70,7 @@ def test_projection_meets_its_optimality_conditions():
 
 @pytest.mark.parametrize("height", [0.0, -20.0])
 def test_entropy_projection_is_stationary(height):
-    found = project_epigraph(V, "entropy", alpha=0.5, height=height)
+    found = dr.project_epigraph(V, "entropy", alpha=0.5, height=height)
     w, strength = found.point, 0.5 * (found.height - height)
     assert found.height == pytest.approx(0.5 * xlogy(w, w).sum())
     np.testing.assert_allclose(V - w, strength * (1 + np.log(w)), atol=1e-7)
@@ -80,15 +79,15 @@ def test_entropy_projection_is_stationary(height):
 @pytest.mark.parametrize("cost", ["tv", "anisotropic", "filtered", "l1", "entropy"])
 def test_hyperplanes_approach_the_exact_projection(cost):
     v, keywords = V + 2, {"alpha": 0.1, "filters": BANK if cost == "filtered" else None}
-    exact = project_epigraph(v, cost, **keywords).point
-    found = project_epigraph(v, cost, method="hyperplanes", tol=2e-3, **keywords)
+    exact = dr.project_epigraph(v, cost, **keywords).point
+    found = dr.project_epigraph(v, cost, method="hyperplanes", tol=2e-3, **keywords)
     assert found.stop is dr.Stop.CONVERGED
     assert np.linalg.norm(found.point - exact) < 0.1 * np.linalg.norm(v - exact)
 
 
 @pytest.mark.parametrize("method", ["exact", "hyperplanes"])
 def test_a_point_of_the_epigraph_stays(method):
-    found = project_epigraph(V, height=1000, method=method)
+    found = dr.project_epigraph(V, height=1000, method=method)
     np.testing.assert_array_equal(found.point, V)
     assert found.height == 1000
 
@@ -96,7 +95,7 @@ def test_a_point_of_the_epigraph_stays(method):
 def test_denoise_projects_with_the_strength_as_alpha():
     v = noisy(steps((20, 25)), 20)
     result = dr.denoise(v, "epigraph", options={"filters": [[1, -2, 1]]})
-    expected = project_epigraph(v, alpha=result.strength, filters=[1, -2, 1], tol=1e-4).point
+    expected = dr.project_epigraph(v, alpha=result.strength, filters=[1, -2, 1], tol=1e-4).point
     assert np.linalg.norm(result.image - expected) < 0.02 * np.linalg.norm(v - expected)
 
 
@@ -112,7 +111,7 @@ def test_denoise_projects_with_the_strength_as_alpha():
     ],
 )
 def test_alternating_projections_find_the_minimum(cost, keywords, expected):
-    np.testing.assert_allclose(minimize_lifted(V, cost, **keywords).point, expected, atol=2e-3)
+    np.testing.assert_allclose(dr.minimize_lifted(V, cost, **keywords).point, expected, atol=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -131,4 +130,4 @@ def test_alternating_projections_find_the_minimum(cost, keywords, expected):
 )
 def test_bad_input(point, keywords, message):
     with pytest.raises(dr.InputError, match=message):
-        project_epigraph(point, **keywords)
+        dr.project_epigraph(point, **keywords)

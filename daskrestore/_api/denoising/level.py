@@ -13,8 +13,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ..._operators.repair import excess_in
-from ..noise import Patches, noise_level
+from ..._operators.repair import spikes_in
+from ..noise import _MAD_TO_SIGMA, Patches, noise_level
 
 Array = NDArray[Any]
 
@@ -29,7 +29,7 @@ def white_noise(pieces: Patches) -> float:
     """The standard deviation of the noise, which is zero for a drawing that has none."""
     patches, shape = _patches(pieces)
     if len(patches) < _FEWEST_PATCHES:
-        return noise_level(pieces)
+        return noise_level(pieces) or _between_pairs(pieces)
     # Where the image is blank, drawn or clipped it has less noise than elsewhere, and would pass for flat.
     rough = (np.diff(patches) != 0).mean(1) > 0.5
     if rough.sum() < _LEAST_SHARE * len(patches):
@@ -52,12 +52,29 @@ def photon_gain(pieces: Patches) -> float:
 
 def contaminated_noise(pieces: Patches, sigma: float | None) -> tuple[float, float]:
     """The standard deviation of the inliers' noise, unless given, and that with all but the wildest outliers."""
+    from scipy.ndimage import median_filter
+
     level = sigma or 0.0
-    for _ in range(0 if sigma else 3):
-        level = white_noise([(b - excess_in(b, level), good) for b, good in pieces])
-    beyond = np.abs(np.concatenate([excess_in(b, level)[good > 0] for b, good in pieces], dtype=np.float64))
+    if not sigma:  # only the flat patches count, so it does no harm that the median also removes detail
+        residuals = [b - median_filter(b, 5 if b.ndim == 1 else 3) for b, _ in pieces]
+        level = _MAD_TO_SIGMA * float(np.median(np.abs(residuals)))
+        for _ in range(3):
+            cleaned = [
+                (b - r * (abs(r) > 3 * level), good) for (b, good), r in zip(pieces, residuals, strict=True)
+            ]
+            level = white_noise(cleaned)
+    beyond = np.abs(np.concatenate([spikes_in(b, level)[good > 0] for b, good in pieces], dtype=np.float64))
     tamed = np.minimum(beyond, np.quantile(beyond, 0.99)) if beyond.size else np.zeros(1)
     return level, math.hypot(level, math.sqrt((tamed * tamed).mean()))
+
+
+def _between_pairs(pieces: Patches) -> float:
+    """From the differences of good neighbours, which is all there is to go by if most pixels are bad."""
+    if all(good.all() for _, good in pieces):
+        return 0.0
+    steps = np.concatenate([np.diff(np.where(good > 0, b, np.nan)).ravel() for b, good in pieces])
+    steps = np.abs(steps[np.isfinite(steps)])
+    return _MAD_TO_SIGMA * float(np.median(steps)) / math.sqrt(2) if steps.size else 0.0
 
 
 def _patches(pieces: Patches) -> tuple[Array, Sequence[int]]:

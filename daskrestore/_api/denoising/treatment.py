@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..._engine import Field, Value, evaluate, full, maximum, sample, sqrt
 from ..._objectives.losses import Gaussian, Poisson
 from ..._objectives.stabilised import Stabilised
-from ..._operators.repair import despike, excess, fill
+from ..._operators.repair import fill, spikes
 from ..._solvers.denoising.proximal import Noisy
 from ..job import Plane
 from ..noise import Patches
@@ -72,16 +72,16 @@ def _outliers(seen: Observation, data: Noisy, plane: Plane, exact: bool) -> Trea
     deviation = partial(_deviation, data, sigma)
     if exact:  # it starts without the wildest outliers, which a filter would take for detail
         return Treatment(
-            replace(data, filled=despike(data.filled, _deviation(data, total))),
+            replace(data, filled=data.filled - spikes(data.filled, _deviation(data, total))),
             sigma,
-            lambda: maximum(deviation(), abs(excess(data.filled, deviation()))),
+            lambda: maximum(deviation(), abs(spikes(data.filled, deviation()))),
             (seen.unit, seen.loss_unit),
         )
-    outlying = excess(data.filled, deviation())
+    outlying = spikes(data.filled, _deviation(data, total))
     kept = abs(outlying) <= 0
     inliers = Gaussian(fit.b * kept, kept * fit.good, kept * fit.weight)
-    masked = replace(data, loss=inliers, filled=data.filled - outlying)
-    return Treatment(masked, sigma, deviation, (seen.unit, seen.loss_unit**2))
+    masked = replace(data, loss=inliers, filled=data.filled - outlying, sigma=total)
+    return Treatment(masked, sigma, partial(_deviation, masked, total), (seen.unit, seen.loss_unit**2))
 
 
 def _deviation(data: Noisy, sigma: float) -> Field:
@@ -99,7 +99,8 @@ def _photons(
     photons = gain * seen.unit if gain else plane.remember("gain", lambda: photon_gain(counts))
     level = max(seen.mean + offset, 0.0)
     if not (photons and level):
-        return Treatment(replace(data, level=1.0), 0.0, lambda: 0.0, (seen.unit, seen.loss_unit))
+        noiseless = replace(data, loss=fit if exact else Gaussian(fit.b, fit.good, fit.good), level=1.0)
+        return Treatment(noiseless, 0.0, lambda: 0.0, (seen.unit, seen.loss_unit))
     sigma = math.sqrt(level / photons)
     if exact:
         data = replace(data, sigma=sigma, level=level)
