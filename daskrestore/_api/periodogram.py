@@ -17,23 +17,25 @@ from .noise import Patches
 _TAPER = 8  # a patch fades out over this part of its width at each edge
 _LEAST_WEIGHT = 1e-3  # of the median; a pixel with less counts as a hole
 _STRENGTHS = np.log(10) * np.arange(-16, 8.1, 0.25)  # the logarithms to search, about |H(0)|^2
+_LITTLE = 0.1
 _BINS_PER_E = 8
-_SCORING_STEPS = 60
+_SCORING_STEPS = 200
 
 
 @dataclass(frozen=True)
 class Matern:
-    """The spectrum S_f = level (1 + k^2 / knee^2)^-slope: flat for stars, a power law for most scenes."""
+    """The spectrum S_f = level (1 + k^2 / knee^2)^-slope + points: a power law for a scene, and flat for stars."""
 
     level: float
     slope: float
     knee: float
+    points: float
     noise: float  # S_n
 
     def signal(self, frequencies: Frequencies) -> NDArray[Any]:
         """S_f. It sets no limit to the mean, so that Wiener's filter conserves flux."""
         k2 = second_difference(frequencies)
-        return np.where(k2 > 0, self.level * (1 + k2 / self.knee**2) ** -self.slope, np.inf)
+        return np.where(k2 > 0, self.level * (1 + k2 / self.knee**2) ** -self.slope + self.points, np.inf)
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,22 @@ class Periodogram:
         variance = np.sum(1 / weights[weights > least]) / max(len(usable) * P.size, 1)
         P /= max(len(usable), 1) * np.mean(taper**2)
         return cls(frequencies, P, power(blur.psf, frequencies), float(1 / variance) if variance else 1.0)
+
+    def noise_level(self, sigma: float) -> float:
+        """The noise's root mean square, if the blur leaves frequencies that hold little else; otherwise sigma.
+
+        Where bright pixels are noisier it exceeds sigma, which is typical of the many faint ones.
+        """
+        fit = self.matern(sigma)
+        if (
+            fit
+            and np.mean(
+                self.H2 * np.minimum(fit.signal(self.frequencies), self.P.sum()) < _LITTLE * fit.noise
+            )
+            > _LITTLE
+        ):
+            return float(fit.noise * self.weight) ** 0.5
+        return sigma
 
     def discrepancy(self, symbol: Symbol, sigma: float) -> float:
         """The strength that leaves a residual as large as the noise (Morozov 1966)."""
@@ -107,22 +125,23 @@ class Periodogram:
             return None
         count, k2, H2, P = _binned(k2, self.H2.ravel()[1:], self.P.ravel()[1:])
         noise = sigma**2 / self.weight
-        guess = np.array([np.log(P.max() / self.H2.max()), 1.0, np.log(k2.min()), np.log(noise)])
-        theta, trust = guess, np.array([0.01, 1.0, 0.1, 1.0])
+        guess = np.log(
+            [P.max() / self.H2.max(), np.e, k2.min(), noise / self.H2.max(), noise]
+        )  # a slope of 1
+        theta, trust = guess, np.array([0.01, 1.0, 0.1, 0.1, 1.0])
         for _ in range(_SCORING_STEPS):
-            level, slope, knee2, log_noise = theta
+            level, slope, knee2, points, noise = theta
             rolloff = np.log1p(k2 / np.exp(knee2))
-            signal = H2 * np.exp(level - slope * rolloff)
-            mean = signal + np.exp(log_noise)
-            part = signal / mean
-            J = np.stack([part, -part * rolloff, -part * slope * np.expm1(-rolloff), 1 - part])
+            scene, stars = H2 * np.exp(level - slope * rolloff), H2 * np.exp(points)
+            mean = scene + stars + np.exp(noise)
+            bend = -scene * slope * np.expm1(-rolloff)
+            J = np.stack([scene, -scene * rolloff, bend, stars, np.full_like(k2, np.exp(noise))]) / mean
             score = J @ (count * (P / mean - 1)) - trust * (theta - guess)
-            free = np.array([True, slope > 0 or score[1] > 0, True, True])
-            J = J * free[:, None]
-            move = np.linalg.solve((J * count) @ J.T + np.diag(trust), score * free)
+            move = np.linalg.solve((J * count) @ J.T + np.diag(trust), score)
             theta = theta + move / (2 + np.abs(move).max())
             theta[1] = max(theta[1], 0)
-        return Matern(np.exp(theta[0]), theta[1], np.exp(theta[2] / 2), np.exp(theta[3]))
+        level, _, knee2, points, noise = np.exp(theta)
+        return Matern(level, theta[1], knee2**0.5, points, noise)
 
     def _ratio(self, symbol: Symbol) -> NDArray[Any]:
         """Q^T Q over A^T A at each frequency, with A scaled to a norm of one."""

@@ -76,11 +76,11 @@ class CentralPath:
         parts = zip(self.parts(point), (dx, dy), self.targets(point, aim), strict=True)
         return Point(dx, dy, tuple(term.steps(du, pairs, targets) for (term, _, pairs), du, targets in parts))
 
-    def predicted_gap(self, point: Point, d: Point) -> float:
-        """The gap after the longest steps in s and in z."""
+    def prediction(self, point: Point, d: Point) -> tuple[float, float]:
+        """The gap after the longest steps in s and in z, and the product of their lengths."""
         both = list(zip(point.every_pair, d.every_pair, strict=True))
         primal, dual = _longest([e.s / p.s for p, e in both]), _longest([e.z / p.z for p, e in both])
-        return float(sum(evaluate(*self.gap(_along(point, d, primal, dual)))))
+        return float(sum(evaluate(*self.gap(_along(point, d, primal, dual))))), primal * dual
 
     def step_length(self, point: Point, aim: Aim, d: Point) -> float:
         """A step that stays inside and lowers the barrier function, or 0 if there is none.

@@ -25,7 +25,9 @@ from .ssd import ScaledSteepestDescent
 from .warm import least_squares, warmed
 
 _FORMS: dict[str, type[Newton]] = {"dx": ForDx, "dy": ForDy}
-_LSQR_PER_ITERATION = 50
+_FEWEST_STEPS = 10  # of LSQR that an iteration may hold
+_SHARE = 50  # later it may hold this part of all the steps before it,
+_MOST_WORK = 1 << 26  # up to so many steps times pixels
 _FIRST_ATOL = 1e-3
 _THETA = 0.1  # the start's distance from the bound, as a part of the scale of x
 _FASTEST_FALL = 0.1  # of mu, in one step
@@ -47,7 +49,7 @@ class Search(Record):
 class Journey(Record):
     """What a run carries from one point to the next."""
 
-    centre: float  # the scale of the faint pixels
+    centre: float  # the scale of x
     mu: float
     bright: float | None = None  # pixels above it have no barrier
     atol: float = _FIRST_ATOL
@@ -75,7 +77,7 @@ class Interior(Solver[InteriorState]):
 
     fields, saved = 36, 18
     tol = 1e-4
-    most_iterations = 2000
+    most_iterations = 1000
 
     def __init__(
         self,
@@ -123,10 +125,11 @@ class Interior(Solver[InteriorState]):
         search = state.search or self._search(state, newton, Aim(0.0 if predicts else journey.mu))
         matrix, aim, lsqr, atol = newton.matrix(), search.aim, search.lsqr, journey.atol
         begun = lsqr.steps
+        allowed = _FEWEST_STEPS + min(journey.lsqr_steps // _SHARE, _MOST_WORK // state.x.size)
         del search
         while True:
             found, atol = newton.accepts(lsqr, atol)
-            if found or lsqr.steps == begun + _LSQR_PER_ITERATION:
+            if found or lsqr.steps == begun + allowed:
                 break
             lsqr = matrix.step(lsqr)
         journey = replace(journey, atol=atol, lsqr_steps=journey.lsqr_steps + lsqr.steps - begun)
@@ -184,7 +187,10 @@ class Interior(Solver[InteriorState]):
         elif self.loss.pairs:  # its Hessian changes from point to point
             columns = column_squares(A, full(state.y, 1) * R.root * R.root, self.eps)
         # The thesis's gamma^2, which keeps D finite. It damps the step and leaves the objective alone.
-        D = 1 / sqrt(columns * self.eps**1.5 + H.root * H.root)
+        damping = columns * self.eps**1.5
+        if (bright := state.journey.bright) is not None:  # free pixels can be as ill-posed as any
+            damping = damping + (state.x >= bright) * state.journey.mu / (state.x * state.x)
+        D = 1 / sqrt(damping + H.root * H.root)
         return self.form(A, R, D, columns, self.preconditioner)
 
     def _search(self, state: InteriorState, newton: Newton, aim: Aim) -> Search:
@@ -196,11 +202,12 @@ class Interior(Solver[InteriorState]):
         return Search(aim, newton.begin(G), newton.columns)
 
     def _corrector(self, state: InteriorState, d: Point) -> Aim:
-        """Mehrotra's (1992) choice of mu, from how far the predictor d could go, and his second-order term."""
+        """Mehrotra's (1992) mu and second-order term. The term counts as far as the predictor d could go."""
         path = self._path(state.journey)
-        fall = min(max(relative(path.predicted_gap(state.point, d), state.gap), _FASTEST_FALL), 1)
-        mu = max(fall**3 * state.gap, _LAG * min(state.astray, state.gap)) / path.count(state.x, state.y)
-        return Aim(mu, tuple(tuple(e.s * e.z for e in steps) for steps in d.pairs))
+        gap, reach = path.prediction(state.point, d)
+        fall, count = min(max(relative(gap, state.gap), _FASTEST_FALL), 1), path.count(state.x, state.y)
+        mu = max(fall**3 * state.gap / count, min(state.journey.mu, _LAG * state.astray / count))
+        return Aim(mu, tuple(tuple(e.s * e.z * reach for e in steps) for steps in d.pairs))
 
     def _at(self, point: Point, journey: Journey) -> InteriorState:
         problem, path, x = self.problem, self._path(journey), point.x

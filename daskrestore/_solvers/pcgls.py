@@ -8,15 +8,13 @@ from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 
-from .._engine import Field, Stop, Value, dot, evaluate, exp, full, largest, maximum
+from .._engine import Field, Stop, dot, evaluate, full, largest, maximum
 from .._objectives.losses import Gaussian
 from .._objectives.problem import Problem, relative
 from .._operators.columns import blur_of, column_squares
 from .._operators.harmonics import Harmonics, power
 from .._options import choice, number
 from .cgls import Cgls, CglsState
-
-_FADE = 16  # the circulant's share falls by e for each 1 / _FADE of a pixel's light that is not recorded
 
 
 class Preconditioned(Cgls):
@@ -49,13 +47,15 @@ class Pcgls(Preconditioned):
     (Hanke, Nagy and Plemmons 1993).
     """
 
-    fields, saved = 16, 3
+    fields, saved = 14, 3
 
-    def __init__(
-        self, problem: Problem[Gaussian], preconditioner: str = "circulant", cutoff: float = 0.2
-    ) -> None:
+    def __init__(self, problem: Problem[Gaussian], preconditioner: str = "auto", cutoff: float = 0.2) -> None:
         super().__init__(problem)
         kinds = {"circulant": _circulant, "diagonal": _diagonal}
+        # Where the data ends, the gradient has a step that the circulant would sharpen.
+        blur = blur_of(problem.A)
+        whole = blur and blur.boundary != "unknown" and not isinstance(problem.loss.weight, Field)
+        kinds["auto"] = _circulant if whole else _diagonal
         kind = kinds[choice("preconditioner", preconditioner, kinds)]
         self._solve = kind(problem, number("cutoff", cutoff, above=0, most=1) ** 2)
 
@@ -70,15 +70,9 @@ def _diagonal(problem: Problem[Gaussian], least: float) -> Callable[[Field], Fie
 
 
 def _circulant(problem: Problem[Gaussian], least: float) -> Callable[[Field], Field]:
-    """Where the data ends the gradient has a step, which the circulant would sharpen, so it fades out there."""
-    blur, loss = blur_of(problem.A), problem.loss
+    blur = blur_of(problem.A)
     assert blur is not None
     C = Harmonics(blur.shape_in, blur.boundary == "periodic")
     H2 = C.diagonal(partial(power, blur.psf), problem.flat(0))
-    peak = float(largest(H2))
-    boost = (peak + problem.strength) / (maximum(H2, least * peak) + problem.strength) - 1
-    trust: Value = 1.0
-    if blur.boundary == "unknown" or isinstance(loss.good, Field):
-        seen = problem.A.T @ (full(loss.b, 1) * loss.good)
-        trust = exp(_FADE * (seen / (float(largest(seen)) or 1.0) - 1))
-    return lambda g: g + (C.T @ ((C @ (g * trust)) * boost)) * trust
+    M = maximum(H2, least * float(largest(H2))) + problem.strength
+    return lambda g: C.T @ ((C @ g) / M)

@@ -17,6 +17,7 @@ from .interior import Interior, InteriorState
 from .ssd import ScaledSteepestDescent
 from .warm import warmed
 
+_CONTRAST = 2  # a bright pixel has at least so many times the mean
 _FITTED = 0.01  # LSQR's relative gradient
 _MOST_STEPS = 20
 
@@ -26,17 +27,17 @@ class TwoLevel(Interior):
 
     fields, saved = 26, 12
 
-    def __init__(self, problem: Problem[Gaussian], warm_start: int = 10, cutoff: float = 0.01) -> None:
+    def __init__(self, problem: Problem[Gaussian], warm_start: int = 10, cutoff: float = 0.1) -> None:
         super().__init__(problem, warm_start=integer("warm_start", warm_start, least=1))
         self.cutoff = number("cutoff", cutoff, above=0, most=1)
 
     def start(self) -> InteriorState:
         x = warmed(ScaledSteepestDescent, self.problem, self.problem.start(), self.warm_start)
-        bright = self.cutoff * float(largest(x))
+        peak, flux = evaluate(largest(x), total(x))
+        bright = max(self.cutoff * peak, _CONTRAST * flux / x.size)
         x = self._fitted(x, x >= bright)
         flux, count = evaluate(total(where(x < bright, maximum(x, 0), 0)), total(x < bright))
-        centre = relative(flux, count) or bright / 2
-        return self._begin(maximum(x, centre), centre, bright)
+        return self._begin(maximum(x, relative(flux, count)), bright, bright)
 
     def _fitted(self, x: Field, chosen: Field) -> Field:
         """x, with the chosen pixels at their least-squares values."""

@@ -36,9 +36,7 @@ class TikhonovPrior(Regulariser):
         spectrum = Periodogram.of(data.patches, self.blur)
         if self.criterion == "gcv":
             return spectrum.cross_validation(self.symbol)
-        # The fit finds the noise's mean power, where data.sigma is typical of the faint pixels only.
-        fit = None if data.known_sigma else spectrum.matern(data.sigma)
-        return spectrum.discrepancy(self.symbol, (fit.noise * spectrum.weight) ** 0.5 if fit else data.sigma)
+        return spectrum.discrepancy(self.symbol, data.known_sigma or spectrum.noise_level(data.sigma))
 
     def pose(self, setting: Setting, strength: float) -> Problem[Any]:
         return _posed(setting, self.blur, self.symbol, strength)
