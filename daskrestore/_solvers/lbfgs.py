@@ -165,4 +165,5 @@ def _scaling(problem: Problem[SmoothLoss]) -> Value:
     boost = 1 / maximum(seen / most, _LEAST)
     if variance is loss.good or not sum_ > 0:
         return boost
-    return (maximum((A.T @ variance) * boost * (count / (sum_ * most)), 0) + _LEAST) * boost
+    local = 1 + (A.T @ (variance * (count / sum_) - good)) * boost / most
+    return maximum(local, _LEAST) * boost
