@@ -46,7 +46,7 @@ def as_design(A: Any, flat: bool) -> Design:
     )
 
 
-def refuse_not_finite(name: str, count: float) -> None:
+def refuse_not_finite(name: str, count: Any) -> None:
     if count:
         raise InputError(f"{name} holds {count:.0f} values that are NaN or inf. Remove or replace them.")
 

@@ -31,7 +31,7 @@ class Fista(Shrinkage[FistaState]):
 
     def _first(self, state: ShrinkageState, g: Field) -> FistaState:
         return FistaState(
-            **vars(state) | {"alpha": _MARGIN * state.alpha}, x_before=state.x, y_before=state.y
+            **vars(replace(state, alpha=_MARGIN * state.alpha)), x_before=state.x, y_before=state.y
         )
 
     def _afresh(self, state: FistaState) -> FistaState:

@@ -89,7 +89,7 @@ class Sgp(Shrinkage[SgpState]):
 
     def _first(self, state: ShrinkageState, g: Field) -> SgpState:
         w, alpha = self._split(state.x), 1 / self.tau if self.tau else state.alpha / _BOLD
-        return SgpState(**vars(state) | {"alpha": alpha}, g=g, lipschitz=state.alpha, w=w, landed=w)
+        return SgpState(**vars(replace(state, alpha=alpha)), g=g, lipschitz=state.alpha, w=w, landed=w)
 
     def _afresh(self, state: SgpState) -> SgpState:
         return replace(state, theta=1.0, streak=0)

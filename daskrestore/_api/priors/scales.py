@@ -11,18 +11,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._engine import evaluate, sample
+from ..._engine import Shape, evaluate, maximum, sample
+from ..._io.source import Box
 from ..._objectives.losses import Gaussian, Poisson
 from ..._objectives.robust import L1Loss
 from ..._operators.blur import Blur
-from ..._operators.wavelet import Wavelet
+from ..._operators.wavelet import Band, Wavelet
 from ..._psf import PSF
 from ..noise import Patches
 from ..observation import Observation
 
 _OVERLAP = 1.35  # blurred wavelets do overlap, which spreads noise among them and calls for more strength
+_WRAPPING = 3  # wavelets of each band, from each edge
+_MOST_RISE = 3  # of a scene's power, from one scale to the next finer
+_WINDOW = 64  # coefficients of the finest band, over which the noise is measured
 _PROBE_PIXELS = 1 << 16
-_CANDIDATES = np.geomspace(1e-4, 4, 160)  # thresholds in sigmas, for the band of most gain
+_CANDIDATES = np.geomspace(1e-4, 40, 200)  # thresholds in sigmas, for the band of most gain
 
 
 @dataclass(frozen=True)
@@ -39,11 +43,14 @@ class Noise:
         if isinstance(loss, Poisson):
             from scipy.ndimage import uniform_filter
 
-            counts = [uniform_filter(c.astype(float), 5) for c in evaluate(sample(loss.variance()))[0]]
+            counts = [
+                uniform_filter(c.astype(float), 5)
+                for c in evaluate(sample(maximum(loss.b + loss.offset, 0)))[0]
+            ]
             if mean := float(np.mean(counts)):
                 weights = [mean / np.maximum(c, mean / 10) for c in counts]
                 patches = [(b, good * w) for (b, good), w in zip(patches, weights, strict=True)]
-                sigma, slope = (data.scatter() * mean) ** 0.5, 1 / mean
+                sigma, slope = (data.scatter(False) * mean) ** 0.5, 1 / mean
         sigma = max(sigma, float(np.finfo(loss.b.dtype).eps) * data.magnitude)
         if sigma and not isinstance(loss, Gaussian | Poisson):
             slope = 1 / sigma if isinstance(loss, L1Loss) else 1 / (sigma * loss.b.size)
@@ -69,33 +76,65 @@ def band_gains(blur: Blur, W: Wavelet) -> dict[tuple[int, str], float]:
 
 def least_risk(noise: Noise, blur: Blur, W: Wavelet) -> float:
     """The best strength for the details in an orthogonal wavelet basis."""
-    gains = band_gains(blur, W)
-    W = W._resized(noise.patches[0][0].shape)
-    bands = [(band.index, gain) for band in W._bands[1:] if (gain := gains.get((band.level, band.kind)))]
+    gains, W = band_gains(blur, W), W._resized(noise.patches[0][0].shape)
+    bands = [(band, gain) for band in W._bands[1:] if (gain := gains.get((band.level, band.kind)))]
     if not (bands and noise.sigma):
         return noise.sigma * noise.slope
     strengths, risk = _CANDIDATES * max(gain for _, gain in bands), np.zeros(_CANDIDATES.size)
-    for pixels, weights in noise.patches:
-        if weights.any():
-            coefficients = W @ (_filled(pixels, weights > 0).astype(float) / noise.sigma)
-            for band, gain in bands:
-                good = weights[band] > 0
-                risk += _risk(coefficients[band][good], weights[band][good].astype(float), strengths / gain)
+    diagonal = {band.level: (band.index, gain) for band, gain in bands if "a" not in band.kind}
+    for pixels, weight in noise.patches:
+        if not weight.any():
+            continue
+        d = W @ (_filled(pixels, weight > 0).astype(float) / noise.sigma)
+        variance = _local_variance(weight * d * d, diagonal)
+        for band, gain in bands:
+            index = _inner(band, d.shape)
+            good = weight[index] > 0
+            risk += _risk(d[index][good], weight[index][good], variance[index][good], strengths / gain)
     return _OVERLAP * float(strengths[np.argmin(risk)]) * noise.sigma * noise.slope
 
 
-def _risk(d: NDArray[Any], weight: NDArray[Any], thresholds: NDArray[Any]) -> NDArray[Any]:
-    """Stein's estimate, up to a constant, for shrinking each d, of variance 1 / weight, by threshold / weight."""
+def _local_variance(power: NDArray[Any], diagonal: dict[int, tuple[Box, float]]) -> NDArray[Any]:
+    """The noise's variance over the stated one: 1, except where it is plainly more, as in a bright object.
+
+    The band above limits how much of the finest band's power can be signal. The rest must be noise.
+    """
+    from scipy.ndimage import uniform_filter
+
+    def local(band: Box) -> NDArray[Any]:
+        spread = np.zeros(power.shape)
+        spread[band] = power[band] * (power.size / power[band].size)
+        return np.asarray(uniform_filter(spread, 4 * round(_WINDOW ** (1 / power.ndim) / 2)))
+
+    if {1, 2} <= diagonal.keys():
+        (finest, low), (above, high) = diagonal[1], diagonal[2]
+        if (passed := _MOST_RISE * (low / high) ** 2) < 0.5 and power[above].size:
+            variance = (local(finest) - passed * local(above)) / (1 - passed)
+            return np.where(variance > 2, variance, 1.0)
+    return np.ones(power.shape)
+
+
+def _inner(band: Band, shape: Shape) -> Box:
+    """A band without the wavelets that wrap around the edges, where the jump would count as detail."""
+    step = 1 << band.level
+    margins = (step * min(_WRAPPING, n // (4 * step)) for n in shape)
+    return tuple(slice(s.start + k, n - k, step) for s, n, k in zip(band.index, shape, margins, strict=True))
+
+
+def _risk(
+    d: NDArray[Any], weight: NDArray[Any], variance: NDArray[Any], thresholds: NDArray[Any]
+) -> NDArray[Any]:
+    """Stein's estimate, up to a constant, for shrinking each d by threshold / weight."""
     first_to_zero = np.searchsorted(thresholds, np.abs(d) * weight)
 
-    def by_threshold(values: NDArray[Any] | None) -> NDArray[Any]:
+    def by_threshold(values: NDArray[Any]) -> NDArray[Any]:
         return np.bincount(first_to_zero, values, thresholds.size + 1)
 
-    def over_kept(values: NDArray[Any] | None) -> NDArray[Any]:
+    def over_kept(values: NDArray[Any]) -> NDArray[Any]:
         return np.cumsum(by_threshold(values)[:0:-1])[::-1]
 
     lost = np.cumsum(by_threshold(weight * d * d)[:-1])
-    risk: NDArray[Any] = lost + thresholds**2 * over_kept(1 / weight) + 2 * over_kept(None)
+    risk: NDArray[Any] = lost + thresholds**2 * over_kept(1 / weight) + 2 * over_kept(variance)
     return risk
 
 

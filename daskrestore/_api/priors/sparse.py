@@ -21,7 +21,7 @@ from .scales import Noise, band_gains, least_risk, mean_psf
 _WAVELET = "sym4"
 _MOST_SCALE = 4.0  # a wavelet that an edge cuts has more gain than its band, and would shorten every step
 _SIGNIFICANCE = 2.0  # in sigmas of the data correlated with the PSF, for a pixel to be other than zero
-_REDUNDANCY = 1.0  # the starlet prior's strength over the wavelet prior's
+_REDUNDANCY = 2.0  # the starlet prior's strength over the wavelet prior's
 
 
 class L1Prior(Regulariser):
@@ -87,7 +87,7 @@ def _levels_past(blur: Blur) -> int:
     """Enough levels for the blur to pass the coarsest scale, in which nothing holds the noise down."""
     psf = mean_psf(blur).array
     width = (psf.sum() ** 2 / np.sum(psf**2)) ** (1 / max(sum(n > 1 for n in psf.shape), 1))
-    return min(int(4 * width), max(blur.shape_in)).bit_length() - 1
+    return min(int(2 * width), max(blur.shape_in)).bit_length() - 1
 
 
 class StarletPrior(Regulariser):
