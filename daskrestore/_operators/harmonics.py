@@ -20,7 +20,7 @@ from .._io.source import Box
 from .._psf import PSF
 from .base import Operator
 
-Frequencies = Sequence[NDArray[np.float64]]
+Frequencies = Sequence[NDArray[np.floating[Any]]]
 """A grid of frequencies in cycles per pixel, as one list for each axis."""
 
 Symbol = Callable[[Frequencies], NDArray[Any]]

@@ -75,7 +75,7 @@ class InteriorState(State):
 class Interior(Solver[InteriorState]):
     """`form` is the unknown that LSQR solves for, and `warm_start` a number of SSD steps."""
 
-    fields, saved = 36, 18
+    fields, saved = 46, 22  # for l1 loss and prior with the corrector; least squares needs half
     tol = 1e-4
     most_iterations = 1000
 

@@ -20,7 +20,7 @@ class LsqrState(State):
 
 
 class Lsqr(Solver[LsqrState]):
-    fields, saved = 14, 7
+    fields, saved = 15, 7
     stops_early = True
 
     def __init__(self, problem: Problem[Gaussian]) -> None:

@@ -72,7 +72,7 @@ def test_poisson_likelihood(method, negative):
 @pytest.mark.parametrize("loss", ["l1", "linf"])
 @pytest.mark.parametrize(
     ("prior", "nonnegative", "options"),
-    [(None, True, {}), ("l1", False, {"predictor_corrector": True})],
+    [(None, True, {}), pytest.param("l1", False, {"predictor_corrector": True}, marks=pytest.mark.slow)],
     ids=str,
 )
 def test_norms_of_the_residual_reach_the_linear_programs_optimum(loss, prior, nonnegative, options):

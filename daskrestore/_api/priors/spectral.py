@@ -62,6 +62,8 @@ class WienerPrior(Regulariser):
     def pose(self, setting: Setting, strength: float) -> Problem[Any]:
         data = setting.data
         gamma = strength / self.choose_strength(setting)  # unlike other strengths, it has no unit
+        signal: Symbol | None
+        noise: Symbol | None
         signal, noise = (
             None if given is None else partial(_interpolated, given / data.unit**2)
             for given in (self.signal, self.noise)
