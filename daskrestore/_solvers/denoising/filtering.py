@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine import Field, Shape, Solver, State, Stop, Value, evaluate, sqrt, square
+from ..._engine import Field, Shape, Solver, State, Stop, Value, evaluate, sqrt, square, total
 from ..._errors import InputError
 from ..._objectives.robust import L1Loss
 from ..._operators.patches import QUICK, THOROUGH, collaborate
@@ -20,7 +20,7 @@ from .proximal import Noisy
 Filter = Callable[[Field, Value], Field]
 """From an image and the variance of its noise to the denoised image."""
 
-_ROUNDS = 2  # where there are bad pixels
+_FEW_BAD = 0.005  # of the pixels; a second round would not be worth its time
 _ROBUST_ROUNDS = 6
 _LAST = 1.15  # the last noise level over the inliers', since small outliers remain
 _MOST_FALL = 20
@@ -36,7 +36,7 @@ class FilterState(State):
 
 
 class Filtering(Solver[FilterState]):
-    """One step is all, unless there are bad pixels or outliers. Then each step filters the data with those
+    """One step is all, unless there are outliers or many bad pixels. Then each step filters the data with those
     replaced by the last result.
 
     With outliers, the noise that is assumed falls from that of all pixels to that of the inliers, and so
@@ -52,7 +52,9 @@ class Filtering(Solver[FilterState]):
             last = max(_LAST * data.sigma, data.total_sigma / _MOST_FALL)
             self.levels = np.geomspace(max(data.total_sigma, last), last, _ROBUST_ROUNDS).tolist()
         else:
-            self.levels = [data.sigma] * (_ROUNDS if isinstance(data.loss.good, Field) else 1)
+            good = data.loss.good
+            holed = isinstance(good, Field) and float(total(good)) < (1 - _FEW_BAD) * good.size
+            self.levels = [data.sigma] * (2 if holed else 1)
 
     def start(self) -> FilterState:
         return self._state(self.data.filled, len(self.levels))
