@@ -17,6 +17,8 @@ import daskrestore as dr
 
 from .common import Figure, iteration_seconds, lopsided_psf, seconds, star_field
 
+_CHUNKS = ((1024, 1024), (2048, 2048), (2048, 4096))
+
 
 @contextmanager
 def default_cluster(workers: int = 2) -> Iterator[Client]:
@@ -34,7 +36,7 @@ def _ours(image: np.ndarray, iterations: int = 10, **where: object) -> float:
     )
 
 
-def _map_overlap(client: Client, image: np.ndarray, chunk: int) -> float:
+def _map_overlap(client: Client, image: np.ndarray, chunk: tuple[int, int]) -> float:
     psf = lopsided_psf()
 
     def blur(x: da.Array, taps: np.ndarray) -> da.Array:
@@ -54,13 +56,14 @@ def _map_overlap(client: Client, image: np.ndarray, chunk: int) -> float:
 def against_plain_dask() -> Iterator[Figure]:
     image = star_field(4096)
     with default_cluster() as client:
-        peer, chunk = min((_map_overlap(client, image, chunk), chunk) for chunk in (1024, 2048, (2048, 4096)))
+        peers = {chunks: _map_overlap(client, image, chunks) for chunks in _CHUNKS}
         borrowed = _ours(image, client=client)
     for where, ours in {"workers=2": _ours(image, workers=2), "Dask's defaults": borrowed}.items():
-        detail = f"{1e3 * ours:.0f} ms, against {1e3 * peer:.0f} ms in chunks of {chunk}"
-        yield Figure(
-            f"Richardson-Lucy at 4096², {where}, over map_overlap", peer / ours, least=4, detail=detail
+        each = ", ".join(
+            f"{1e3 * peer:.0f} ms in {rows} × {columns}" for (rows, columns), peer in peers.items()
         )
+        what, detail = f"Richardson-Lucy at 4096², {where}, over map_overlap", f"{1e3 * ours:.0f} ms; {each}"
+        yield Figure(what, min(peers.values()) / ours, least=4, detail=detail)
 
 
 def against_embedded() -> Iterator[Figure]:

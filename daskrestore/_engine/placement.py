@@ -1,5 +1,6 @@
 """Find out where a run can take place, and bring up an executor there."""
 
+import logging
 import math
 import os
 import socket
@@ -98,17 +99,13 @@ class Placement(ExitStack):
             self.callback(self._leave_workers)
 
     def _leave_workers(self) -> None:
-        """Have a borrowed cluster's workers free what they kept for reuse. Nothing waits for that."""
-        from distributed import fire_and_forget
-
+        """Have a borrowed cluster's workers free what they kept for reuse."""
         from .cluster import hold_spare
+        from .link import Link
 
         assert self.client is not None
         with suppress(Exception):  # never hide the reason for leaving
-            for address in self._link().present():
-                fire_and_forget(
-                    self.client.submit(hold_spare, 0, workers=[address], allow_other_workers=True, pure=False)
-                )
+            Link(self.client, told_to_stop=lambda: True).run(hold_spare, 0)
 
     def scratch(self) -> str:
         """A folder on this machine that goes with the run."""
@@ -166,8 +163,15 @@ def connect(scheduler: str) -> Iterator["Client"]:
             f"Cannot reach the scheduler {scheduler}: {str(error).rstrip('.') or type(error).__name__}. "
             "Check that it is running, and that the address and the TLS settings are right."
         ) from None
-    with client:
-        yield client
+
+    def connected(record: logging.LogRecord) -> bool:
+        """Dask logs a traceback for each attempt to reach a lost scheduler, which the run reports once."""
+        return bool(client.status == "running")
+
+    with ExitStack() as stack:
+        (logger := logging.getLogger("distributed.client")).addFilter(connected)
+        stack.callback(logger.removeFilter, connected)
+        yield stack.enter_context(client)
 
 
 def _survey(link: "Link", wait: bool) -> Resources:
