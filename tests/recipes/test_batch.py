@@ -73,6 +73,7 @@ def test_the_time_limit_stops_it(tmp_path):
 @pytest.mark.slow
 def test_only_the_piece_that_always_kills_its_worker_fails(tmp_path):
     import dask
+    import distributed  # noqa: F401  (or leaving the `with` would remove its defaults)
 
     items = [1, tmp_path / "once", 2, None, 3, 4]
     with (
