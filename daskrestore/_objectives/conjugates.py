@@ -18,6 +18,8 @@ _MOST_NEWTON_STEPS = 60
 class Conjugate(ABC, Generic[L]):
     """Its argument p stands for the slope of the loss at each pixel, and is zero at bad ones."""
 
+    curvature = 0.0  # of a smooth loss, roughly, over the square of `profile`
+
     def __init__(self, loss: L) -> None:
         self.loss = loss
 
@@ -39,6 +41,8 @@ class Conjugate(ABC, Generic[L]):
 
 
 class _OfGaussian(Conjugate[Gaussian]):
+    curvature = 1.0
+
     def prox(self, w: Field, sigma: Field, near: float) -> Field:
         return w * self.loss.weight / (self._weight() + sigma)
 
@@ -60,7 +64,8 @@ class _OfGaussian(Conjugate[Gaussian]):
 class _OfPoisson(Conjugate[Poisson]):
     def __init__(self, loss: Poisson) -> None:
         super().__init__(loss)
-        self.mean = float(total(loss.variance())) / loss.b.size or 1.0
+        self.mean = float(total(self._counts() * loss.good)) / loss.b.size or 1.0
+        self.curvature = 1 / self.mean
 
     def prox(self, w: Field, sigma: Field, near: float) -> Field:
         """The lesser root of p^2 - (1 + w + sigma c) p + w, in the form that does not cancel."""

@@ -2,14 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
-from numpy.typing import NDArray
-
-from .._engine import Field, Report, Value, log, map_tiles, maximum, total
-from .._io.source import Box
+from .._engine import Field, Report, Value, exp, full, log, maximum, total, where
 from .priors import SeparablePrior
+
+_LEAST_LOG = -36.0  # far below rounding, yet clear of the slow subnormal numbers
+_NEWTON_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -34,17 +32,17 @@ class Entropy(SeparablePrior):
     def curvature(self, x: Field) -> Value:
         return 1 / maximum(x, self.floor)
 
-    def prox(self, v: Field, step: float) -> Field:
-        """With w = x / step, w + log w is known, and that defines Wright's omega function."""
-        if step == 0:
-            return maximum(v, 0)
-        return step * map_tiles(partial(_omega, math.log(self.reference / step) - 1), v / step)
+    def prox(self, v: Field, step: Value) -> Field:
+        """With w = x / step, the sum z = w + log w is known, and Newton's method finds w from it."""
+        if not isinstance(step, Field):
+            if step == 0:
+                return maximum(v, 0)
+            step = full(v, step)
+        z = maximum(v / step - self._log(step) - 1, _LEAST_LOG)
+        w = where(z > 1, z - log(z), 1 / (1 + exp(-z)))  # within 27% of the root
+        for _ in range(_NEWTON_STEPS):
+            w = (1 + z - log(w)) * (w / (1 + w))
+        return step * w
 
     def _log(self, z: Field) -> Field:
         return log(z) - math.log(self.reference)
-
-
-def _omega(shift: float, box: Box, pixels: NDArray[Any]) -> NDArray[Any]:
-    from scipy.special import wrightomega
-
-    return wrightomega(pixels + shift).astype(pixels.dtype, copy=False)

@@ -7,18 +7,20 @@ and the bound. With duals p and q, and the steps tau, sigma and kappa, one itera
     p = prox of sigma F* at u + 2 sigma r     u <- u + rho (p - sigma r - u),  where r = A x - b
     q = prox of kappa H* at w + 2 kappa K x   w <- w + rho (q - kappa K x - w)
 
-The steps differ from pixel to pixel (after Pock and Chambolle 2011). For any positive d, e and omega,
+The steps differ from pixel to pixel (after Pock and Chambolle 2011). For any positive d, sigma and kappa,
 
-    sigma = omega e / (|A| d)    and    1 / tau = omega (|A|^T e) / d + kappa ||K||^2
+    1 / tau = |A|^T (sigma |A| d) / d + kappa ||K||^2
 
-are short enough. Here d follows the brightness of x and e the usual size of p, so stars and sky converge
-together. The run is cut into epochs of growing length. After each, omega and kappa move towards the ratio
-of the distances that the duals and x went (as in Applegate et al. 2021), so no constant has units.
+gives a short enough tau. Here d follows the brightness of x, and sigma = omega e / (|A| d) for the usual size
+e of p, so that stars and sky converge together. The run is cut into epochs of growing length. After each,
+omega and kappa move towards the ratio of the distances that the duals and x went (as in Applegate et al.
+2021), so no constant has units. For a smooth loss p acts as momentum and sigma as its friction, which is
+kept above that of Nesterov's method.
 
 The optimality measure estimates (objective - optimum) / objective. It is the duality gap of F and H, plus
 what the remaining slope would gain if each pixel went as far again as it has come from the start.
 
-A step costs one A, one A^T and one round of sums (a few for linf loss), and an epoch one more A.
+A step costs one A, one A^T and one round of sums (a few for linf loss), and an epoch two more products.
 """
 
 import math
@@ -53,9 +55,11 @@ from .._psf import PSF
 _RHO = 1.8
 _SHORTEST_EPOCH = 5
 _EPOCH = 0.15  # of the iterations so far
+_WARM = 25  # the iterations that a warm start counts as
 _TRUST = 0.7  # how far, on a log scale, a weight moves towards what an epoch suggests
 _MOST_CHANGE = 30.0  # and the most that an epoch may suggest
-_LEAST_SEEN = 0.05  # of the mean; a pixel that sheds less light on the data takes no longer steps for it
+_FRICTION = 2.0  # over the iterations so far
+_LEAST_SEEN = 0.02  # of the mean; a pixel that sheds less light on the data takes no longer steps for it
 _EXACT_FIT = 1e-6  # of the first objective; the gap is relative to no less than this
 
 
@@ -85,8 +89,8 @@ class PrimalDualState(State):
 
 
 class PrimalDual(Solver[PrimalDualState]):
-    fields, saved = 17, 10
-    tol = 1e-3
+    fields, saved = 19, 11
+    tol = 5e-3
 
     def __init__(self, problem: Problem[Any]) -> None:
         prior = problem.prior if problem.strength else None
@@ -95,9 +99,6 @@ class PrimalDual(Solver[PrimalDualState]):
         self.H = prior if isinstance(prior, Analysis) else None
         self.G = replace(problem, prior=None if self.H else prior)
         self.magnitudes = _magnitudes(problem.A)
-        seen = self.magnitudes.T @ self._profile()
-        self.mean_seen = float(total(seen)) / seen.size or 1.0
-        self.seen = maximum(seen, _LEAST_SEEN * self.mean_seen)  # |A|^T e
 
     def start(self) -> PrimalDualState:
         problem, b = self.problem, self.problem.loss.b
@@ -105,12 +106,12 @@ class PrimalDual(Solver[PrimalDualState]):
         y = problem.A @ x
         residual, loss, penalty, bb = evaluate(*problem.measures(x, y), dot(b, b))
         size = (residual + 1e-3 * math.sqrt(bb)) / math.sqrt(b.size) or 1.0
-        distance = size / self.mean_seen  # that a pixel has to go
+        distance = size / problem.A._norm_bound  # that a pixel has to go
         p, q, kappa = full(b, 0), None, 0.0
         if H := self.H:
             q = full(b, 0, H.K._layout_out(x.layout))
             kappa = problem.strength * _typical(H.weight) / (H.K._norm_bound * distance)
-        epoch = self._epoch(x, p, q, self.F.slope(size) / distance, kappa)
+        epoch = self._epoch(x, p, q, self.F.slope(size) / distance, kappa, 0)
         return PrimalDualState(
             x=x,
             v=x,
@@ -120,12 +121,17 @@ class PrimalDual(Solver[PrimalDualState]):
             steps=0,
             due=_SHORTEST_EPOCH,
             loss=loss,
-            first=loss + penalty,
+            first=loss + abs(penalty),
             residual_norm=residual,
             objective=loss + penalty,
             optimality=1.0 if loss + penalty else 0.0,
             stop=None if loss + penalty else Stop.CONVERGED,
         )
+
+    @staticmethod
+    def carried_over(state: PrimalDualState) -> PrimalDualState:
+        """A warm start from the state of a problem that differs in its strength alone."""
+        return replace(state, steps=_WARM, due=_WARM + _SHORTEST_EPOCH)
 
     def step(self, state: PrimalDualState) -> PrimalDualState:
         problem, H, epoch = self.problem, self.H, state.epoch
@@ -148,7 +154,7 @@ class PrimalDual(Solver[PrimalDualState]):
                 w = state.w + _RHO * (q - epoch.kappa * z - state.w)
         else:
             sums = evaluate(*sums, *self._distances(epoch, x, p, q))
-            epoch = self._epoch(x, p, q, *self._balanced(epoch, *sums[-4:]))
+            epoch = self._epoch(x, p, q, *self._balanced(epoch, *sums[-4:]), steps)
             due = steps + max(_SHORTEST_EPOCH, int(_EPOCH * steps))
             v, u = x - epoch.tau * g, p - epoch.sigma * r
             if q is not None and z is not None:
@@ -169,7 +175,7 @@ class PrimalDual(Solver[PrimalDualState]):
             first=state.first,
             residual_norm=residual,
             objective=objective,
-            optimality=gap / max(objective, _EXACT_FIT * state.first),
+            optimality=gap / max(objective, loss, _EXACT_FIT * state.first),
         )
 
     def _sums(
@@ -183,14 +189,15 @@ class PrimalDual(Solver[PrimalDualState]):
         fit = loss.residual_norm(y), loss.value(y), self.F.value(p), dot(p, r)
         return [*fit, self.G.penalty(x), *analysis, gain]
 
-    def _profile(self) -> Field:
-        return full(self.problem.loss.b, 1) * self.F.profile()
-
-    def _epoch(self, x: Field, p: Field, q: Field | None, omega: float, kappa: float) -> Epoch:
-        d = _brightness(x)
+    def _epoch(self, x: Field, p: Field, q: Field | None, omega: float, kappa: float, steps: int) -> Epoch:
+        d, e = _brightness(x), self.F.profile()
+        lit = maximum(self.magnitudes @ d, _LEAST_SEEN * self.magnitudes._norm_bound)
+        sigma = maximum(omega * e / lit, _FRICTION / (steps + 3) * self.F.curvature * e * e)
+        load = self.magnitudes.T @ (sigma * lit)
+        del e, lit
+        least = _LEAST_SEEN * float(total(load)) / load.size or 1.0
         bound = kappa * self.H.K._norm_bound**2 if self.H else 0.0
-        sigma = omega * self._profile() / maximum(self.magnitudes @ d, _LEAST_SEEN * self.mean_seen)
-        return Epoch(x, p, q, 1 / (omega * self.seen / d + bound), sigma, omega, kappa)
+        return Epoch(x, p, q, 1 / (maximum(load, least) / d + bound), sigma, omega, kappa)
 
     def _distances(self, epoch: Epoch, x: Field, p: Field, q: Field | None) -> list[Report | float]:
         """How far x and p went, squared and in the metric of their steps; then x and q, in the plain one."""

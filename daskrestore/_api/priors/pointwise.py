@@ -10,7 +10,12 @@ from ..._objectives.problem import Problem
 from ..._operators.blur import Blur
 from ..._options import number
 from . import Regulariser, Setting
+from .search import Scales, best_strength
 
+_BREAK_EVEN = (
+    10.0  # high, since these priors hold down the frequencies that the blur hides no more than others
+)
+_AMPLE = 80.0  # times the ratio of noise to signal, which would suit a white scene
 _FLOOR = 1e-6  # of the data's mean magnitude
 
 
@@ -20,8 +25,10 @@ class L2Prior(Regulariser):
     degree = 2
 
     def choose_strength(self, setting: Setting) -> float:
-        data = setting.data
-        return (data.sigma / data.magnitude) ** 2 if data.magnitude else 0.0
+        def guess(scales: Scales) -> float:
+            return _curvature(scales, math.hypot(scales.spread, setting.data.mean))
+
+        return best_strength(setting, self.blur, lambda shape: L2(), guess, _BREAK_EVEN)
 
     def pose(self, setting: Setting, strength: float) -> Problem[Any]:
         return replace(setting.plain, prior=L2(), strength=strength)
@@ -40,13 +47,27 @@ class EntropyPrior(Regulariser):
         self.reference = None if reference is None else number("reference", reference, above=0)
 
     def choose_strength(self, setting: Setting) -> float:
-        data = setting.data
-        return data.sigma**2 / data.magnitude if data.magnitude else 0.0
+        def guess(scales: Scales) -> float:
+            """The prior's curvature at x is 1 / x."""
+            return _curvature(scales, scales.spread) * setting.plain.level
+
+        return best_strength(setting, self.blur, lambda shape: self._entropy(setting), guess, _BREAK_EVEN)
 
     def pose(self, setting: Setting, strength: float) -> Problem[Any]:
-        plain, data = setting.plain, setting.data
+        return replace(setting.plain, prior=self._entropy(setting), strength=strength)
+
+    def chosen(self, setting: Setting) -> dict[str, Any]:
+        return {"reference": self._entropy(setting).reference * setting.data.unit}
+
+    def _entropy(self, setting: Setting) -> Entropy:
+        data = setting.data
         if self.reference is None and setting.automatic:
-            reference = math.e * plain.level or 1.0
+            reference = math.e * setting.plain.level or 1.0
         else:
             reference = (self.reference or 1.0) / data.unit
-        return replace(plain, prior=Entropy(reference, _FLOOR * (data.magnitude or 1.0)), strength=strength)
+        return Entropy(reference, _FLOOR * (data.magnitude or 1.0))
+
+
+def _curvature(scales: Scales, signal: float) -> float:
+    """A first guess at the curvature that a prior should have, for a signal of some size in the data."""
+    return (scales.gain * scales.sigma / signal) ** 2 * _AMPLE
