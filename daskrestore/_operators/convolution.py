@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import math
 import threading
 from collections import OrderedDict
@@ -14,13 +15,15 @@ from numpy.typing import NDArray
 from .._engine import Shape, extent, grow, memory, split, threads, within
 from .._io.source import Box
 from .._jit import kernel
-from .fft import block_buffer, circulate, spectrum_of
+from . import butterflies
+from .fft import block_buffer, circulate, fft_library, spectrum_of
 
 Reader = Callable[[Box, NDArray[Any]], Any]
 """Copies a box of the input into an array."""
 
 _DIRECT_TAPS = 100  # an FFT costs about as much for each pixel as this many taps
 _BLOCK_PIXELS = 200_000  # a block and its spectrum then stay in a core's own cache, or near it
+_CALL_PIXELS = 15_000  # the interpreter's share of a block costs as much as so many pixels
 _SPECTRA_BYTES = 96 << 20
 _LANES = 1024
 _UNROLL = 8
@@ -45,30 +48,44 @@ class Convolution:
 
     def __call__(self, read: Reader, box: Box, out: NDArray[Any]) -> None:
         """Fill `out` with the box of the result."""
-        sizes = _block_shape(extent(box), self.taps.shape)
+        paired = not self._passes and fft_library(out.dtype, self.taps.shape) == "built-in"
+        sizes = (_pair_shape if paired else _block_shape)(extent(box), self.taps.shape)
         blocks = split(box, [n - k + 1 for n, k in zip(sizes, self.taps.shape, strict=True)])
-        spectrum = None if self._passes else _spectra.get(self._digest, self.taps, sizes, out.dtype)
 
-        def convolve(block: Box) -> None:
-            needed = grow(block, self.before, self.after)
-            if spectrum is None:
-                result = self._directly(read, needed, out.dtype)[_corner(extent(block))]
-            else:
-                result = self._by_fft(read, needed, block_buffer(sizes, out.dtype), spectrum)
-            out[within(block, box)] = result
+        def directly(block: Box) -> None:
+            result = self._directly(read, grow(block, self.before, self.after), out.dtype)
+            out[within(block, box)] = result[_corner(extent(block))]
 
-        threads.each(convolve, blocks)
+        def by_library(block: Box) -> None:
+            buffer = block_buffer(sizes, out.dtype)
+            out[within(block, box)] = circulate(buffer, spectrum, self._fill(buffer, read, block))
 
-    def _by_fft(
-        self, read: Reader, needed: Box, buffer: NDArray[Any], spectrum: NDArray[Any]
-    ) -> NDArray[Any]:
-        """Overlap-save: the first taps - 1 results along each axis have wrapped around, and are dropped."""
+        def in_pairs(two: list[Box]) -> None:
+            pair = butterflies.pair_buffer(sizes)
+            pair[len(two) :] = 0
+            keeps = [self._fill(pair[part][_corner(sizes)], read, block) for part, block in enumerate(two)]
+            butterflies.circulate(pair, sizes, spectrum)
+            for part, block in enumerate(two):
+                out[within(block, box)] = pair[part][keeps[part]]
+
+        key = self._digest, self.taps.shape, sizes, out.dtype, paired
+        if self._passes:
+            threads.each(directly, blocks)
+        elif paired:
+            spectrum = _spectra.get(key, lambda: butterflies.spectrum_of(self.taps, sizes))
+            threads.each(in_pairs, [blocks[at : at + 2] for at in range(0, len(blocks), 2)])
+        else:
+            spectrum = _spectra.get(key, lambda: spectrum_of(self.taps, sizes, out.dtype))
+            threads.each(by_library, blocks)
+
+    def _fill(self, buffer: NDArray[Any], read: Reader, block: Box) -> Box:
+        """Read a block's input for overlap-save. Return where its results will lie, past those that wrap."""
+        needed = grow(block, self.before, self.after)
         filled = extent(needed)
         read(needed, buffer[_corner(filled)])
         for axis, n in enumerate(filled):
             buffer[(*[slice(None)] * axis, slice(n, None))] = 0
-        keep = tuple(slice(k - 1, n) for k, n in zip(self.taps.shape, filled, strict=True))
-        return circulate(buffer, spectrum, keep)
+        return tuple(slice(k - 1, n) for k, n in zip(self.taps.shape, filled, strict=True))
 
     def _directly(self, read: Reader, needed: Box, dtype: np.dtype[Any]) -> NDArray[Any]:
         """On a flattened block each tap is one shift, in any number of dimensions."""
@@ -179,6 +196,18 @@ def _block_shape(shape: Shape, taps: Shape) -> Shape:
     return tuple(sizes[axis] for axis in range(len(shape)))
 
 
+@functools.lru_cache(maxsize=1024)
+def _pair_shape(shape: Shape, taps: Shape) -> Shape:
+    """The same, from the lengths that the built-in transform takes, which does two blocks at a time."""
+
+    def cost(sizes: Shape) -> float:
+        blocks = math.prod(-(-n // (size - k + 1)) for n, size, k in zip(shape, sizes, taps, strict=True))
+        pixels = math.prod(sizes)
+        return -(-blocks // 2) * (pixels + _CALL_PIXELS) * max(2 * pixels / _BLOCK_PIXELS, 1) ** 0.2
+
+    return min(itertools.product(*([n for n in butterflies.LENGTHS if n >= k] for k in taps)), key=cost)
+
+
 class _Spectra:
     """The spectra used last, up to a size. They outlive tasks, which on a cluster each get a fresh kernel."""
 
@@ -187,15 +216,12 @@ class _Spectra:
         self._bytes = 0
         self._lock = threading.Lock()
 
-    def get(
-        self, digest: bytes, taps: NDArray[np.float64], shape: Shape, dtype: np.dtype[Any]
-    ) -> NDArray[Any]:
-        key = digest, taps.shape, shape, dtype
+    def get(self, key: Any, make: Callable[[], NDArray[Any]]) -> NDArray[Any]:
         with self._lock:
             if key in self._held:
                 self._held.move_to_end(key)
                 return self._held[key]
-        spectrum = spectrum_of(taps, shape, dtype)
+        spectrum = make()
         with self._lock:
             if self._held.setdefault(key, spectrum) is spectrum:
                 self._bytes += spectrum.nbytes

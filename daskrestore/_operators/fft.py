@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from .._engine import Shape, memory
 
 _PAD = 64  # bytes added to each row, so that a column's pixels do not all fall in one cache set
+_MOST_BUILT_IN = 1024  # taps along an axis; half its longest transform
 
 
 @cache
@@ -23,8 +24,11 @@ def _ducc() -> Any:
     return fft
 
 
-def fft_library() -> str:
-    """The library that this process transforms with."""
+def fft_library(dtype: np.dtype[Any] | None = None, taps: Shape = ()) -> str:
+    """What this process convolves with. Images in single precision have a transform of our own."""
+    suits = dtype == np.float32 and len(taps) == 2 and min(taps) > 1 and max(taps) <= _MOST_BUILT_IN
+    if suits and os.environ.get("DASKRESTORE_FFT") not in ("ducc0", "scipy"):
+        return "built-in"
     return "ducc0" if _ducc() else "scipy"
 
 

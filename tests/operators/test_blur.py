@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import daskrestore as dr
 from daskrestore._engine import Embedded, gather, load
-from daskrestore._operators import fft
+from daskrestore._operators import butterflies, fft
 from tests.strategies import layouts, seeds, shapes
 
 pytestmark = pytest.mark.filterwarnings("ignore::daskrestore.RestoreWarning")
@@ -18,10 +18,10 @@ PADS = {"zero": "constant", "reflect": "symmetric", "periodic": "wrap"}
 boundaries = st.sampled_from([*PADS, "unknown"])
 
 
-def scipy_blur(x, taps, center, boundary):
+def scipy_blur(x, taps, center, boundary, method="direct"):
     if boundary != "unknown":
         x = np.pad(x, [(k - 1 - c, c) for k, c in zip(taps.shape, center, strict=True)], PADS[boundary])
-    return scipy.signal.convolve(x, taps, "valid", "direct")
+    return scipy.signal.convolve(x, taps, "valid", method)
 
 
 def tiled(A, x, layout):
@@ -49,7 +49,30 @@ def test_blur_equals_scipy_and_passes_the_dot_test(data, shape, boundary, seed, 
     assert_adjoint(A, x, rng, layout)
 
 
-@pytest.mark.parametrize("library", ["scipy", "any"])
+@settings(max_examples=60)
+@given(st.data(), shapes(2, (0, 400)), shapes(2, (0, 90)), boundaries, seeds)
+def test_the_built_in_transform_equals_scipys(data, shape, size, boundary, seed):
+    rng = np.random.default_rng(seed)
+    psf = dr.PSF(rng.random(size))
+    A = dr.Blur(psf, shape, boundary)
+    x = rng.standard_normal(A.shape_in, np.float32)
+    expected = scipy_blur(x.astype(float), psf.array, psf.center, boundary, "fft")
+    np.testing.assert_allclose(tiled(A, x, data.draw(layouts(shape, 1))), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("n", butterflies.LENGTHS)
+def test_every_length_of_the_built_in_transform(n):
+    rng = np.random.default_rng(n)
+    for shape in [(n, 16), (16, n)]:
+        x, taps = rng.normal(size=(2, *shape)), rng.normal(size=shape) / np.sqrt(16 * n)
+        pair = butterflies.pair_buffer(shape)
+        pair[:, : shape[0], : shape[1]] = x
+        butterflies.circulate(pair, shape, butterflies.spectrum_of(taps, shape))
+        expected = np.fft.irfft2(np.fft.rfft2(x) * np.fft.rfft2(taps))
+        np.testing.assert_allclose(pair[:, : shape[0], : shape[1]], expected, atol=3e-6)
+
+
+@pytest.mark.parametrize("library", ["scipy", "ducc0", "built-in"])
 @pytest.mark.parametrize(
     ("shape", "size", "path"),
     [
@@ -62,6 +85,7 @@ def test_blur_equals_scipy_and_passes_the_dot_test(data, shape, boundary, seed, 
     ],
 )
 def test_many_blocks_in_single_precision(shape, size, path, library, monkeypatch):
+    monkeypatch.setenv("DASKRESTORE_FFT", library)
     if library == "scipy":
         monkeypatch.setattr(fft, "_ducc", lambda: None)
     rng = np.random.default_rng(1)
