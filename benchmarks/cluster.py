@@ -100,7 +100,7 @@ def long_run() -> Iterator[Figure]:
         )
 
 
-def traffic(workers: int = 4, side: int = 2048) -> Iterator[Figure]:
+def traffic(workers: int = 3, side: int = 2048) -> Iterator[Figure]:
     """The counts behind docs/scaling.md, between the 10th iteration and the 20th."""
     image = star_field(side)
     with default_cluster(workers) as client:
