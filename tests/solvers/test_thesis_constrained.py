@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -145,14 +146,21 @@ def test_basis_pursuit_denoising_with_columns_of_any_size(form):
     ],
     ids=str,
 )
-def test_a_direction_half_found_is_tiled_scaled_and_resumed(keywords, tmp_path):
-    def run(scale=1.0, **more):
-        return restore(scene()[1] * scale, iterations=4, tol=None, **keywords, **more)
+def test_a_direction_half_found_is_resumed_and_early_steps_are_tiled_and_scaled(keywords, tmp_path):
+    """Later, LSQR loses orthogonality, and a change in the input's last digit moves its iterates by 1e-4."""
 
-    assert run().newton_steps < 4
+    def run(scale=1.0, iterations=2, **more):
+        return restore(scene()[1] * scale, iterations=iterations, tol=None, **keywords, **more)
+
     contract.check_tiling(run, [(6, 7)])
     contract.check_scale(run)
-    contract.check_resume(run, 8, tmp_path, after=2)
+    assert run(iterations=3).newton_steps < 3
+    contract.check_resume(partial(run, iterations=5), 8, tmp_path)
+
+
+def test_two_tilings_meet_again_at_the_optimum():
+    whole, tiled = (restore(scene((8, 9))[1], loss="l1", tol=1e-6, tile=tile) for tile in (None, (8, 5)))
+    assert contract.distance(tiled.image, whole.image) < 1e-4
 
 
 @pytest.mark.parametrize("method", METHODS)
