@@ -18,12 +18,12 @@ from ..._objectives.robust import L1Loss
 from ..._operators.blur import Blur
 from ..._operators.wavelet import Band, Wavelet
 from ..._psf import PSF
-from ..noise import Patches
+from ..noise import Patches, correlated_level
 from ..observation import Observation
 
 _OVERLAP = 1.35  # blurred wavelets do overlap, which spreads noise among them and calls for more strength
 _WRAPPING = 3  # wavelets of each band, from each edge
-_MOST_RISE = 3  # of a scene's power, from one scale to the next finer
+_MOST_RISE = 3  # of a scene's power, from a scale to a finer one
 _WINDOW = 64  # coefficients of the finest band, over which the noise is measured
 _PROBE_PIXELS = 1 << 16
 _CANDIDATES = np.geomspace(1e-4, 40, 200)  # thresholds in sigmas, for the band of most gain
@@ -51,10 +51,17 @@ class Noise:
                 weights = [mean / np.maximum(c, mean / 10) for c in counts]
                 patches = [(b, good * w) for (b, good), w in zip(patches, weights, strict=True)]
                 sigma, slope = (data.scatter(False) * mean) ** 0.5, 1 / mean
+        elif data.mean > data.magnitude / 2:  # light on a sky, so what lies below zero is noise
+            sigma = max(sigma, correlated_level(patches))
         sigma = max(sigma, float(np.finfo(loss.b.dtype).eps) * data.magnitude)
         if sigma and not isinstance(loss, Gaussian | Poisson):
             slope = 1 / sigma if isinstance(loss, L1Loss) else 1 / (sigma * loss.b.size)
         return cls(patches, sigma, slope)
+
+
+def pixel_noise(noise: Noise, blur: Blur) -> float:
+    """The standard deviation that noise gives the loss's gradient at one pixel."""
+    return noise.sigma * noise.slope * float(np.linalg.norm(mean_psf(blur).array))
 
 
 def mean_psf(blur: Blur) -> PSF:
@@ -97,20 +104,22 @@ def least_risk(noise: Noise, blur: Blur, W: Wavelet) -> float:
 def _local_variance(power: NDArray[Any], diagonal: dict[int, tuple[Box, float]]) -> NDArray[Any]:
     """The noise's variance over the stated one: 1, except where it is plainly more, as in a bright object.
 
-    The band above limits how much of the finest band's power can be signal. The rest must be noise.
+    A band of more gain limits how much of the finest band's power can be signal. The rest must be noise.
     """
     from scipy.ndimage import uniform_filter
 
-    def local(band: Box) -> NDArray[Any]:
+    def local(band: Box, level: int) -> NDArray[Any]:
         spread = np.zeros(power.shape)
         spread[band] = power[band] * (power.size / power[band].size)
-        return np.asarray(uniform_filter(spread, 4 * round(_WINDOW ** (1 / power.ndim) / 2)))
+        side = max(4 * round(_WINDOW ** (1 / power.ndim) / 2), 2 << level)
+        return np.asarray(uniform_filter(spread, side))
 
-    if {1, 2} <= diagonal.keys():
-        (finest, low), (above, high) = diagonal[1], diagonal[2]
-        if (passed := _MOST_RISE * (low / high) ** 2) < 0.5 and power[above].size:
-            variance = (local(finest) - passed * local(above)) / (1 - passed)
-            return np.where(variance > 2, variance, 1.0)
+    if 1 in diagonal and power[diagonal[1][0]].size:
+        finest, low = diagonal[1]
+        for level, (above, high) in sorted(diagonal.items()):
+            if (passed := _MOST_RISE * (low / high) ** 2) < 0.5 and power[above].size:
+                variance = (local(finest, level) - passed * local(above, level)) / (1 - passed)
+                return np.where(variance > 2, variance, 1.0)
     return np.ones(power.shape)
 
 

@@ -16,11 +16,12 @@ from ..._operators.starlet import Starlet
 from ..._operators.wavelet import Wavelet
 from ..._options import flag
 from . import Regulariser, Setting
-from .scales import Noise, band_gains, least_risk, mean_psf
+from .scales import Noise, band_gains, least_risk, mean_psf, pixel_noise
 
 _WAVELET = "sym4"
 _MOST_SCALE = 4.0  # a wavelet that an edge cuts has more gain than its band, and would shorten every step
 _SIGNIFICANCE = 2.0  # in sigmas of the data correlated with the PSF, for a pixel to be other than zero
+_SPECKLESS = 1.5  # a lone pixel costs the starlet prior about twice its height, so this is 3 sigmas
 _REDUNDANCY = 2.0  # the starlet prior's strength over the wavelet prior's
 
 
@@ -28,8 +29,7 @@ class L1Prior(Regulariser):
     """The sum of the pixels' magnitudes."""
 
     def choose_strength(self, setting: Setting) -> float:
-        noise = Noise.of(setting.data)
-        return _SIGNIFICANCE * noise.sigma * noise.slope * float(np.linalg.norm(mean_psf(self.blur).array))
+        return _SIGNIFICANCE * pixel_noise(Noise.of(setting.data), self.blur)
 
     def pose(self, setting: Setting, strength: float) -> Problem[Any]:
         return replace(setting.plain, prior=L1(), strength=strength)
@@ -99,7 +99,9 @@ class StarletPrior(Regulariser):
         self.fields = 4.0 * self.S.levels
 
     def choose_strength(self, setting: Setting) -> float:
-        return _REDUNDANCY * WaveletPrior(self.blur).choose_strength(setting)
+        noise = Noise.of(setting.data)
+        smooth = _REDUNDANCY * least_risk(noise, self.blur, WaveletPrior(self.blur).W)
+        return max(smooth, _SPECKLESS * pixel_noise(noise, self.blur))
 
     def pose(self, setting: Setting, strength: float) -> Problem[Any]:
         return replace(setting.plain, prior=Analysis(self.S._details(), self.S._noise()), strength=strength)
