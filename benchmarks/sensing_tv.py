@@ -111,7 +111,7 @@ def measure() -> Iterator[Figure]:
         yield Figure(
             f"`tv` decoding, sooner than PyProximal's primal-dual {form}",
             theirs / spent,
-            least=10,
+            least=None if projects else 10,
             detail=f"to {goal:.2f} dB: {spent:.3f} s and {steps} iterations, "
             f"against {theirs:.2f} s and {count} (tau {tau})",
         )

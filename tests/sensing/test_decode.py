@@ -95,9 +95,15 @@ def test_tv_reaches_the_optimum_of_a_linear_program(archive):
 @pytest.mark.parametrize(("count", "least"), [(204, 45), (717, 58)])
 def test_the_cusp(count, least, archive):
     dr.encode(cusp(), archive, rate=count / 1024, block=1024, sensing="gaussian")
-    result = dr.decode(archive, iterations=150)
+    result = dr.decode(archive)
     assert result.method == "pocs"
     assert snr(result.image, cusp()) > least
+
+
+def test_filtered_variation_does_not_run_away_on_few_measurements(archive):
+    chirp = np.sin(20 * np.linspace(0, 1, 1024) ** 2)
+    dr.encode(chirp, archive, rate=0.05, block=256, sensing="gaussian")
+    assert snr(dr.decode(archive, iterations=150).image, chirp) > 3
 
 
 def test_the_l1_epigraph_finds_spikes(archive):

@@ -8,7 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._engine import Field, Report, Shape, State, clip, evaluate, full, map_tiles, norm, total, where
+from ..._engine import (
+    Field,
+    Report,
+    Shape,
+    State,
+    clip,
+    evaluate,
+    full,
+    map_tiles,
+    minimum,
+    norm,
+    total,
+    where,
+)
 from ..._errors import InputError
 from ..._io.source import Box
 from ..._objectives.analysis import lengths
@@ -19,13 +32,13 @@ from ..._operators.tv_sweeps import Sweeps, sweep
 from ..._options import choice, number
 from .base import Decoder, Measured, Setup, positive
 
-_COSTS = ("tv", "filtered", "l1")
 # The sweeps towards a proximal map in each step, and their primal step length.
 _THOROUGH, _QUICK, _FOR_SIGNALS = (10, 0.28), (5, 0.5), (20, 0.5)
 _LENGTH = 0.32  # of a Douglas-Rachford step, over the block's contrast
 _RELAXATION = 1.8
 _MOMENTUM = 0.85  # at most; more would build up the errors of the inexact projections
-_FIRST, _LAST = 1.0, 0.03  # alpha^2 times the pixels of a block: the strength over the mean cost of a pixel
+# For each cost, the first and last alpha^2 times a block's pixels: the strength over the mean cost of a pixel.
+_COSTS = {"tv": (1.0, 0.03), "filtered": (4.0, 0.1), "l1": (4.0, 1e-4)}
 
 
 def _tv_prox(
@@ -145,9 +158,8 @@ class Pocs(Decoder[PocsState]):
     def _alpha_squared(self, turn: int) -> float:
         if self.alpha:
             return self.alpha**2
-        return (
-            _FIRST * (_LAST / _FIRST) ** min(turn / (self.iterations or 1), 1) / math.prod(self.setup.block)
-        )
+        first, last = _COSTS[self.cost]
+        return first * (last / first) ** min(turn / (self.iterations or 1), 1) / math.prod(self.setup.block)
 
     def start(self) -> PocsState:
         w = self.data.means()
@@ -173,6 +185,10 @@ class Pocs(Decoder[PocsState]):
         w, p = self._prox(v, self.data.A.over_blocks(state.strength), state.w, state.p)
         x, costs = self.data.project(w), self._costs(w)
         strength = positive((state.strength + self._alpha_squared(state.turn + 1) * costs) / 2)
+        if (
+            self.cost == "filtered"
+        ):  # its projection lags, and the roughness of that must not raise the strength
+            strength = minimum(strength, state.strength)
         distance, cost, moved = evaluate(norm(x - w), total(costs), norm(x - state.x))
         first = moved if state.first is None else state.first
         return PocsState(
