@@ -19,7 +19,7 @@ from .warm import warmed
 
 _CONTRAST = 2  # a bright pixel has at least so many times the mean
 _FITTED = 0.01  # LSQR's relative gradient
-_MOST_STEPS = 20
+_MOST_STEPS = 5  # enough for stars; on an extended scene more would fit noise
 
 
 class TwoLevel(Interior):
@@ -40,7 +40,7 @@ class TwoLevel(Interior):
         return self._begin(maximum(x, relative(flux, count)), bright, bright)
 
     def _fitted(self, x: Field, chosen: Field) -> Field:
-        """x, with the chosen pixels at their least-squares values."""
+        """x, with the chosen pixels near their least-squares values."""
         A, loss = self.problem.A, self.problem.loss
         root = sqrt(loss.weight) if isinstance(loss.weight, Field) else loss.weight**0.5
         matrix = LeastSquares(A.__matmul__, A.T.__matmul__, root, scale=chosen)
