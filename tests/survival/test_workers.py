@@ -104,7 +104,9 @@ def test_workers_with_short_lives(start_cluster, out):
         seen.update(client.nthreads())
         time.sleep(0.5 * (len(seen) < 4))
 
-    assert_unbroken(restore(client=client, out=out, iterations=30, callback=dawdle).image, iterations=30)
+    assert_unbroken(
+        restore(client=client, out=out, iterations=30, callback=dawdle, time_limit=600).image, iterations=30
+    )
     assert len(seen) >= 4
 
 
