@@ -77,7 +77,7 @@ METHODS = {method.name: method for method in (
     Method("interior", "interior:Interior", "gaussian poisson l1 linf", "none l2 l1 entropy", "either", "primal-dual interior method"),
     Method("two-level", "two_level:TwoLevel", "gaussian", "none", "always", "interior method with the bright pixels eliminated"),
     Method("reduced-gradient", "reduced_gradient:ReducedGradient", "gaussian poisson", "none l2", "always", "active-set quasi-Newton"),
-    Method("primal-dual", "primal_dual:PrimalDual", "gaussian poisson l1 linf", "none l2 l1 tv starlet", "either", "first-order primal-dual splitting"),
+    Method("primal-dual", "primal_dual:PrimalDual", "gaussian poisson l1 linf", "none l2 l1 entropy tv starlet", "either", "first-order primal-dual splitting"),
     Method("sgp", "sgp:Sgp", "gaussian", "l1 wavelet", "either", "spectral gradient projection"),
     Method("msgp", "sgp:Msgp", "gaussian", "l1 wavelet", "either", "SGP that projects every few steps"),
     Method("sgcs", "sgcs:Sgcs", "gaussian", "l1 wavelet", "either", "spectral gradient on the split problem"),

@@ -24,6 +24,7 @@ from .._operators.blur import Blur
 from .._options import auto_or_number, choice, known_keywords
 from .._psf import PSF, as_psf, target_kernel
 from .._solvers.early_stop import EarlyStop
+from .._solvers.splitting_stop import stopped_at_noise
 from .job import Index, Job, Plane, Solved
 from .noise import sky_level, sunken_part
 from .observation import NoiseModel, Observation
@@ -286,8 +287,11 @@ class _Deconvolution:
         else:
             chosen["strength"] = 0.0
         solver: Solver[Any] = make_solver(problem)
-        if plane.limits == Limits() and solver.stops_early and not problem.strength:
-            solver = EarlyStop(solver, problem, blur, data.scatter(problem.nonnegative))
+        watcher = (
+            EarlyStop if solver.stops_early else stopped_at_noise if plane.method == "primal-dual" else None
+        )
+        if watcher and plane.limits == Limits() and not problem.strength:
+            solver = watcher(solver, problem, blur, data.scatter(problem.nonnegative))
 
         def to_image(x: Field) -> Field:
             x = prior.image(x) if prior else x

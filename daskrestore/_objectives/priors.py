@@ -22,7 +22,7 @@ class SeparablePrior(Prior):
         """The diagonal of the Hessian."""
 
     @abstractmethod
-    def prox(self, v: Field, step: float) -> Field:
+    def prox(self, v: Field, step: Value) -> Field:
         """The x that minimises step * value(x) + ||x - v||^2 / 2."""
 
 
@@ -38,7 +38,7 @@ class L2(SeparablePrior):
     def curvature(self, x: Field) -> Value:
         return 1.0
 
-    def prox(self, v: Field, step: float) -> Field:
+    def prox(self, v: Field, step: Value) -> Field:
         return v / (1 + step)
 
 
@@ -57,6 +57,6 @@ class L1(SeparablePrior):
     def curvature(self, x: Field) -> Value:
         return 0.0
 
-    def prox(self, v: Field, step: float) -> Field:
+    def prox(self, v: Field, step: Value) -> Field:
         threshold = step * self.weight
         return v - clip(v, -threshold, threshold)

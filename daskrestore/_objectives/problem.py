@@ -50,7 +50,7 @@ class Problem(Generic[L]):
     def prior_curvature(self, x: Field) -> Value:
         return self.strength * self._separable.curvature(x) if self.prior else 0.0
 
-    def prox(self, v: Field, step: float) -> Field:
+    def prox(self, v: Field, step: Value) -> Field:
         """The proximal map of step * penalty, within the bounds."""
         return self.project(self._separable.prox(v, step * self.strength) if self.prior else v)
 
