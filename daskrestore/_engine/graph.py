@@ -102,11 +102,9 @@ def _seen(reach: Reach, packs: int, mine: range, parts: list[Any]) -> list[list[
         tiles = itertools.chain.from_iterable(map(_unpacked, parts))
         return [list(zip(reach.layout.boxes(), tiles, strict=True))] * len(mine)
     own, *edges = parts
-    held = {
-        tile: [(reach.layout.box(tile), pixels)] for tile, pixels in zip(mine, _unpacked(own), strict=True)
-    }
-    for pack in edges:
-        held.update(pack.items)
+    held = {tile: pieces for pack in edges for tile, pieces in pack.items.items()}
+    for tile, pixels in zip(mine, _unpacked(own), strict=True):
+        held[tile] = [(reach.layout.box(tile), pixels)]
     neighbours = _border(reach, packs).neighbours
     return [[piece for other in (tile, *neighbours[tile]) for piece in held[other]] for tile in mine]
 
@@ -213,9 +211,10 @@ class Graph:
                 for pack, value in enumerate(self._origins.get(serial, own))
             ]
             edges = self._each("edges", _cut_edges, cuts)
+            # A task waits for its own edges too. If it began first, its neighbours would wait for its end.
             self._windows[serial, reach] = [
-                List(value, *(TaskRef(edges[sender]) for sender in senders))
-                for value, senders in zip(own, border.senders, strict=True)
+                List(own[pack], *(TaskRef(edges[other]) for other in (pack, *senders) if cuts[other]))
+                for pack, senders in enumerate(border.senders)
             ]
         return self._windows[serial, reach]
 
