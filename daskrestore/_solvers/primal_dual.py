@@ -15,7 +15,8 @@ gives a short enough tau. Here d follows the brightness of x, and sigma = omega 
 e of p, so that stars and sky converge together. The run is cut into epochs of growing length. After each,
 omega and kappa move towards the ratio of the distances that the duals and x went (as in Applegate et al.
 2021), so no constant has units. For a smooth loss p acts as momentum and sigma as its friction, which is
-kept above that of Nesterov's method.
+kept above that of Nesterov's method. The other losses have none, and their iterates would circle the
+solution; so rho is 2, and each point is drawn towards the epoch's first (Halpern 1967; Lu and Yang 2024).
 
 The optimality measure estimates (objective - optimum) / objective. It is the duality gap of F and H, plus
 what the remaining slope would gain if each pixel went as far again as it has come from the start.
@@ -54,7 +55,8 @@ from .._psf import PSF
 
 _RHO = 1.8
 _SHORTEST_EPOCH = 5
-_EPOCH = 0.15  # of the iterations so far
+_EPOCH, _HALPERN_EPOCH = 0.15, 0.25  # of the iterations so far
+_PLATEAU = 500  # iterations that a linear program may go without progress, and yet converge
 _WARM = 25  # the iterations that a warm start counts as
 _TRUST = 0.7  # how far, on a log scale, a weight moves towards what an epoch suggests
 _MOST_CHANGE = 30.0  # and the most that an epoch may suggest
@@ -78,9 +80,9 @@ class Epoch(Record):
 
 @dataclass(frozen=True, kw_only=True)
 class PrimalDualState(State):
-    v: Field
-    u: Field
-    w: Field | None
+    point: tuple[Field, ...]  # v, u and, with an analysis prior, w
+    anchor: tuple[Field, ...]  # the point at the start of the epoch, if Halpern's iteration is in use
+    began: int  # the step at which that was
     epoch: Epoch
     steps: int
     due: int  # the step that ends the epoch
@@ -89,7 +91,7 @@ class PrimalDualState(State):
 
 
 class PrimalDual(Solver[PrimalDualState]):
-    fields, saved = 19, 11
+    fields, saved = 20, 12
     tol = 5e-3
 
     def __init__(self, problem: Problem[Any]) -> None:
@@ -98,6 +100,8 @@ class PrimalDual(Solver[PrimalDualState]):
         self.F = conjugate(problem.loss)
         self.H = prior if isinstance(prior, Analysis) else None
         self.G = replace(problem, prior=None if self.H else prior)
+        self.piecewise = not self.F.curvature
+        self.patience = _PLATEAU if self.piecewise else _PLATEAU // 5
         self.magnitudes = _magnitudes(problem.A)
 
     def start(self) -> PrimalDualState:
@@ -114,9 +118,9 @@ class PrimalDual(Solver[PrimalDualState]):
         epoch = self._epoch(x, p, q, self.F.slope(size) / distance, kappa, 0)
         return PrimalDualState(
             x=x,
-            v=x,
-            u=epoch.sigma * (b - y),
-            w=-kappa * (self.H.K @ x) if self.H else None,
+            point=(x, epoch.sigma * (b - y), *([-kappa * (H.K @ x)] if H else [])),
+            anchor=(),
+            began=0,
             epoch=epoch,
             steps=0,
             due=_SHORTEST_EPOCH,
@@ -131,43 +135,44 @@ class PrimalDual(Solver[PrimalDualState]):
     @staticmethod
     def carried_over(state: PrimalDualState) -> PrimalDualState:
         """A warm start from the state of a problem that differs in its strength alone."""
-        return replace(state, steps=_WARM, due=_WARM + _SHORTEST_EPOCH)
+        return replace(state, anchor=(), steps=_WARM, due=_WARM + _SHORTEST_EPOCH)
 
     def step(self, state: PrimalDualState) -> PrimalDualState:
         problem, H, epoch = self.problem, self.H, state.epoch
-        x = self.G.prox(state.v, epoch.tau)  # type: ignore[arg-type]
+        v, u, *w = state.point
+        x = self.G.prox(v, epoch.tau)  # type: ignore[arg-type]
         r = problem.A @ x - problem.loss.b
-        p = self.F.prox(state.u + 2 * epoch.sigma * r, epoch.sigma, state.loss)
+        p = self.F.prox(u + 2 * epoch.sigma * r, epoch.sigma, state.loss)
         g = problem.A.T @ p
-        z = q = w = None
-        if H and state.w is not None:
+        z = q = None
+        if H:
             z = H.K @ x
-            q = H.project(state.w + 2 * epoch.kappa * z, problem.strength)
+            q = H.project(w[0] + 2 * epoch.kappa * z, problem.strength)
             g = g + H.K.T @ q
-        sums = self._sums(x, r, p, z, q, slope=g + (state.v - x) / epoch.tau)
+        sums = self._sums(x, r, p, z, q, slope=g + (v - x) / epoch.tau)
 
         steps, due = state.steps + 1, state.due
-        if steps < due:
-            v = state.v + _RHO * (x - epoch.tau * g - state.v)
-            u = state.u + _RHO * (p - epoch.sigma * r - state.u)
-            if q is not None and z is not None and state.w is not None:
-                w = state.w + _RHO * (q - epoch.kappa * z - state.w)
-        else:
+        if steps == due:
             sums = evaluate(*sums, *self._distances(epoch, x, p, q))
-            epoch = self._epoch(x, p, q, *self._balanced(epoch, *sums[-4:]), steps)
-            due = steps + max(_SHORTEST_EPOCH, int(_EPOCH * steps))
-            v, u = x - epoch.tau * g, p - epoch.sigma * r
-            if q is not None and z is not None:
-                w = q - epoch.kappa * z
+            omega, kappa = self._balanced(epoch, *sums[-4:])
+            epoch = self._epoch(x, p, q, omega, kappa, steps)
+            due = steps + max(_SHORTEST_EPOCH, int(steps * (_HALPERN_EPOCH if self.piecewise else _EPOCH)))
+        ends = [x - epoch.tau * g, p - epoch.sigma * r]
+        ends += [q - epoch.kappa * z] if q is not None and z is not None else []
+        if steps == state.due:
+            point, anchor = tuple(ends), tuple(ends) if self.piecewise else ()
+        else:
+            point, anchor = self._relaxed(state, ends), state.anchor
+        del ends
         del r, p, g, z, q  # so that they are not stored
         residual, loss, dual_loss, pr, separable, norm, qz, gain = evaluate(*sums[:8])
         objective = loss + separable + problem.strength * norm
         gap = max(loss + dual_loss - pr, 0) + max(problem.strength * norm - qz, 0) + gain
         return PrimalDualState(
             x=x,
-            v=v,
-            u=u,
-            w=w,
+            point=point,
+            anchor=anchor,
+            began=steps if steps == state.due else state.began,
             epoch=epoch,
             steps=steps,
             due=due,
@@ -176,6 +181,16 @@ class PrimalDual(Solver[PrimalDualState]):
             residual_norm=residual,
             objective=objective,
             optimality=gap / max(objective, loss, _EXACT_FIT * state.first),
+        )
+
+    def _relaxed(self, state: PrimalDualState, ends: list[Field]) -> tuple[Field, ...]:
+        """The next point, given where a plain step would end."""
+        if not state.anchor:
+            return tuple(now + _RHO * (end - now) for now, end in zip(state.point, ends, strict=True))
+        pull = 1 / (state.steps - state.began + 2)
+        return tuple(
+            anchor + (1 - pull) * (end - anchor + (end - now))
+            for now, end, anchor in zip(state.point, ends, state.anchor, strict=True)
         )
 
     def _sums(

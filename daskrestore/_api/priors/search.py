@@ -99,7 +99,8 @@ class _Trials:
 
         self.limit, self.share = np.inf, 1.0
         if isinstance(loss, L1Loss):
-            self.limit, self.slope = _OUTLIER * np.sqrt(self.variance), 1 / sigma
+            self.limit = _OUTLIER * np.sqrt(self.variance)
+            self.slope = math.sqrt(2 / math.pi) / sigma  # the mean curvature of |r| under normal noise
         elif isinstance(loss, LinfLoss):  # it does not grow with the image, and the prior does
             count = max(int(good.sum()), 1)
             self.slope, self.share = (

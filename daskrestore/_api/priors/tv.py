@@ -19,7 +19,7 @@ class TvPrior(Regulariser):
 
     def __init__(self, blur: Blur) -> None:
         super().__init__(blur)
-        self.fields = 5.0 * len(blur.shape_in)
+        self.fields = 6.0 * len(blur.shape_in)
 
     def choose_strength(self, setting: Setting) -> float:
         return best_strength(setting, self.blur, _total_variation, _guess, _BREAK_EVEN)
