@@ -8,7 +8,7 @@ import itertools
 import mmap
 import os
 import pickle
-from collections.abc import Hashable, Iterator, MutableMapping
+from collections.abc import Iterator, MutableMapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -56,7 +56,7 @@ class _Filed:
             os.remove(self.path)
 
 
-class Shelf(MutableMapping[Hashable, Any]):
+class Shelf(MutableMapping[Any, Any]):
     """Holds values that have `nbytes` in memory up to `room` in all, and the rest in files in `folder`.
 
     A list of such values is about to be taken apart, so it may overdraw the room by `credit`.
@@ -64,9 +64,9 @@ class Shelf(MutableMapping[Hashable, Any]):
 
     def __init__(self, room: int, credit: int, folder: str) -> None:
         self._room, self._credit, self._folder, self._names = room, credit, folder, itertools.count()
-        self._held: dict[Hashable, tuple[Any, int]] = {}
+        self._held: dict[Any, tuple[Any, int]] = {}
 
-    def __setitem__(self, key: Hashable, value: Any) -> None:
+    def __setitem__(self, key: Any, value: Any) -> None:
         if key in self:
             del self[key]
         parts, credit = (value, self._credit) if isinstance(value, list) else ([value], 0)
@@ -76,11 +76,11 @@ class Shelf(MutableMapping[Hashable, Any]):
         self._held[key] = value, nbytes
         self._room -= nbytes
 
-    def __getitem__(self, key: Hashable) -> Any:
+    def __getitem__(self, key: Any) -> Any:
         value, _ = self._held[key]
         return value.read() if isinstance(value, _Filed) else value
 
-    def __delitem__(self, key: Hashable) -> None:
+    def __delitem__(self, key: Any) -> None:
         value, nbytes = self._held.pop(key)
         self._room += nbytes
         if isinstance(value, _Filed):
@@ -89,7 +89,7 @@ class Shelf(MutableMapping[Hashable, Any]):
     def __contains__(self, key: object) -> bool:
         return key in self._held
 
-    def __iter__(self) -> Iterator[Hashable]:
+    def __iter__(self) -> Iterator[Any]:
         return iter(self._held)
 
     def __len__(self) -> int:
