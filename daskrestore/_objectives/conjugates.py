@@ -5,13 +5,28 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .._engine import Field, Report, Value, clip, dot, evaluate, log, maximum, sqrt, square, total, where
+from .._engine import (
+    Field,
+    Report,
+    Value,
+    clip,
+    dot,
+    evaluate,
+    log,
+    maximum,
+    minimum,
+    sqrt,
+    square,
+    total,
+    where,
+)
 from .losses import Gaussian, Loss, Poisson
 from .robust import L1Loss, LinfLoss
 
 L = TypeVar("L", bound=Loss)
 
 _LEAST_COUNTS = 0.1  # of the mean, so that an empty pixel does not count as exact
+_OUTLIER = 10.0  # times the mean misfit
 _MOST_NEWTON_STEPS = 60
 
 
@@ -30,6 +45,10 @@ class Conjugate(ABC, Generic[L]):
     def value(self, p: Field) -> Report | float:
         """F*(p), for a p that `prox` gave."""
         return 0.0
+
+    def bulk(self, y: Field, before: float) -> Report | None:
+        """The loss without its outliers, given that at a recent y; or None if it has none."""
+        return None
 
     @abstractmethod
     def profile(self) -> Value:
@@ -91,6 +110,9 @@ class _OfL1(Conjugate[L1Loss]):
     def prox(self, w: Field, sigma: Field, near: float) -> Field:
         root = self.loss.root
         return clip(w, -root, root)
+
+    def bulk(self, y: Field, before: float) -> Report:
+        return total(minimum(abs(self.loss.misfit(y)), _OUTLIER * before / y.size))
 
     def profile(self) -> Value:
         return self.loss.root

@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from .._jit import kernel
 
 SIDE = 8
-MOST_RADIUS = 28  # the places in a search window are numbered in `_PLACE_BITS` bits
+MOST_RADIUS = 28  # the rows and columns of a search window are numbered in `_AXIS_BITS` bits
 
 _AREA = SIDE * SIDE
 _DEPTH = 16
 _SIZE = _DEPTH * _AREA
 _ROWS = _SIZE // SIDE
-_PLACE_BITS = 12
-_PLACE = (1 << _PLACE_BITS) - 1
+_AXIS_BITS = 6
+_PLACE = (1 << 2 * _AXIS_BITS) - 1
 _FAR = np.iinfo(np.int32).max
 _THRESHOLD = 2.95  # standard deviations
 _WIENER_NOISE = 0.5  # the pilot lacks power where it was thresholded, so the noise's is discounted too
@@ -127,7 +127,7 @@ def _match(
         )
         for j in range(width):
             bits = np.float32(row[j] * precision + near[j]).view(np.int32)
-            key[j] = np.int32((bits & (_FAR - _PLACE)) | (i << 6) | j)
+            key[j] = np.int32((bits & (_FAR - _PLACE)) | (i << _AXIS_BITS) | j)
             least[j] = min(least[j], key[j])
     i, j = y - top, x - left
     for k in range(_DEPTH):
@@ -138,7 +138,7 @@ def _match(
         least[j] = lowest
         for j in range(width):
             lowest = min(lowest, least[j])
-        i, j = (lowest & _PLACE) >> 6, lowest & 63
+        i, j = divmod(int(lowest & _PLACE), 1 << _AXIS_BITS)
 
 
 @kernel(inline="always")

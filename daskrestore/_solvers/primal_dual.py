@@ -20,6 +20,7 @@ solution; so rho is 2, and each point is drawn towards the epoch's first (Halper
 
 The optimality measure estimates (objective - optimum) / objective. It is the duality gap of F and H, plus
 what the remaining slope would gain if each pixel went as far again as it has come from the start.
+Outliers are left out of the denominator, where one bright cosmic ray would hide all the rest.
 
 A step costs one A, one A^T and one round of sums (a few for linf loss), and an epoch two more products.
 """
@@ -62,6 +63,7 @@ _TRUST = 0.7  # how far, on a log scale, a weight moves towards what an epoch su
 _MOST_CHANGE = 30.0  # and the most that an epoch may suggest
 _FRICTION = 2.0  # over the iterations so far
 _LEAST_SEEN = 0.02  # of the mean; a pixel that sheds less light on the data takes no longer steps for it
+_LEAST_BULK = 1e-3  # of the loss
 _EXACT_FIT = 1e-6  # of the first objective; the gap is relative to no less than this
 
 
@@ -87,6 +89,7 @@ class PrimalDualState(State):
     steps: int
     due: int  # the step that ends the epoch
     loss: float
+    bulk: float  # the loss without its outliers
     first: float  # the objective at the start
 
 
@@ -125,6 +128,7 @@ class PrimalDual(Solver[PrimalDualState]):
             steps=0,
             due=_SHORTEST_EPOCH,
             loss=loss,
+            bulk=loss,
             first=loss + abs(penalty),
             residual_norm=residual,
             objective=loss + penalty,
@@ -149,7 +153,7 @@ class PrimalDual(Solver[PrimalDualState]):
             z = H.K @ x
             q = H.project(w[0] + 2 * epoch.kappa * z, problem.strength)
             g = g + H.K.T @ q
-        sums = self._sums(x, r, p, z, q, slope=g + (v - x) / epoch.tau)
+        sums = self._sums(x, r, p, z, q, g + (v - x) / epoch.tau, state.bulk)
 
         steps, due = state.steps + 1, state.due
         if steps == due:
@@ -165,7 +169,8 @@ class PrimalDual(Solver[PrimalDualState]):
             point, anchor = self._relaxed(state, ends), state.anchor
         del ends
         del r, p, g, z, q  # so that they are not stored
-        residual, loss, dual_loss, pr, separable, norm, qz, gain = evaluate(*sums[:8])
+        residual, loss, dual_loss, pr, separable, norm, qz, gain, bulk = evaluate(*sums[:9])
+        bulk = max(bulk, _LEAST_BULK * loss)
         objective = loss + separable + problem.strength * norm
         gap = max(loss + dual_loss - pr, 0) + max(problem.strength * norm - qz, 0) + gain
         return PrimalDualState(
@@ -177,10 +182,11 @@ class PrimalDual(Solver[PrimalDualState]):
             steps=steps,
             due=due,
             loss=loss,
+            bulk=bulk,
             first=state.first,
             residual_norm=residual,
             objective=objective,
-            optimality=gap / max(objective, loss, _EXACT_FIT * state.first),
+            optimality=gap / max(objective - loss + bulk, bulk, _EXACT_FIT * state.first),
         )
 
     def _relaxed(self, state: PrimalDualState, ends: list[Field]) -> tuple[Field, ...]:
@@ -194,7 +200,7 @@ class PrimalDual(Solver[PrimalDualState]):
         )
 
     def _sums(
-        self, x: Field, r: Field, p: Field, z: Field | None, q: Field | None, slope: Field
+        self, x: Field, r: Field, p: Field, z: Field | None, q: Field | None, slope: Field, bulk: float
     ) -> list[Any]:
         """The parts of the objective and of the gap."""
         loss = self.problem.loss
@@ -202,7 +208,7 @@ class PrimalDual(Solver[PrimalDualState]):
         analysis = (self.H.norm(z), dot(q, z)) if self.H and z is not None and q is not None else (0.0, 0.0)
         gain = dot(abs(slope), abs(x - self.problem.level))
         fit = loss.residual_norm(y), loss.value(y), self.F.value(p), dot(p, r)
-        return [*fit, self.G.penalty(x), *analysis, gain]
+        return [*fit, self.G.penalty(x), *analysis, gain, self.F.bulk(y, bulk) or fit[1]]
 
     def _epoch(self, x: Field, p: Field, q: Field | None, omega: float, kappa: float, steps: int) -> Epoch:
         d, e = _brightness(x), self.F.profile()

@@ -99,6 +99,14 @@ def test_l1_loss_restores_an_image_with_cosmic_rays_as_well_as_one_without():
     assert error(result) < 1.05 * error(dr.deconvolve(clean, PSF))
 
 
+def test_one_enormous_hit_does_not_end_an_l1_run_early():
+    clean = blurred(CAMERA, 3)
+    hit = clean.copy()
+    hit[20, 30] = 1e6
+    keywords = {"loss": "l1", "prior": "tv", "strength": 0.03}
+    assert error(dr.deconvolve(hit, PSF, **keywords)) < 1.05 * error(dr.deconvolve(clean, PSF, **keywords))
+
+
 @pytest.mark.slow
 def test_the_refit_resumes_with_the_same_bits(tmp_path):
     image = with_hits(blurred(CAMERA[:30, :32], 3))

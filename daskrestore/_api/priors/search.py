@@ -69,7 +69,8 @@ def best_strength(
         return 0.0
     trials = _Trials(setting, blur, prior)
     first = guess(trials.scales) * trials.slope
-    before, returns = trials.fit(first), []
+    before = trials.fit(first)
+    returns: list[float] = []
     while len(returns) < _MOST_RUNGS and (not returns or returns[-1] > 0):
         squares, noise = after = trials.fit(first / _RUNG ** (len(returns) + 1))
         gained, paid, before = before[0] - squares, break_even * (noise - before[1]), after
