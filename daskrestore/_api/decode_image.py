@@ -144,8 +144,6 @@ class Decoding:
 
     def run(self, how: Running) -> Result:
         entry, decoder = self.entry, self._decoder(extent(self.domain))
-        if how.iterations is None and how.tol is None:
-            how = replace(how, iterations=decoder.iterations)
         settings = {
             "name": entry.about["name"],
             "measurements": entry.about["digest"],

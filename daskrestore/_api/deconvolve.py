@@ -21,6 +21,7 @@ from .._methods import BOUNDARIES, METHODS, PRIORS, Choice, choose
 from .._objectives.problem import Problem
 from .._operators.base import Counted
 from .._operators.blur import Blur
+from .._operators.fft import fft_library
 from .._options import auto_or_number, choice, known_keywords
 from .._psf import PSF, as_psf, target_kernel
 from .._solvers.early_stop import EarlyStop
@@ -269,7 +270,11 @@ class _Deconvolution:
         blur = Blur(self.optics.at(plane.number, plane.index), self._shape, self.boundary)
         data = self.noise.observe(plane, self.problem.loss)
         sigma = plane.remember("sigma", partial(self._inspect, data))
-        chosen = {"sigma": sigma * data.unit, "masked": data.bad}
+        chosen = {
+            "sigma": sigma * data.unit,
+            "masked": data.bad,
+            "fft": fft_library(plane.dtype, blur.psf.shape),
+        }
         problem = Problem(
             Counted(blur), data.loss, nonnegative=self.problem.nonnegative, level=self._level(blur, data)
         )

@@ -34,6 +34,7 @@ from .job import Index, Plane
 from .noise import correlated_level, noise_level
 
 _ERROR_POWERS = {"variance": -1, "sigma": -2, "inverse_variance": 1}  # the weight is the value to this power
+_MOST_CORRELATED = 6  # the true noise over the scatter between neighbours
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,10 @@ class Observation:
     def scatter(self, nonnegative: bool) -> float:
         """The variance measured at a typical pixel, over that which the loss assumes there."""
         if not isinstance(self.loss, Poisson):
-            return max(noise_level(self.patches), correlated_level(self.patches) if nonnegative else 0) ** 2
+            measured = max(noise_level(self.patches), correlated_level(self.patches) if nonnegative else 0)
+            # An error map knows of correlated noise too; but one that is far off gives only relative weights.
+            known = self.known_sigma or 0.0
+            return (known if measured < known < _MOST_CORRELATED * measured else measured) ** 2
         from scipy.ndimage import uniform_filter
 
         weighted = []

@@ -26,7 +26,6 @@ from .._io.limits import in_bytes
 from .._io.output import Output
 from .._io.source import Box, DaskSource, Source
 from .._io.source import plane as plane_of
-from .._operators.fft import fft_library
 from .._version import __version__
 from .job import Index, Job, Suspended, plane_indices
 from .result import Result
@@ -241,7 +240,6 @@ def _provenance(session: Session) -> dict[str, Any]:
             "command": job.command,
             "version": __version__,
             "method": session.plan.method,
-            "fft": fft_library(),
             **job.notes,
             "settings": job.settings,
             "fingerprint": session.fingerprint,
@@ -256,12 +254,7 @@ def _result(job: Job, planned: Plan, image: Any, provenance: dict[str, Any]) -> 
     def real(value: Any) -> Any:
         return math.nan if value is None else value  # JSON has no NaN
 
-    chosen = {
-        **provenance["settings"],
-        **provenance["chosen"],
-        "method": planned.method,
-        "fft": provenance["fft"],
-    }
+    chosen = {**provenance["settings"], **provenance["chosen"], "method": planned.method}
     picture = job.picture
     return Result(
         image=image,

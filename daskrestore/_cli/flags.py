@@ -166,7 +166,7 @@ def _brief(result: "Result", out: str) -> dict[str, Any]:
     problem = [f"{chosen[name]} {name}" for name in ("loss", "prior", "boundary") if chosen.get(name)]
     workers = "" if plan.executor == "embedded" else f" of {plan.workers} workers"
     products = f"{result.products} products, " if result.products else ""
-    ffts = f", FFTs by {chosen['fft']}" if "psf" in chosen else ""
+    ffts = f", FFTs by {chosen['fft']}" if "fft" in chosen else ""
     return {
         "method": ", ".join([plan.method, *problem, *["nonnegative"] * bool(chosen.get("nonnegative"))]),
         "strength": chosen.get("strength") or None,

@@ -18,6 +18,7 @@ _RUNAWAY = 1e6  # how many times its first value the objective may grow
 class Stop(Enum):
     """Why a run ended. Programs compare the member; people read its value."""
 
+    FINISHED = "The method took its usual number of steps."
     CONVERGED = "The optimality measure fell below the tolerance."
     NOISE_LEVEL = "The fit reached the noise level; further steps would fit noise."
     SETTLED = "The objective has all but stopped falling. Give tol to go further."
@@ -77,6 +78,7 @@ class Solver(ABC, Generic[S]):
     stops_early = False  # whether its iterates go from smooth to noisy, so that stopping regularises
     tol: float = 1e-6  # the tolerance when the user sets no limit and no other rule applies
     most_iterations: int = 10_000
+    iterations: int | None = None  # the steps that it takes when the user sets no limit, if that is fixed
 
     @abstractmethod
     def start(self) -> S: ...
@@ -165,6 +167,8 @@ def drive(
 
     if not resumed:
         record()
+    if usual := limits == Limits() and solver.iterations is not None:
+        limits = Limits(solver.iterations)
     tol = solver.tol if limits == Limits() else limits.tol
     most = solver.most_iterations if limits.iterations is None else limits.iterations
     verdict = partial(_verdict, course, tol, most, strict=limits.tol is not None)
@@ -177,6 +181,8 @@ def drive(
             course.stop = Stop.SETTLED
         asked = watch(course)
         course.stop = course.stop or asked
+    if usual and course.stop is Stop.MAX_ITERATIONS:
+        course.stop = Stop.FINISHED
     return course
 
 

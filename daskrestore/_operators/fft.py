@@ -24,7 +24,7 @@ def _ducc() -> Any:
     return fft
 
 
-def fft_library(dtype: np.dtype[Any] | None = None, taps: Shape = ()) -> str:
+def fft_library(dtype: np.dtype[Any], taps: Shape) -> str:
     """What this process convolves with. Images in single precision have a transform of our own."""
     suits = dtype == np.float32 and len(taps) == 2 and min(taps) > 1 and max(taps) <= _MOST_BUILT_IN
     if suits and os.environ.get("DASKRESTORE_FFT") not in ("ducc0", "scipy"):

@@ -37,8 +37,12 @@ from .flux import with_true_flux
 
 _STRETCH = 1.25
 _BREAK_EVEN = 3.0  # 2 in theory; a little more, since noise that is fitted stays and signal can wait
-_MOST_NOISE = 30  # where the image moves, over the typical variance; any more residual than that is signal
-_SETTLED = 0.015  # a stretch that changes both the loss and the image by less than this part ends the run
+_BRISK = 0.1  # of the loss, in one stretch
+_MOST_NOISE = 30  # where the image moves, over the typical variance, while the loss falls briskly
+_SETTLED = 0.015  # of the loss, or of the image, in one stretch
+_ALIGNED = (
+    0.15  # the cosine between the change and the image; noise is near 0, and stars that sharpen near 0.4
+)
 _SETTLED_FROM = 20  # iterations; shorter stretches are too uneven to judge
 _LONG = 300  # iterations, from which a settled loss is enough
 
@@ -100,10 +104,11 @@ class EarlyStop(Solver[WatchedState]):
         problem, mark = self.problem, state.mark
         y = getattr(state.inner, "y", None)
         y = problem.A @ state.x if y is None else y
-        moved, fourth, weighted, residual, change, distance = evaluate(
+        moved, fourth, weighted, residual, change, distance, along = evaluate(
             *self._where_it_moved(self.blur._framed(state.x - mark.x), y),
             total(square(state.x - mark.x)),
-            total(square(state.x - problem.level)),
+            total(square(mark.x - problem.level)),
+            dot(state.x - mark.x, mark.x - problem.level),
         )
         due = max(math.floor(_STRETCH * state.steps), state.steps + 1)
         fall, time = mark.objective - state.objective, state.time
@@ -111,13 +116,16 @@ class EarlyStop(Solver[WatchedState]):
             time += weighted / fall
             part = float(np.mean(np.exp(-2 * state.time * self.power) - np.exp(-2 * time * self.power)))
             pixels = 3 * moved**2 / fourth  # all of them, if each moved by a normal deviate
-            variance = min(max(residual / moved, self.variance), _MOST_NOISE * self.variance)
+            variance = max(residual / moved, self.variance)  # photon noise and a wrong PSF count too
+            if fall > _BRISK * state.objective:  # but so far much of the residual is signal
+                variance = min(variance, _MOST_NOISE * self.variance)
             if 2 * fall < _BREAK_EVEN * part * pixels * variance and state.steps > 1:
                 if not state.doubted:  # it may have been a few poor steps
                     return replace(state, due=due + 1, doubted=True)
                 return self._finished(replace(state, **vars(mark)), None)
-        still = state.steps >= (_SETTLED_FROM if change < _SETTLED**2 * distance else _LONG)
-        if still and fall < _SETTLED * state.objective:
+        # Once the loss is flat, go on only while the image changes, and by raising the peaks that it has.
+        sharpening = change > _SETTLED**2 * distance and along > _ALIGNED * (change * distance) ** 0.5
+        if state.steps >= (_LONG if sharpening else _SETTLED_FROM) and fall < _SETTLED * state.objective:
             return self._finished(state, y)
         return replace(state, mark=self._plain(state.inner), due=due, time=time, doubted=False)
 
