@@ -64,7 +64,7 @@ AUTOMATIC = ("cgls", "lbfgs", "rl", "fista", "primal-dual", "interior")
 
 # fmt: off
 METHODS = {method.name: method for method in (
-    Method("lbfgs", "lbfgs:Lbfgs", "gaussian poisson", "none l2 l1 entropy", "positive", "bound-constrained limited-memory quasi-Newton"),
+    Method("lbfgs", "lbfgs:Lbfgs", "gaussian poisson", "none l2 l1", "positive", "bound-constrained limited-memory quasi-Newton"),
     Method("rl", "rl:RichardsonLucy", "poisson", "none", "always", "Richardson-Lucy"),
     Method("ssd", "ssd:ScaledSteepestDescent", "gaussian", "none l2", "always", "scaled steepest descent"),
     Method("cgls", "cgls:Cgls", "gaussian", "none l2", "never", "conjugate gradients"),

@@ -11,7 +11,6 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from .field import Field
 
-_PATIENCE = 50  # iterations without a new best, at the least, before a run counts as stalled
 _RUNAWAY = 1e6  # how many times its first value the objective may grow
 
 
@@ -78,6 +77,7 @@ class Solver(ABC, Generic[S]):
     stops_early = False  # whether its iterates go from smooth to noisy, so that stopping regularises
     tol: float = 1e-6  # the tolerance when the user sets no limit and no other rule applies
     most_iterations: int = 10_000
+    patience: int = 50  # iterations without a new best, at the least, before a run counts as stalled
     iterations: int | None = None  # the steps that it takes when the user sets no limit, if that is fixed
 
     @abstractmethod
@@ -171,7 +171,7 @@ def drive(
         limits = Limits(solver.iterations)
     tol = solver.tol if limits == Limits() else limits.tol
     most = solver.most_iterations if limits.iterations is None else limits.iterations
-    verdict = partial(_verdict, course, tol, most, strict=limits.tol is not None)
+    verdict = partial(_verdict, course, tol, most, solver.patience, strict=limits.tol is not None)
     course.stop = verdict()
     while course.stop is None:
         course.state = solver.step(course.state)
@@ -186,7 +186,7 @@ def drive(
     return course
 
 
-def _verdict(course: Course, tol: float | None, most: int, strict: bool) -> Stop | None:
+def _verdict(course: Course, tol: float | None, most: int, patience: int, strict: bool) -> Stop | None:
     state, first, last = course.state, course.history[0], course.history[-1]
     if not (math.isfinite(state.residual_norm) and math.isfinite(state.objective)):
         return Stop.NOT_FINITE
@@ -199,15 +199,15 @@ def _verdict(course: Course, tol: float | None, most: int, strict: bool) -> Stop
         return Stop.DIVERGED
     if course.iteration >= most:
         return Stop.MAX_ITERATIONS
-    if tol is not None and _has_stalled(course.history):
+    if tol is not None and _has_stalled(course.history, patience):
         return Stop.STALLED
     return None
 
 
-def _has_stalled(history: list[Progress]) -> bool:
+def _has_stalled(history: list[Progress], patience: int) -> bool:
     """Whether the last third of a run has bettered neither the objective nor the optimality measure."""
-    recent = max(_PATIENCE, len(history) // 3)
-    if len(history) % _PATIENCE or len(history) < 2 * recent:
+    recent = max(patience, len(history) // 3)
+    if len(history) % patience or len(history) < 2 * recent:
         return False
     before, since = history[-2 * recent : -recent], history[-recent:]
     return all(

@@ -40,7 +40,7 @@ _BREAK_EVEN = 3.0  # 2 in theory; a little more, since noise that is fitted stay
 _BRISK = 0.1  # of the loss, in one stretch
 _MOST_NOISE = 30  # where the image moves, over the typical variance, while the loss falls briskly
 _SETTLED = 0.015  # of the loss, or of the image, in one stretch
-_ALIGNED = (
+_ALIGNED = 0.4  # the cosine between a change and the image beneath it; stars that sharpen give about 0.8
     0.15  # the cosine between the change and the image; noise is near 0, and stars that sharpen near 0.4
 )
 _SETTLED_FROM = 20  # iterations; shorter stretches are too uneven to judge
@@ -55,6 +55,7 @@ class WatchedState(State):
     due: int  # and the step that ends it
     time: float
     doubted: bool = False  # whether this stretch has failed once
+    aimless: bool = False  # whether the last one neither lowered the loss nor sharpened anything
 
 
 class EarlyStop(Solver[WatchedState]):
@@ -104,11 +105,10 @@ class EarlyStop(Solver[WatchedState]):
         problem, mark = self.problem, state.mark
         y = getattr(state.inner, "y", None)
         y = problem.A @ state.x if y is None else y
-        moved, fourth, weighted, residual, change, distance, along = evaluate(
-            *self._where_it_moved(self.blur._framed(state.x - mark.x), y),
+        moved, fourth, weighted, residual, along, beneath, change, distance = evaluate(
+            *self._where_it_moved(self.blur._framed(state.x - mark.x), self.blur._framed(mark.x), y),
             total(square(state.x - mark.x)),
             total(square(mark.x - problem.level)),
-            dot(state.x - mark.x, mark.x - problem.level),
         )
         due = max(math.floor(_STRETCH * state.steps), state.steps + 1)
         fall, time = mark.objective - state.objective, state.time
@@ -124,16 +124,18 @@ class EarlyStop(Solver[WatchedState]):
                     return replace(state, due=due + 1, doubted=True)
                 return self._finished(replace(state, **vars(mark)), None)
         # Once the loss is flat, go on only while the image changes, and by raising the peaks that it has.
-        sharpening = change > _SETTLED**2 * distance and along > _ALIGNED * (change * distance) ** 0.5
-        if state.steps >= (_LONG if sharpening else _SETTLED_FROM) and fall < _SETTLED * state.objective:
+        flat = state.steps >= _SETTLED_FROM and fall < _SETTLED * state.objective
+        aimless = flat and along < _ALIGNED * (fourth * beneath) ** 0.5
+        if (aimless and state.aimless) or (flat and (change <= _SETTLED**2 * distance or state.steps >= _LONG)):
             return self._finished(state, y)
-        return replace(state, mark=self._plain(state.inner), due=due, time=time, doubted=False)
+        return replace(state, mark=self._plain(state.inner), due=due, time=time, doubted=False, aimless=aimless)
 
-    def _where_it_moved(self, dx: Field, y: Field) -> list[Report]:
-        """The sums of dx^2 and of dx^4, and of dx^2 times the weight and times the weighted squared residual."""
+    def _where_it_moved(self, dx: Field, x: Field, y: Field) -> list[Report]:
+        """Sums weighted by dx^2: of 1, dx^2, the weight, the weighted squared residual, x dx, and x^2."""
         loss = self.problem.loss
         squares, weighted = dx * dx, dx * dx * loss.information(y)
-        return [total(squares), dot(squares, squares), total(weighted), dot(weighted, square(y - loss.b))]
+        fit = total(weighted), dot(weighted, square(y - loss.b))
+        return [total(squares), dot(squares, squares), *fit, dot(squares, x * dx), dot(squares, x * x)]
 
     def _finished(self, state: WatchedState, y: Field | None) -> WatchedState:
         state, problem = replace(state, stop=Stop.NOISE_LEVEL), self.problem
