@@ -41,8 +41,6 @@ _BRISK = 0.1  # of the loss, in one stretch
 _MOST_NOISE = 30  # where the image moves, over the typical variance, while the loss falls briskly
 _SETTLED = 0.015  # of the loss, or of the image, in one stretch
 _ALIGNED = 0.4  # the cosine between a change and the image beneath it; stars that sharpen give about 0.8
-    0.15  # the cosine between the change and the image; noise is near 0, and stars that sharpen near 0.4
-)
 _SETTLED_FROM = 20  # iterations; shorter stretches are too uneven to judge
 _LONG = 300  # iterations, from which a settled loss is enough
 
@@ -126,9 +124,13 @@ class EarlyStop(Solver[WatchedState]):
         # Once the loss is flat, go on only while the image changes, and by raising the peaks that it has.
         flat = state.steps >= _SETTLED_FROM and fall < _SETTLED * state.objective
         aimless = flat and along < _ALIGNED * (fourth * beneath) ** 0.5
-        if (aimless and state.aimless) or (flat and (change <= _SETTLED**2 * distance or state.steps >= _LONG)):
+        if (aimless and state.aimless) or (
+            flat and (change <= _SETTLED**2 * distance or state.steps >= _LONG)
+        ):
             return self._finished(state, y)
-        return replace(state, mark=self._plain(state.inner), due=due, time=time, doubted=False, aimless=aimless)
+        return replace(
+            state, mark=self._plain(state.inner), due=due, time=time, doubted=False, aimless=aimless
+        )
 
     def _where_it_moved(self, dx: Field, x: Field, y: Field) -> list[Report]:
         """Sums weighted by dx^2: of 1, dx^2, the weight, the weighted squared residual, x dx, and x^2."""
