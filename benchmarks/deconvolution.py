@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -16,20 +16,20 @@ from skimage.restoration import richardson_lucy
 
 import daskrestore as dr
 from benchmarks.common import Figure, iteration_seconds, lopsided_psf, seconds, star_field
-from daskrestore._engine import Layout, extent
+from daskrestore._engine import Layout, extent, split
 from daskrestore._engine.resources import granted_cores
-from daskrestore._operators import fft
-from daskrestore._operators.convolution import _block_shape
+from daskrestore._operators import butterflies, fft
+from daskrestore._operators.convolution import _pair_shape
 
 SIDE = 4096
 CLUSTER = Path(__file__).resolve().parents[2] / "shared" / "data" / "nagy" / "star_cluster.npz"
 
 
-def ours(image: np.ndarray, method: str, library: str = "ducc0") -> float:
+def ours(image: np.ndarray, method: str, library: str = "built-in") -> float:
     """The seconds of one iteration."""
     os.environ["DASKRESTORE_FFT"] = library
     fft._ducc.cache_clear()
-    result = dr.deconvolve(image, lopsided_psf(), method=method, iterations=20)
+    result = dr.deconvolve(image, lopsided_psf(), method=method, iterations=12)
     assert result.fft == library, "install the extra `fast`"
     return iteration_seconds(result, warm_up=5)
 
@@ -42,28 +42,17 @@ def pylops_cgls(image: np.ndarray, iterations: int) -> np.ndarray:
 
 def bare_transforms(tile: tuple[int, ...]) -> float:
     """The seconds that all cores take over one product's transforms, on blocks that stay in the cache."""
-    shapes = []
+    pairs = []
     for box in Layout.regular((SIDE, SIDE), tile).boxes():
-        block = _block_shape(extent(box), (31, 31))
-        shapes += [block] * int(np.prod([-(-n // (b - 30)) for n, b in zip(extent(box), block, strict=True)]))
+        shape = _pair_shape(extent(box), (31, 31))
+        pairs += [shape] * -(-len(split(box, [n - 30 for n in shape])) // 2)
+    spectra = {shape: butterflies.spectrum_of(np.ones((1, 1)), shape) for shape in set(pairs)}
 
     def transform(shape: tuple[int, ...]) -> None:
-        block = fft.block_buffer(shape, np.dtype(np.float32))
-        block[0] = 0
-        half = fft.memory.scratch("floor", (shape[0], shape[1] // 2 + 1), np.complex64)
-        fft._ducc().r2c(block, axes=(0, 1), out=half)
-        fft._ducc().c2r(
-            half,
-            axes=(0, 1),
-            lastsize=shape[1],
-            forward=False,
-            inorm=2,
-            out=block,
-            allow_overwriting_input=True,
-        )
+        butterflies.circulate(butterflies.pair_buffer(shape), shape, spectra[shape])
 
     with ThreadPoolExecutor(granted_cores()) as pool:
-        return seconds(lambda: list(pool.map(transform, shapes)), repeats=8)
+        return seconds(lambda: list(pool.map(transform, pairs)), repeats=8)
 
 
 def star_cluster() -> Figure:
@@ -101,21 +90,31 @@ def star_cluster() -> Figure:
 def measure() -> Iterator[Figure]:
     image, psf = star_field(SIDE), lopsided_psf()
 
-    def ratio(what: str, slow: float, fast: float, **goal: float) -> Figure:
-        return Figure(what, slow / fast, detail=f"{1e3 * slow:.0f} ms over {1e3 * fast:.0f} ms", **goal)
+    def theirs(solve: Callable[[int], object]) -> float:
+        """The seconds of one iteration, without the start."""
+        return (seconds(lambda: solve(3), 1) - seconds(lambda: solve(1), 1)) / 2
 
-    peer = seconds(lambda: richardson_lucy(image, psf, 3, clip=False)) / 3
-    yield ratio(
-        "Richardson-Lucy iteration against scikit-image, SciPy's FFT",
-        peer,
-        ours(image, "rl", "scipy"),
-        least=5,
-    )
-    rl = ours(image, "rl")
-    yield ratio("Richardson-Lucy iteration against scikit-image, `fast`", peer, rl, least=12)
-    peer = (seconds(lambda: pylops_cgls(image, 4), 2) - seconds(lambda: pylops_cgls(image, 1), 2)) / 3
-    yield ratio("CGLS iteration against PyLops", peer, ours(image, "cgls"), least=10)
-    yield ratio("`lbfgs` iteration over a Richardson-Lucy one", ours(image, "lbfgs"), rl, most=2)
+    runs = {
+        "scikit-image": lambda: theirs(lambda steps: richardson_lucy(image, psf, steps, clip=False)),
+        "scipy": lambda: ours(image, "rl", "scipy"),
+        "ducc0": lambda: ours(image, "rl", "ducc0"),
+        "rl": lambda: ours(image, "rl"),
+        "lbfgs": lambda: ours(image, "lbfgs"),
+        "PyLops": lambda: theirs(lambda steps: pylops_cgls(image, steps)),
+        "cgls": lambda: ours(image, "cgls"),
+    }
+    # In turns, so that a machine whose speed drifts treats all alike.
+    times = dict(zip(runs, np.median([[run() for run in runs.values()] for _ in range(3)], 0), strict=True))
+
+    def ratio(what: str, slow: str, fast: str, **goal: float) -> Figure:
+        detail = f"{1e3 * times[slow]:.0f} ms over {1e3 * times[fast]:.0f} ms"
+        return Figure(what, times[slow] / times[fast], detail=detail, **goal)
+
+    yield ratio("Richardson-Lucy iteration against scikit-image", "scikit-image", "rl", least=12)
+    yield ratio("The same, forced to use ducc0", "scikit-image", "ducc0")
+    yield ratio("The same, forced to use SciPy's FFT", "scikit-image", "scipy")
+    yield ratio("CGLS iteration against PyLops", "PyLops", "cgls", least=10)
+    yield ratio("`lbfgs` iteration over a Richardson-Lucy one", "lbfgs", "rl", most=2)
 
     began = time.perf_counter()
     result = dr.deconvolve(image, psf, background=100.0)

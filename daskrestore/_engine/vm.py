@@ -10,12 +10,14 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from .._jit import kernel
 
 LANES = 512
+_LINE = 64  # bytes
 
 
 class Op(IntEnum):
@@ -47,7 +49,20 @@ def _cast(_context: Any, address: Any) -> Any:
     return numba.types.voidptr(address), generate
 
 
+def _fetch(_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer, word = builder.inttoptr(args[0], ir.IntType(8).as_pointer()), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
+        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
+        builder.call(
+            prefetch, [pointer, word(0), word(2), word(1)]
+        )  # data, to be read, into the second level
+
+    return numba.types.void(address), generate
+
+
 _pointer: Any = intrinsic(_cast)
+_prefetch: Any = intrinsic(_fetch)
 
 
 @kernel(fastmath={"reassoc"})
@@ -97,6 +112,23 @@ def _log(x: float) -> float:
     return finite if (x > 0) & (x < np.inf) else special
 
 
+@kernel(inline="always")
+def _log_single(x: np.float32) -> np.float32:
+    """The same in single precision, which takes fewer terms and fills twice the lanes."""
+    one, subnormal = np.float32(1), x < np.float32(1e-30)
+    bits = np.float32(x * np.float32(2**30) if subnormal else x).view(np.int32)
+    e = np.int32(np.int32(bits - np.int32(0x3F3504F3)) >> 23)
+    m = np.int32(bits - (e << 23)).view(np.float32)
+    s = (m - one) / (m + one)
+    z = s * s
+    series = np.float32(2 / 3) + z * (np.float32(2 / 5) + z * (np.float32(2 / 7) + z * np.float32(2 / 9)))
+    finite = (np.float32(e) - np.float32(30 if subnormal else 0)) * np.float32(np.log(2)) + (
+        s + s + s * z * series
+    )
+    special = np.float32(-np.inf) if x == 0 else x if x > 0 else np.float32(np.nan)
+    return finite if (x > 0) & (x < np.float32(np.inf)) else special
+
+
 @kernel
 def execute(
     code: NDArray[np.int64],
@@ -113,11 +145,16 @@ def execute(
     places = np.empty(arrays.size + len(registers), np.int64)
     for row in range(len(registers)):
         places[arrays.size + row] = registers[row].ctypes.data
+    lines = LANES * registers.itemsize // _LINE
     for at in range(start, stop, LANES):
         n = min(LANES, stop - at)
         for k in range(arrays.size):
             places[k] = arrays[k] + at * registers.itemsize
         for line in range(len(code)):
+            # Each instruction asks for its share of the next elements, so that memory works while it does.
+            for ahead in range(lines * line // len(code), lines * (line + 1) // len(code)):
+                for k in range(arrays.size):
+                    _prefetch(places[k] + (lines + ahead) * _LINE)
             op, to = code[line, 0], code[line, 1]
             a = numba.carray(_pointer(places[code[line, 2]]), n, registers.dtype)
             b = numba.carray(_pointer(places[code[line, 3]]), n, registers.dtype)
@@ -169,6 +206,9 @@ def execute(
             elif op == Op.SQRT:
                 for i in range(n):
                     out[i] = np.sqrt(a[i])
+            elif op == Op.LOG and registers.itemsize == 4:
+                for i in range(n):
+                    out[i] = _log_single(np.float32(a[i]))
             elif op == Op.LOG:
                 for i in range(n):
                     out[i] = _log(np.float64(a[i]))
