@@ -11,9 +11,9 @@ from .console import DONE, FAILED, RESUMABLE, Host, complain, hosted, printable,
 from .flags import RunFlags
 
 if TYPE_CHECKING:
-    from .._api.jobfile_commands import Command
-    from .._api.jobfile_run import Row, Status
-    from .._api.jobfile_tasks import Task
+    from .._api.jobfile.commands import Command
+    from .._api.jobfile.run import Row, Status
+    from .._api.jobfile.tasks import Task
 
 _NOT_JOBS = ("demo", "run")
 _UNUSED = {"encode": ("iterations", "tol", "checkpoint_every", "zarr_format")}  # so that defaults pass it by
@@ -31,8 +31,8 @@ def run(jobs: str, /, *, running: RunFlags | None = None) -> int:
         command's options. Flags given here replace the file's values.
     """
     from .._api.batch import Batch
-    from .._api.jobfile import WHOLE_RUN, read_jobs
-    from .._api.jobfile_run import carry_out
+    from .._api.jobfile.read import WHOLE_RUN, read_jobs
+    from .._api.jobfile.run import carry_out
     from .._api.running import Running
     from .._api.signals import deferred_signals
 
@@ -66,7 +66,7 @@ def _is_set(value: Any) -> bool:
 
 @cache
 def _commands() -> dict[str, "Command"]:
-    from .._api.jobfile_commands import Command
+    from .._api.jobfile.commands import Command
     from . import COMMANDS
 
     return {
@@ -77,7 +77,7 @@ def _commands() -> dict[str, "Command"]:
 
 
 def _call(task: "Task", keywords: Mapping[str, Any]) -> tuple["Status", dict[str, Any]]:
-    from .._api.jobfile_run import Status
+    from .._api.jobfile.run import Status
 
     token = hosted.set(host := Host(keywords, {}))
     try:
@@ -90,7 +90,7 @@ def _call(task: "Task", keywords: Mapping[str, Any]) -> tuple["Status", dict[str
 
 
 def _conclude(rows: Sequence["Row"], flags: RunFlags) -> int:
-    from .._api.jobfile_run import Status
+    from .._api.jobfile.run import Status
 
     paths = [path for row in rows for path in (*row.task.inputs, row.task.output) if path]
     folder = os.path.dirname(os.path.commonprefix(paths))  # noqa: RUF071  (some may be URLs)

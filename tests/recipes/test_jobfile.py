@@ -8,7 +8,7 @@ from textwrap import dedent
 import pytest
 
 from daskrestore import InputError
-from daskrestore._api.jobfile import read_jobs
+from daskrestore._api.jobfile.read import read_jobs
 from daskrestore._cli import application
 from daskrestore._cli.jobs import _UNUSED, _commands
 

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from .._errors import InputError
-from .._io import store, workspace
-from .._options import suggestion
+from ..._errors import InputError
+from ..._io import store, workspace
+from ..._options import suggestion
 
 _SELECTED = re.compile(r"(.*?)(\[[^\[\]]+\])?", re.DOTALL)
 _SUFFIX = re.compile(r"(\.ome)?\.[a-z]\w*(\.(gz|bz2|xz|fz))?$", re.IGNORECASE)

@@ -10,8 +10,8 @@ from contextlib import suppress
 from types import NoneType, UnionType
 from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 
-from .._errors import InputError
-from .._options import integer, number
+from ..._errors import InputError
+from ..._options import integer, number
 
 
 class Command:

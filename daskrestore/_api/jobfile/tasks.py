@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._errors import InputError
-from .jobfile_commands import Command
-from .jobfile_paths import Match, fill, identity, is_path, matches, resolve, unselected, upwards
+from ..._errors import InputError
+from .commands import Command
+from .paths import Match, fill, identity, is_path, matches, resolve, unselected, upwards
 
 Call = tuple[dict[str, Any], list[str]]
 """A command's values, and the paths among them that it reads."""

@@ -8,14 +8,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .._errors import InputError
-from .._io import store
-from .._io.limits import in_bytes
-from .._options import choice, known_keywords, suggestion
-from .jobfile_commands import Command, texts
-from .jobfile_paths import resolve
-from .jobfile_tasks import Job, Task, expand, within
-from .running import Running
+from ..._errors import InputError
+from ..._io import store
+from ..._io.limits import in_bytes
+from ..._options import choice, known_keywords, suggestion
+from ..running import Running
+from .commands import Command, texts
+from .paths import resolve
+from .tasks import Job, Task, expand, within
 
 WHOLE_RUN = ("workers", "threads", "scheduler", "memory", "time_limit", "dry_run", "json", "quiet")
 """The options that no single job has."""

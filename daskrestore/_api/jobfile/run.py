@@ -9,10 +9,10 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
-from .._errors import InputError, StorageError, collected
-from .._io import store
-from .batch import Batch
-from .jobfile_tasks import Task
+from ..._errors import InputError, StorageError, collected
+from ..._io import store
+from ..batch import Batch
+from .tasks import Task
 
 Call = Callable[[Task, Mapping[str, Any]], tuple["Status", dict[str, Any]]]
 """Runs a task's command, with more keywords for its verb, and returns how it ended and what it would print."""
