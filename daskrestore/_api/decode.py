@@ -14,16 +14,17 @@ from .._errors import InputError, StorageError, collected, warn
 from .._io import formats, store
 from .._io.archive import locate, read_index
 from .._io.archive_entry import Listed
+from .._io.formats import PICTURES, SUFFIXES
 from .._io.labelled import label, lazy
 from .._io.read import read_image
 from .._io.source import Box
 from .._options import choice, flag, suggestion
 from .batch import Batch, Outcome
-from .decode_image import Decoding, Request
-from .encode import failure
-from .encode_inputs import PICTURES, SUFFIXES, is_safe
 from .result import Result
 from .running import Path, RunKeywords, Running
+from .sensing.decoding import Decoding, Request
+from .sensing.failures import failure
+from .sensing.inputs import is_safe
 from .signals import deferred_signals
 
 _ALONE_PIXELS = 1 << 24  # a larger image is worth all the workers

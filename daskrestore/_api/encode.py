@@ -17,13 +17,13 @@ from .._io.archive_entry import Listed
 from .._io.read import is_path, read_array, split_selector
 from .._options import choice, flag, integer, known_keywords, number
 from .batch import Batch, Outcome
-from .encode_image import Encoding, Settings, encode_whole, write_piece
-from .encode_inputs import Named, named_images
 from .running import Path, RunKeywords, Running
+from .sensing.encoding import Encoding, Settings, encode_whole, write_piece
+from .sensing.failures import failure
+from .sensing.inputs import Named, named_images
 from .signals import deferred_signals
 
 _RUNNING = ("workers", "threads", "scheduler", "memory", "time_limit", "overwrite", "dry_run", "cancel")
-_MOST_NAMED = 10  # failures in one message
 
 
 def encode(
@@ -240,18 +240,3 @@ def _tile_by_tile(
         if progress:
             progress(done, total)
     return encoding.finish(chunks) if done == total else None
-
-
-def failure(errors: Mapping[str, BaseException], total: int, verb: str) -> BaseException:
-    """One error that names the images that failed; but any error of another kind as it is."""
-    first = next((e for e in errors.values() if not isinstance(e, InputError | StorageError)), None)
-    if first or total == 1:
-        return first or next(iter(errors.values()))
-    lines = [f"  {name!r}: {error}" for name, error in sorted(errors.items())[:_MOST_NAMED]]
-    lines += [f"  and {len(errors) - _MOST_NAMED} more"] * (len(errors) > _MOST_NAMED)
-    kind = StorageError if any(isinstance(error, StorageError) for error in errors.values()) else InputError
-    return kind(
-        "\n".join(
-            [f"{len(errors)} of {total} images could not be {verb}; the run went on with the rest.", *lines]
-        )
-    )

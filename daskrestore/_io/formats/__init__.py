@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from ..._errors import InputError
+from ..._options import suggestion
 from .. import store
 
 _FITS = (".fits", ".fit", ".fts")
@@ -26,6 +27,15 @@ _SIGNATURES = {
     "netcdf": (b"CDF\x01", b"CDF\x02", b"\x89HDF"),
 }
 _TEXT = (".txt", ".csv", ".tsv", ".dat", ".asc", ".psf", ".text", ".tab", ".prn")
+
+PICTURES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp")
+SUFFIXES = (
+    *(stem + packing for stem in _FITS for packing in ("", ".gz", ".bz2", ".fz")),
+    *(".fz", ".tif", ".tiff", ".ome.tif", ".ome.tiff"),
+    *PICTURES,
+    *(".npy", ".npz", ".nc", ".zarr", ".ome.zarr"),
+)
+"""Those that mark a file as an image."""
 
 
 class NoDefault(InputError):
@@ -68,7 +78,6 @@ def of_input(path: str) -> str:
 
 def choose(kind: str, part: str | None, names: list[str], default: str | None = None) -> str:
     """The name of the part that was asked for, or else the default, or else the only one."""
-    from ..._options import suggestion
 
     if not names:
         raise NoDefault(f"It holds no {kind}.")

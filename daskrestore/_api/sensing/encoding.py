@@ -10,23 +10,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine import Shape, extent, split, within
-from .._errors import InputError
-from .._io import store
-from .._io.archive_entry import Design, Entry, Listed
-from .._io.image import Image, default_dims, jsonable, package
-from .._io.limits import decode_limit, in_bytes
-from .._io.read import read_image
-from .._io.record import packed_coordinates
-from .._io.source import ArraySource, Box, DaskSource, Source, whole
-from .._io.source import plane as plane_of
-from .._operators.base import working_type
-from .._operators.dct import cells, grid
-from .._operators.sensing import Sensing
-from .._operators.sensing_patterns import draw
-from .encode_inputs import Named
-from .job import plane_indices
-from .optics import spatial_axes, with_channels
+from ..._engine import Shape, extent, split, within
+from ..._errors import InputError
+from ..._io import store
+from ..._io.archive_entry import Design, Entry, Listed
+from ..._io.image import Image, default_dims, jsonable, package
+from ..._io.limits import decode_limit, in_bytes
+from ..._io.read import read_image
+from ..._io.record import packed_coordinates
+from ..._io.source import ArraySource, Box, DaskSource, Source, whole
+from ..._io.source import plane as plane_of
+from ..._operators.base import working_type
+from ..._operators.dct import cells, grid
+from ..._operators.sensing import Sensing
+from ..._operators.sensing_patterns import draw
+from ..job import plane_indices
+from ..optics import spatial_axes, with_channels
+from .inputs import Named
 
 Array = NDArray[Any]
 

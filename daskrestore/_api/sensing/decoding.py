@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._decoders import choose
-from .._engine import (
+from ..._decoders import choose
+from ..._engine import (
     Field,
     Layout,
     Report,
@@ -25,21 +25,21 @@ from .._engine import (
     overlap,
     where,
 )
-from .._engine.planner import Demand
-from .._errors import InputError
-from .._io.archive_entry import Entry
-from .._io.image import Image, jsonable
-from .._io.source import ArraySource, Box, whole
-from .._operators.dct import cells
-from .._operators.sensing import Sensing
-from .._operators.sensing_patterns import whitening
-from .._options import known_keywords
-from .._solvers.decoding.base import Decoder, Inversion, Measured, Setup
-from .job import Job, Plane, Solved
-from .observation import power_of_two
-from .result import Result
-from .run import run
-from .running import Running
+from ..._engine.planner import Demand
+from ..._errors import InputError
+from ..._io.archive_entry import Entry
+from ..._io.image import Image, jsonable
+from ..._io.source import ArraySource, Box, whole
+from ..._operators.dct import cells
+from ..._operators.sensing import Sensing
+from ..._operators.sensing_patterns import whitening
+from ..._options import known_keywords
+from ..._solvers.decoding.base import Decoder, Inversion, Measured, Setup
+from ..job import Job, Plane, Solved
+from ..observation import power_of_two
+from ..result import Result
+from ..run import run
+from ..running import Running
 
 Array = NDArray[Any]
 
@@ -175,7 +175,7 @@ class Decoding:
         zeros = image.source.array[self.region]
         if image.given is not None:
             return replace(image, source=ArraySource(zeros), given=zeros)
-        from .._io.labelled import from_data_array, label
+        from ..._io.labelled import from_data_array, label
 
         part = from_data_array(label(image, image.source.array)[self.region])
         return replace(image, source=ArraySource(zeros), coords=part.coords, attrs=part.attrs)

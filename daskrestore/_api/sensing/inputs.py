@@ -7,14 +7,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import InputError
-from .._io import store, workspace
-from .._io.read import is_path, split_selector
-
-_FITS = tuple(stem + packing for stem in (".fits", ".fit", ".fts") for packing in ("", ".gz", ".bz2", ".fz"))
-PICTURES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp")
-_TIFFS = (".tif", ".tiff", ".ome.tif", ".ome.tiff")
-SUFFIXES = (*_FITS, ".fz", *_TIFFS, *PICTURES, ".npy", ".npz", ".nc", ".zarr", ".ome.zarr")
+from ..._errors import InputError
+from ..._io import store, workspace
+from ..._io.formats import SUFFIXES
+from ..._io.read import is_path, split_selector
 
 _ZARR_MARKS = {"zarr.json", ".zarray", ".zgroup"}
 
@@ -96,7 +92,7 @@ def _is_zarr(folder: str) -> bool:
 
 def _walk(folder: str, archive: str) -> Iterator[str]:
     """Hidden files, archives, unfinished runs and links to folders are passed over."""
-    from .._io.archive import is_archive
+    from ..._io.archive import is_archive
 
     for name in store.names(folder):
         path = store.join(folder, name)

@@ -1,0 +1,1 @@
+"""What `encode` and `decode` do with each image of an archive."""
