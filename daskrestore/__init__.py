@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ._api.info import info
     from ._api.lasso import lasso
     from ._api.lifted import LiftedPoint, minimize_lifted, project_epigraph
+    from ._api.pursue import pursue
     from ._api.report import report
     from ._api.result import Result
     from ._api.simulate import simulate
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from ._operators.starlet import Starlet
     from ._operators.wavelet import Wavelet
     from ._psf import PSF
-    from ._solvers.pursuit import pursue
 
 # Imported on first use, so that `daskrestore --help` does not wait for NumPy, numba and Dask.
 _HOMES = {
@@ -50,7 +50,7 @@ _HOMES = {
     "minimize_lifted": "._api.lifted",
     "open_image": "._io.read",
     "project_epigraph": "._api.lifted",
-    "pursue": "._solvers.pursuit",
+    "pursue": "._api.pursue",
     "report": "._api.report",
     "simulate": "._api.simulate",
 }

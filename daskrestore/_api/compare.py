@@ -9,7 +9,7 @@ from .._errors import InputError
 from .._io.read import read_image
 from .._io.source import Source, plane
 from .._options import number
-from .views import boxes
+from .reporting.views import boxes
 
 
 def compare(reference: Any, image: Any, *, peak: float | None = None) -> dict[str, float]:

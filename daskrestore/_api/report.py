@@ -13,11 +13,11 @@ from .._io.image import Image
 from .._io.read import is_path, read_image, split_selector
 from .._io.source import plane
 from .._psf import PSF, as_psf
-from .figure import SIGNATURE, Curves, Panel, figure_png
 from .job import Index
 from .observation import NoiseModel
 from .optics import Optics, spatial_axes
-from .residual import ByPlane, Fit
+from .reporting.figure import SIGNATURE, Curves, Panel, figure_png
+from .reporting.residual import ByPlane, Fit
 from .result import Result
 
 _ERRORS = ("variance", "sigma", "inverse_variance", "gain")

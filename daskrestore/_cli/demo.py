@@ -16,7 +16,7 @@ def demo(folder: Annotated[Path, Parameter(help="Where to put its files.")] = Pa
     """Simulate a blurred field, restore it, and draw both. Needs no download."""
     from .._api.compare import compare
     from .._api.deconvolve import deconvolve
-    from .._api.figure import before_after_png
+    from .._api.reporting.figure import before_after_png
     from .._api.simulate import simulate
     from .._io import store
 

@@ -5,12 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from daskrestore import InputError
+from daskrestore._api.pursue import pursue
 from daskrestore._engine import Embedded, Layout, gather, load
 from daskrestore._operators.dct import BlockDct, dct
 from daskrestore._operators.dct_shrinkage import shifts, shrink_patches
 from daskrestore._operators.sensing import Sensing
 from daskrestore._operators.sensing_patterns import draw
-from daskrestore._solvers.pursuit import pursue
 
 
 @given(st.data(), st.sampled_from(["gaussian", "scrambled"]), st.integers(1, 2))

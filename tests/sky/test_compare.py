@@ -4,8 +4,8 @@ import pytest
 from skimage import metrics
 
 from daskrestore import InputError
-from daskrestore._api import views
 from daskrestore._api.compare import compare
+from daskrestore._api.reporting import views
 
 
 @pytest.mark.parametrize("shape", [(300,), (37, 61), (5, 20, 33)])

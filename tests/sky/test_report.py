@@ -6,10 +6,11 @@ from PIL import Image
 from scipy import ndimage
 
 import daskrestore as dr
-from daskrestore._api import figure, report, views
+from daskrestore._api import report
 from daskrestore._api.observation import NoiseModel
 from daskrestore._api.optics import Optics
-from daskrestore._api.residual import Fit
+from daskrestore._api.reporting import figure, views
+from daskrestore._api.reporting.residual import Fit
 from daskrestore._io.read import read_image
 from daskrestore._io.source import ArraySource
 from daskrestore._psf import target_kernel

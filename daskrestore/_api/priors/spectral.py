@@ -14,8 +14,8 @@ from ..._objectives.spectral import Spectral, identity, laplacian
 from ..._operators.blur import Blur
 from ..._operators.harmonics import Frequencies, Harmonics, Symbol
 from ..._options import choice, number
-from ..periodogram import Periodogram
 from . import Regulariser, Setting
+from .periodogram import Periodogram
 
 _PENALTIES = {"identity": identity, "laplacian": laplacian}
 _MOST_RATIO = 1e24  # of noise to signal: it stands for infinity, and its square root is still a float32

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._objectives.spectral import second_difference
-from .._operators.blur import Blur
-from .._operators.harmonics import Frequencies, Symbol, power
-from .noise import Patches
+from ..._objectives.spectral import second_difference
+from ..._operators.blur import Blur
+from ..._operators.harmonics import Frequencies, Symbol, power
+from ..noise import Patches
 
 _TAPER = 8  # a patch fades out over this part of its width at each edge
 _LEAST_WEIGHT = 1e-3  # of the median; a pixel with less counts as a hole

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from .._io.read import read_image
-from .._io.source import Box, Source, plane
-from .._psf.stack import robust_sigma
+from ..._io.read import read_image
+from ..._io.source import Box, Source, plane
+from ..._psf.stack import robust_sigma
 from .views import View, around, binned
 
 Curves = Mapping[str, Sequence[Sequence[tuple[float, float]]]]

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine import Mode, extent, overlap, within
-from .._engine.window import images
-from .._io.source import Box, Source, plane
-from .._operators.convolution import Convolution
-from .._operators.varying import Cells, VaryingConvolution
-from .._psf import PSF, target_kernel
-from .job import Index, plane_indices
-from .observation import NoiseModel
-from .optics import Optics
+from ..._engine import Mode, extent, overlap, within
+from ..._engine.window import images
+from ..._io.source import Box, Source, plane
+from ..._operators.convolution import Convolution
+from ..._operators.varying import Cells, VaryingConvolution
+from ..._psf import PSF, target_kernel
+from ..job import Index, plane_indices
+from ..observation import NoiseModel
+from ..optics import Optics
 from .views import View
 
 _UNSEEN = 0.02  # a pixel with this share of its PSF beyond the frame has no residual to show

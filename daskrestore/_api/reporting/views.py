@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from .._io.source import Box, Source
+from ..._io.source import Box, Source
 
 View = NDArray[np.float64]
 

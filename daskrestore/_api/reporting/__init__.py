@@ -1,0 +1,1 @@
+"""What `report` draws with: small views of large images, the residual and the figure."""
