@@ -12,8 +12,8 @@ from .._decoders import DECODERS
 from .._engine import Shape
 from .._errors import InputError, StorageError, collected, warn
 from .._io import formats, store
-from .._io.archive import locate, read_index
-from .._io.archive_entry import Listed
+from .._io.archive.entry import Listed
+from .._io.archive.index import locate, read_index
 from .._io.formats import PICTURES, SUFFIXES
 from .._io.labelled import label, lazy
 from .._io.read import read_image

@@ -15,8 +15,9 @@ from .._engine.transfer import checksum
 from .._errors import InputError, warn
 from .._io import store
 from .._io.image import Image, jsonable
-from .._io.read import is_path, read_image
+from .._io.read import read_image
 from .._io.source import plane as plane_of
+from .._io.store import is_path
 from .._methods import BOUNDARIES, METHODS, PRIORS, Choice, choose
 from .._objectives.problem import Problem
 from .._operators.base import Counted

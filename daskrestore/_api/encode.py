@@ -12,9 +12,10 @@ from .._decoders import SENSINGS
 from .._engine import Shape, Stop
 from .._errors import InputError, StorageError
 from .._io import store
-from .._io.archive import Writer, describe, index_for_writing, locate
-from .._io.archive_entry import Listed
-from .._io.read import is_path, read_array, split_selector
+from .._io.archive.entry import Listed
+from .._io.archive.index import Writer, describe, index_for_writing, locate
+from .._io.read import read_array, split_selector
+from .._io.store import is_path
 from .._options import choice, flag, integer, known_keywords, number
 from .batch import Batch, Outcome
 from .running import Path, RunKeywords, Running

@@ -5,7 +5,8 @@ import os
 import re
 from typing import Any
 
-from .._io import archive, lock, store, workspace
+from .._io import lock, store, workspace
+from .._io.archive.index import describe, is_archive, locate
 from .._io.formats import NoDefault
 from .._io.image import Image, jsonable
 from .._io.raw import grain
@@ -19,8 +20,8 @@ def info(path: str | os.PathLike[str], hdu: Part = None) -> dict[str, Any]:
     `dtype`, `bytes`, `chunks`, `channel_axis`, `alpha`, `units`, `axes`, `coords`, `wcs`, `parts` (the HDUs,
     variables or series), `provenance` (with only the last entry of its history) and `unfinished_run`.
     """
-    if archive.is_archive(place := archive.locate(path)):
-        return jsonable({"path": place, "finished": True, **archive.describe(place)})
+    if is_archive(place := locate(path)):
+        return jsonable({"path": place, "finished": True, **describe(place)})
     with blaming("file", path):
         place, part = split_selector(path, hdu)
         if workspace.is_workspace(place):

@@ -24,9 +24,10 @@ from .._engine import (
 )
 from .._errors import InputError, warn
 from .._io.image import Image
-from .._io.read import is_path, read_image
+from .._io.read import read_image
 from .._io.source import Source
 from .._io.source import plane as plane_of
+from .._io.store import is_path
 from .._methods import load
 from .._objectives.losses import Gaussian, Loss, Poisson
 from .._options import number

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._errors import InputError
 from .._io.image import Image, default_dims
-from .._io.read import is_path, read_array, split_selector
+from .._io.read import read_array, split_selector
+from .._io.store import is_path
 from .._options import integer
 from .._psf import PSF, as_psf
 from .job import Index, plane_indices

@@ -10,8 +10,9 @@ from typing import Any
 from .._errors import InputError, warn
 from .._io import store
 from .._io.image import Image
-from .._io.read import is_path, read_image, split_selector
+from .._io.read import read_image, split_selector
 from .._io.source import plane
+from .._io.store import is_path
 from .._psf import PSF, as_psf
 from .job import Index
 from .observation import NoiseModel

@@ -19,8 +19,9 @@ from .._errors import InputError, StorageError
 from . import formats, lock, ome, store, workspace
 from .image import Image, jsonable
 from .raw import untransposed
-from .read import is_path, read_image, read_provenance, split_selector
+from .read import read_image, read_provenance, split_selector
 from .source import Sink, Source
+from .store import is_path
 
 if TYPE_CHECKING:
     from .staging import Stage

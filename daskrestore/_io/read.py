@@ -14,14 +14,12 @@ from numpy.typing import NDArray
 from .._errors import InputError
 from .._options import suggestion
 from . import formats, limits, store, workspace
+from .archive.index import is_archive
 from .image import Image, package, unnamed
 from .source import ArraySource, whole
+from .store import is_path
 
 Part = int | str | tuple[str, int] | None
-
-
-def is_path(value: object) -> bool:
-    return isinstance(value, str | os.PathLike)
 
 
 def split_selector(path: str | os.PathLike[str], hdu: Part = None) -> tuple[str, str | None]:
@@ -66,7 +64,6 @@ def file_format(path: str) -> Any:
         )
     if not store.is_url(path) and os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
         raise InputError("It is a pipe or a device. Save its contents to a file.")
-    from .archive import is_archive  # which imports this module
 
     if store.is_folder(path) and is_archive(path):
         raise InputError("It is an archive of measurements. Decode it first, with daskrestore decode.")

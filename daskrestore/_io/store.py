@@ -16,6 +16,10 @@ _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(://|::.*://)")
 _SCRAP = ".writing"
 
 
+def is_path(value: object) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
 def is_url(path: str) -> bool:
     return _URL.match(path) is not None
 

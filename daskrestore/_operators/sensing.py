@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine import Field, Layout, Shape, extent, map_tiles, memory, threads
-from .._io.archive_entry import Design
+from .._io.archive.entry import Design
 from .._io.source import Box
 from .base import Operator
 from .dct import batches, blocks_of, cells, each_block, grid

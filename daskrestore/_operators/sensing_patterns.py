@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine import Shape
-from .._io.archive_entry import Design
+from .._io.archive.entry import Design
 from .dct import dct
 
 Array = NDArray[Any]

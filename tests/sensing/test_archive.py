@@ -9,7 +9,7 @@ import pytest
 
 import daskrestore as dr
 from daskrestore._cli import main
-from daskrestore._io.archive import Writer
+from daskrestore._io.archive.index import Writer
 from tests.sensing.scenes import blocks, group_of, misfit, scene, snr
 
 VERSION_1 = Path(__file__).with_name("version1.zarr")

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._errors import InputError
-from ..._io.read import is_path, read_array
+from ..._io.read import read_array
+from ..._io.store import is_path
 from ..._objectives.problem import Problem
 from ..._objectives.spectral import Spectral, identity, laplacian
 from ..._operators.blur import Blur

@@ -27,7 +27,7 @@ from ..._engine import (
 )
 from ..._engine.planner import Demand
 from ..._errors import InputError
-from ..._io.archive_entry import Entry
+from ..._io.archive.entry import Entry
 from ..._io.image import Image, jsonable
 from ..._io.source import ArraySource, Box, whole
 from ..._operators.dct import cells

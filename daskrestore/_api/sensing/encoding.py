@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..._engine import Shape, extent, split, within
 from ..._errors import InputError
 from ..._io import store
-from ..._io.archive_entry import Design, Entry, Listed
+from ..._io.archive.entry import Design, Entry, Listed
 from ..._io.image import Image, default_dims, jsonable, package
 from ..._io.limits import decode_limit, in_bytes
 from ..._io.read import read_image

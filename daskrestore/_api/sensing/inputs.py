@@ -9,8 +9,10 @@ from typing import Any
 
 from ..._errors import InputError
 from ..._io import store, workspace
+from ..._io.archive.index import is_archive
 from ..._io.formats import SUFFIXES
-from ..._io.read import is_path, split_selector
+from ..._io.read import split_selector
+from ..._io.store import is_path
 
 _ZARR_MARKS = {"zarr.json", ".zarray", ".zgroup"}
 
@@ -92,7 +94,6 @@ def _is_zarr(folder: str) -> bool:
 
 def _walk(folder: str, archive: str) -> Iterator[str]:
     """Hidden files, archives, unfinished runs and links to folders are passed over."""
-    from ..._io.archive import is_archive
 
     for name in store.names(folder):
         path = store.join(folder, name)

@@ -11,9 +11,9 @@ import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import StorageError
-from . import limits, store
-from .source import Box, whole
+from ..._errors import StorageError
+from .. import limits, store
+from ..source import Box, whole
 
 METADATA = "zarr.json"
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError, StorageError
-from . import limits, store
-from .archive_chunks import METADATA, Chunked, checksum, damage, read_file, write_group
-from .image import Coordinate, Image
-from .source import ArraySource, whole
+from ..._errors import InputError, StorageError
+from .. import limits, store
+from ..image import Coordinate, Image
+from ..source import ArraySource, whole
+from .chunks import METADATA, Chunked, checksum, damage, read_file, write_group
 
 Shape = tuple[int, ...]
 

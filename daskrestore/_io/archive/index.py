@@ -1,4 +1,4 @@
-"""An archive of measured images. Its index is written last and in one step, so it lists only whole images."""
+"""An archive's index. It is written last and in one step, so it lists only whole images."""
 
 import json
 import math
@@ -7,14 +7,14 @@ import time
 from contextlib import suppress
 from typing import Any, Self
 
-from .._errors import InputError, StorageError
-from .._options import suggestion
-from .._version import __version__
-from . import lock, store, workspace
-from .archive_chunks import METADATA, write_group
-from .archive_entry import GROUP_NAME, IMAGES, OPERATORS, Entry, Listed
-from .read import is_path
-from .source import whole
+from ..._errors import InputError, StorageError
+from ..._options import suggestion
+from ..._version import __version__
+from .. import lock, store, workspace
+from ..source import whole
+from ..store import is_path
+from .chunks import METADATA, write_group
+from .entry import GROUP_NAME, IMAGES, OPERATORS, Entry, Listed
 
 KEY = "daskrestore_archive"
 FORMAT_VERSION = 1

@@ -1,0 +1,1 @@
+"""An archive of measured images: its index, each image's entry, and their chunks."""
