@@ -57,3 +57,10 @@ def test_the_public_names():
     assert sorted(dr.__all__) == expected.split()
     assert all(getattr(dr, name).__doc__ for name in dr.__all__)
     assert all(path.name.startswith("_") for path in PACKAGE.iterdir() if path.name != "py.typed")
+
+
+def test_no_module_imports_a_private_name_of_another():
+    def is_private(name):
+        return name[0] == "daskrestore" and len(name) > 2 and name[-1][0] == "_" and name[-1][-1] != "_"
+
+    assert not [(str(path), name) for path, _ in modules() for name in imports(path) if is_private(name)]

@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_limits
 
 from .._engine import Stop, memory
 from .._engine.executor import TilesLost
-from .._engine.placement import Placement, local_cluster
+from .._engine.local import local_cluster
+from .._engine.placement import Placement
 from .._errors import ClusterError
 from .running import Running
 

@@ -14,7 +14,7 @@ from .._engine.planner import Demand
 from .._engine.transfer import checksum
 from .._errors import InputError, warn
 from .._io import store
-from .._io.image import Image, jsonable
+from .._io.image import jsonable, spatial_axes, with_channels
 from .._io.read import read_image
 from .._io.source import plane as plane_of
 from .._io.store import is_path
@@ -30,7 +30,7 @@ from .._solvers.splitting_stop import stopped_at_noise
 from .job import Index, Job, Plane, Solved
 from .noise import sky_level, sunken_part
 from .observation import NoiseModel, Observation
-from .optics import Optics, spatial_axes, with_channels
+from .optics import Optics
 from .priors import Regulariser, Setting
 from .result import Result
 from .run import run
@@ -207,11 +207,11 @@ class _Deconvolution:
             **self.noise.settings,
         }
         notes = {
-            "input": _named(image),
+            "input": image.address,
             "axes": self.optics.axes,
             "psf": [_described(each) for each in _listed(psf)],
             "psf_keywords": shaping,
-            "maps": {name: _named(given) for name, given in self.noise.maps.items()},
+            "maps": {name: given.address for name, given in self.noise.maps.items()},
         }
         inputs = {"image": image, **self.noise.maps}
         return Job(
@@ -363,8 +363,3 @@ def _names_a_file(psf: Any) -> bool:
 
 def _described(psf: Any) -> str | None:
     return store.absolute(psf) if _names_a_file(psf) else psf if isinstance(psf, str) else None
-
-
-def _named(image: Image) -> str | None:
-    """The path, with its selector, that reads an image again."""
-    return image.path and image.path + (f"[{image.part}]" if image.part else "")

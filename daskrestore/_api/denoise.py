@@ -9,16 +9,14 @@ from .._denoisers import DENOISERS, LOSSES, candidates
 from .._engine import Shape
 from .._engine.planner import Demand
 from .._errors import InputError
-from .._io.image import Image, jsonable
+from .._io.image import Image, jsonable, spatial_axes, with_channels
 from .._io.read import read_image
 from .._options import auto_or_number, choice, integer, known_keywords
 from .._solvers.denoising.method import Method
-from .deconvolve import _named
 from .denoising.risk import choose_amount
 from .denoising.treatment import treat
 from .job import Job, Plane, Solved
 from .observation import NoiseModel
-from .optics import spatial_axes, with_channels
 from .result import Result
 from .run import run
 from .running import Path, RunKeywords, Running
@@ -170,9 +168,9 @@ class _Denoising:
             **self.noise.settings,
         }
         notes = {
-            "input": _named(image),
+            "input": image.address,
             "axes": self.noise.axes,
-            "maps": {name: _named(given) for name, given in self.noise.maps.items()},
+            "maps": {name: given.address for name, given in self.noise.maps.items()},
         }
         return Job(
             "denoise",

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 Patches = Sequence[tuple[NDArray[Any], NDArray[Any]]]
 """Pixels, each array with its weights."""
 
-_MAD_TO_SIGMA = 1.482602218505602  # one over the normal distribution's upper quartile
+MAD_TO_SIGMA = 1.482602218505602  # one over the normal distribution's upper quartile
 _BLANK = 1e-3
 _BIN = 4
 
@@ -36,7 +36,7 @@ def noise_level(patches: Patches) -> float:
         return 0.0
     median, mean = float(np.median(found)), float(found.mean())
     # Where most of the image is blank, as with few photons, the median says nothing of the rest.
-    return _MAD_TO_SIGMA * median if median > _BLANK * mean else math.sqrt(math.pi / 2) * mean
+    return MAD_TO_SIGMA * median if median > _BLANK * mean else math.sqrt(math.pi / 2) * mean
 
 
 def correlated_level(patches: Patches) -> float:
@@ -51,7 +51,7 @@ def correlated_level(patches: Patches) -> float:
     if below.size < max(values.size / 20, 50):
         return 0.0
     return min(
-        -_MAD_TO_SIGMA * float(np.median(below)), noise_level([(s, 1.0 * whole) for s, whole in blocks])
+        -MAD_TO_SIGMA * float(np.median(below)), noise_level([(s, 1.0 * whole) for s, whole in blocks])
     )
 
 

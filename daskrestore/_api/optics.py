@@ -9,26 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._io.image import Image, default_dims
+from .._io.image import Image, default_dims, spatial_axes
 from .._io.read import read_array, split_selector
 from .._io.store import is_path
-from .._options import integer
 from .._psf import PSF, as_psf
 from .job import Index, plane_indices
-
-
-def with_channels(image: Image, channel_axis: int | None) -> Image:
-    """The image, with the user's word on which axis holds its channels."""
-    if channel_axis is None:
-        return image
-    axis = integer("channel_axis", channel_axis, least=-image.ndim, most=image.ndim - 1) % image.ndim
-    if image.ndim == 1:
-        raise InputError("A signal with one axis has no channel axis. Leave channel_axis out.")
-    return replace(image, channel_axis=axis, alpha=image.alpha if axis == image.channel_axis else None)
-
-
-def spatial_axes(image: Image) -> tuple[int, ...]:
-    return tuple(axis for axis in range(image.ndim) if axis != image.channel_axis)
 
 
 @dataclass(frozen=True)

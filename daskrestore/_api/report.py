@@ -9,14 +9,14 @@ from typing import Any
 
 from .._errors import InputError, warn
 from .._io import store
-from .._io.image import Image
+from .._io.image import Image, spatial_axes
 from .._io.read import read_image, split_selector
 from .._io.source import plane
 from .._io.store import is_path
 from .._psf import PSF, as_psf
 from .job import Index
 from .observation import NoiseModel
-from .optics import Optics, spatial_axes
+from .optics import Optics
 from .reporting.figure import SIGNATURE, Curves, Panel, figure_png
 from .reporting.residual import ByPlane, Fit
 from .result import Result

@@ -27,7 +27,6 @@ if TYPE_CHECKING:
 
     from .link import Link
 
-__all__ = ["Placement", "connect", "current_client", "local_cluster"]
 
 _CONNECT_SECONDS = 4
 _THREADS_A_PROCESS = 4  # in a cluster of our own choosing; more would queue for the interpreter lock

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._errors import InputError
+from .._options import integer
 from .source import Source
 
 CHANNEL_DIMS = frozenset(
@@ -60,6 +62,11 @@ class Image:
         return len(self.shape)
 
     @property
+    def address(self) -> str | None:
+        """The path, with its selector, that reads the image again."""
+        return self.path and self.path + (f"[{self.part}]" if self.part else "")
+
+    @property
     def header(self) -> Any:
         """A copy of the FITS header as an `astropy.io.fits.Header`, or an empty dict if there is none."""
         if "fits_header" not in self.attrs:
@@ -108,6 +115,20 @@ def channel_axis(dims: tuple[str, ...]) -> int | None:
     """The last axis whose name says that it holds channels."""
     named = [i for i, dim in enumerate(dims) if dim.lower() in CHANNEL_DIMS]
     return named[-1] if named and len(dims) > 2 else None
+
+
+def with_channels(image: Image, channel_axis: int | None) -> Image:
+    """The image, with the user's word on which axis holds its channels."""
+    if channel_axis is None:
+        return image
+    axis = integer("channel_axis", channel_axis, least=-image.ndim, most=image.ndim - 1) % image.ndim
+    if image.ndim == 1:
+        raise InputError("A signal with one axis has no channel axis. Leave channel_axis out.")
+    return replace(image, channel_axis=axis, alpha=image.alpha if axis == image.channel_axis else None)
+
+
+def spatial_axes(image: Image) -> tuple[int, ...]:
+    return tuple(axis for axis in range(image.ndim) if axis != image.channel_axis)
 
 
 def jsonable(value: Any) -> Any:

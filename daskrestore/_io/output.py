@@ -26,7 +26,6 @@ from .store import is_path
 if TYPE_CHECKING:
     from .staging import Stage
 
-__all__ = ["Output", "read_provenance"]
 
 _GROUP_KEYS = (".zmetadata", ".zgroup", "zarr.json")
 

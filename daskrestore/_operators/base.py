@@ -148,7 +148,7 @@ def _labelled_like(labelled: Any, array: Any) -> Any:
     return type(labelled)(array, coords, dims, labelled.name, labelled.attrs)
 
 
-class _Wrapper(Operator):
+class Wrapper(Operator):
     """An operator that is another, unless a subclass says otherwise."""
 
     def __init__(self, inner: Operator) -> None:
@@ -160,8 +160,14 @@ class _Wrapper(Operator):
     def _core(self) -> Shape:
         return self.inner._core
 
+    def _layout_in(self, layout_out: Layout) -> Layout:
+        return self.inner._layout_in(layout_out)
 
-class _Adjoint(_Wrapper):
+    def _layout_out(self, layout_in: Layout) -> Layout:
+        return self.inner._layout_out(layout_in)
+
+
+class _Adjoint(Wrapper):
     def __init__(self, inner: Operator) -> None:
         super().__init__(inner)
         self.shape_in, self.shape_out = inner.shape_out, inner.shape_in
@@ -186,7 +192,7 @@ class _Adjoint(_Wrapper):
         return f"{self.inner!r}.T"
 
 
-class Counted(_Wrapper):
+class Counted(Wrapper):
     """An operator whose products count towards `Result.products`."""
 
     def _forward(self, x: Field) -> Field:
@@ -196,12 +202,6 @@ class Counted(_Wrapper):
     def _adjoint(self, y: Field) -> Field:
         y.executor.products += 1
         return self.inner._adjoint(y)
-
-    def _layout_in(self, layout_out: Layout) -> Layout:
-        return self.inner._layout_in(layout_out)
-
-    def _layout_out(self, layout_in: Layout) -> Layout:
-        return self.inner._layout_out(layout_in)
 
 
 class _Product(Operator):

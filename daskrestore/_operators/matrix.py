@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .._engine import Field, Layout, Window, everywhere, map_tiles
 from .._io.source import Box, whole
-from .base import Operator, _Wrapper
+from .base import Operator, Wrapper
 
 
 class BlockMatrix(Operator):
@@ -83,7 +83,7 @@ def _cut_out(box: Box, v: Window) -> NDArray[Any]:
     return v.read(box)
 
 
-class ScaledColumns(_Wrapper):
+class ScaledColumns(Wrapper):
     """A diag(scale). The scale is made anew for each product, so that a formula for it takes no memory."""
 
     def __init__(self, inner: Operator, scale: Callable[[], Field]) -> None:
@@ -95,9 +95,3 @@ class ScaledColumns(_Wrapper):
 
     def _adjoint(self, y: Field) -> Field:
         return self.inner._adjoint(y) * self.scale()
-
-    def _layout_in(self, layout_out: Layout) -> Layout:
-        return self.inner._layout_in(layout_out)
-
-    def _layout_out(self, layout_in: Layout) -> Layout:
-        return self.inner._layout_out(layout_in)

@@ -60,7 +60,7 @@ class Wavelet(Operator):
         if _names_a_wavelet(shape) and not _names_a_wavelet(wavelet):
             wavelet, shape = shape, wavelet
         self._given = wavelet
-        self.wavelet, low = _scaling_filter(wavelet)
+        self.wavelet, low = scaling_filter(wavelet)
         self.shape_in = self.shape_out = as_shape(shape)
         self.axes = _as_axes(axes, len(self.shape_in))
         lengths = [self.shape_in[axis] for axis in self.axes]
@@ -179,7 +179,8 @@ def _names_a_wavelet(value: object) -> bool:
     return isinstance(value, str) or hasattr(value, "rec_lo")
 
 
-def _scaling_filter(wavelet: Any) -> tuple[str, tuple[float, ...]]:
+def scaling_filter(wavelet: Any) -> tuple[str, tuple[float, ...]]:
+    """The name and the low-pass taps of a user's wavelet, which must be orthogonal."""
     import pywt
 
     names = [name for family in _FAMILIES for name in pywt.wavelist(family)]

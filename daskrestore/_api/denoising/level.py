@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ..._operators.repair import spikes_in
-from ..noise import _MAD_TO_SIGMA, Patches, noise_level
+from ..noise import MAD_TO_SIGMA, Patches, noise_level
 
 Array = NDArray[Any]
 
@@ -57,7 +57,7 @@ def contaminated_noise(pieces: Patches, sigma: float | None) -> tuple[float, flo
     level = sigma or 0.0
     if not sigma:  # only the flat patches count, so it does no harm that the median also removes detail
         residuals = [b - median_filter(b, 5 if b.ndim == 1 else 3) for b, _ in pieces]
-        level = _MAD_TO_SIGMA * float(np.median(np.abs(residuals)))
+        level = MAD_TO_SIGMA * float(np.median(np.abs(residuals)))
         for _ in range(3):
             cleaned = [
                 (b - r * (abs(r) > 3 * level), good) for (b, good), r in zip(pieces, residuals, strict=True)
@@ -74,7 +74,7 @@ def _between_pairs(pieces: Patches) -> float:
         return 0.0
     steps = np.concatenate([np.diff(np.where(good > 0, b, np.nan)).ravel() for b, good in pieces])
     steps = np.abs(steps[np.isfinite(steps)])
-    return _MAD_TO_SIGMA * float(np.median(steps)) / math.sqrt(2) if steps.size else 0.0
+    return MAD_TO_SIGMA * float(np.median(steps)) / math.sqrt(2) if steps.size else 0.0
 
 
 def _patches(pieces: Patches) -> tuple[Array, Sequence[int]]:

@@ -14,7 +14,7 @@ from ..._engine import Shape, extent, split, within
 from ..._errors import InputError
 from ..._io import store
 from ..._io.archive.entry import Design, Entry, Listed
-from ..._io.image import Image, default_dims, jsonable, package
+from ..._io.image import Image, default_dims, jsonable, package, spatial_axes, with_channels
 from ..._io.limits import decode_limit, in_bytes
 from ..._io.read import read_image
 from ..._io.record import packed_coordinates
@@ -25,7 +25,6 @@ from ..._operators.dct import cells, grid
 from ..._operators.sensing import Sensing
 from ..._operators.sensing_patterns import draw
 from ..job import plane_indices
-from ..optics import spatial_axes, with_channels
 from .inputs import Named
 
 Array = NDArray[Any]

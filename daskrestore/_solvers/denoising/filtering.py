@@ -11,7 +11,7 @@ from ..._engine import Field, Shape, Solver, State, Stop, Value, evaluate, sqrt,
 from ..._errors import InputError
 from ..._objectives.robust import L1Loss
 from ..._operators.patches import QUICK, THOROUGH, collaborate
-from ..._operators.wavelet import _scaling_filter
+from ..._operators.wavelet import scaling_filter
 from ..._operators.wavelet_shrinkage import WaveletShrinkage
 from ..._options import flag, integer
 from .method import Method
@@ -117,7 +117,7 @@ class Nonlocal(_Filter):
 class Shrinkage(_Filter):
     def __init__(self, shape: Shape, wavelet: Any = "haar", levels: int | None = None) -> None:
         super().__init__(shape)
-        ndim, (name, low) = len(shape), _scaling_filter(wavelet)
+        ndim, (name, low) = len(shape), scaling_filter(wavelet)
         levels = _LEVELS[ndim - 1] if levels is None else integer("levels", levels, least=1, most=16)
         self.shrinkage = WaveletShrinkage(low, levels, ndim)
         self.reach = self.shrinkage.reach
