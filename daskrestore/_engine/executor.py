@@ -82,5 +82,5 @@ class Embedded(Executor):
 
 
 def _pieces(tiles: list[Any], reach: Reach, task: int) -> list[Piece]:
-    read = [task, *exchange(reach).senders[task]] if reach.widths else range(len(tiles))
+    read = [task, *exchange(reach).neighbours[task]] if reach.widths else range(len(tiles))
     return [(reach.layout.box(tile), tiles[tile]) for tile in read]

@@ -6,21 +6,18 @@ use of the cache, and the packs decide only how many tasks there are, and may ch
 
 import itertools
 import uuid
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from operator import getitem
 from typing import Any
 
 from dask.task_spec import List, Task, TaskRef
 
-from .._io.source import Box
 from . import threads
 from .executor import Tiles
-from .layout import grow, overlap, within
+from .layout import within
 from .stages import Stage
-from .window import Piece, Reach, images
+from .window import Piece, Reach, exchange
 
 Key = tuple[str, int, int]
 
@@ -57,41 +54,11 @@ def tiles_of(pack: int, packs: int, count: int) -> range:
     return range(-(-pack * count // packs), -(-(pack + 1) * count // packs))
 
 
-@dataclass(frozen=True)
-class _Border:
-    """A halo exchange between packs."""
-
-    neighbours: list[list[int]]  # for each tile, the other tiles that it reads from
-    senders: list[list[int]]  # for each pack, the other packs that it reads from
-    strips: list[dict[int, list[Box]]]  # for each pack, the parts of its tiles that other packs read
-
-
-@lru_cache(maxsize=64)
-def _border(reach: Reach, packs: int) -> _Border:
-    assert reach.widths is not None
-    layout, count = reach.layout, reach.layout.count
-    boxes = list(layout.boxes())
-    neighbours: list[set[int]] = [set() for _ in boxes]
-    senders: list[set[int]] = [set() for _ in range(packs)]
-    strips: list[dict[int, list[Box]]] = [defaultdict(list) for _ in range(packs)]
-    for reader, box in enumerate(boxes):
-        for _, needed, _ in images(grow(box, *reach.widths), layout.shape, reach.mode):
-            for tile in set(layout.meeting(needed)) - {reader}:
-                neighbours[reader].add(tile)
-                here, there = reader * packs // count, tile * packs // count
-                if here != there and (new := overlap(needed, boxes[tile])):
-                    senders[here].add(there)
-                    held = strips[there][tile]  # only those that no other contains
-                    if not any(overlap(old, new) == new for old in held):
-                        held[:] = [*(old for old in held if overlap(old, new) != old), new]
-    return _Border([sorted(each) for each in neighbours], [sorted(each) for each in senders], strips)
-
-
 def _cut_edges(value: Any, reach: Reach, packs: int, pack: int) -> Pack:
     tiles, first = _unpacked(value), tiles_of(pack, packs, reach.layout.count).start
     edges = {
         tile: [(strip, tiles[tile - first][within(strip, reach.layout.box(tile))].copy()) for strip in strips]
-        for tile, strips in _border(reach, packs).strips[pack].items()
+        for tile, strips in exchange(reach, packs).strips[pack].items()
     }
     return Pack(edges, sum(pixels.nbytes for pieces in edges.values() for _, pixels in pieces))
 
@@ -105,7 +72,7 @@ def _seen(reach: Reach, packs: int, mine: range, parts: list[Any]) -> list[list[
     held = {tile: pieces for pack in edges for tile, pieces in pack.items.items()}
     for tile, pixels in zip(mine, _unpacked(own), strict=True):
         held[tile] = [(reach.layout.box(tile), pixels)]
-    neighbours = _border(reach, packs).neighbours
+    neighbours = exchange(reach, packs).neighbours
     return [[piece for other in (tile, *neighbours[tile]) for piece in held[other]] for tile in mine]
 
 
@@ -205,7 +172,7 @@ class Graph:
             self._unbundle(serial)
             return [List(*self._values(serial))] * packs
         if (serial, reach) not in self._windows:
-            own, border = self._values(serial), _border(reach, packs)
+            own, border = self._values(serial), exchange(reach, packs)
             cuts = [
                 (value, reach, packs, pack) if border.strips[pack] else None
                 for pack, value in enumerate(self._origins.get(serial, own))

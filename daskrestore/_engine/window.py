@@ -48,26 +48,30 @@ class Reach:
 
 @dataclass(frozen=True)
 class Exchange:
-    """Who sends what in one halo exchange."""
+    """Who sends what in one halo exchange between packs, which are runs of neighbouring tiles."""
 
-    senders: list[list[int]]  # for each task, the other tiles that it reads from
-    strips: list[list[Box]]  # for each tile, the parts of it that other tasks read
+    neighbours: list[list[int]]  # for each tile, the other tiles that it reads from
+    senders: list[list[int]]  # for each pack, the other packs that it reads from
+    strips: list[dict[int, list[Box]]]  # for each pack, the parts of its tiles that other packs read
 
 
 @lru_cache(maxsize=64)
-def exchange(reach: Reach) -> Exchange:
+def exchange(reach: Reach, packs: int = 1) -> Exchange:
     assert reach.widths is not None
-    layout = reach.layout
+    layout, count = reach.layout, reach.layout.count
     boxes = list(layout.boxes())
-    senders: list[set[int]] = [set() for _ in boxes]
-    strips: list[list[Box]] = [[] for _ in boxes]
-    for task, box in enumerate(boxes):
+    neighbours: list[set[int]] = [set() for _ in boxes]
+    senders: list[set[int]] = [set() for _ in range(packs)]
+    strips: list[dict[int, list[Box]]] = [{} for _ in range(packs)]
+    for reader, box in enumerate(boxes):
         for _, needed, _ in images(grow(box, *reach.widths), layout.shape, reach.mode):
-            for tile in layout.meeting(needed):
-                if tile != task and (strip := overlap(needed, boxes[tile])):
-                    senders[task].add(tile)
-                    _add_strip(strips[tile], strip)
-    return Exchange([sorted(tiles) for tiles in senders], strips)
+            for tile in set(layout.meeting(needed)) - {reader}:
+                neighbours[reader].add(tile)
+                here, there = reader * packs // count, tile * packs // count
+                if here != there and (strip := overlap(needed, boxes[tile])):
+                    senders[here].add(there)
+                    _add_strip(strips[there].setdefault(tile, []), strip)
+    return Exchange([sorted(each) for each in neighbours], [sorted(each) for each in senders], strips)
 
 
 def _add_strip(strips: list[Box], new: Box) -> None:

@@ -78,9 +78,9 @@ def test_halos_match_numpys_padding(data, shape, modes):
 
 
 def test_neighbours_are_sent_edges_only():
-    plan = exchange(Reach(Layout.regular((300, 300), (100, 100)), ((2, 2), (2, 2))))
-    assert plan.senders[4] == [0, 1, 2, 3, 5, 6, 7, 8]
-    assert sorted(en.extent(strip) for strip in plan.strips[4]) == [(2, 100), (2, 100), (100, 2), (100, 2)]
+    plan = exchange(Reach(Layout.regular((300, 300), (100, 100)), ((2, 2), (2, 2))), packs=9)
+    assert plan.neighbours[4] == plan.senders[4] == [0, 1, 2, 3, 5, 6, 7, 8]
+    assert sorted(en.extent(strip) for strip in plan.strips[4][4]) == [(2, 100), (2, 100), (100, 2), (100, 2)]
 
 
 def test_work_between_two_exchanges_is_one_stage_that_stores_only_what_is_named():
