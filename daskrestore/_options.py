@@ -1,10 +1,12 @@
 """The one way to validate an option. Each function returns the value in its plain type, or raises."""
 
 import difflib
+import inspect
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 from ._errors import InputError
 
@@ -84,6 +86,20 @@ def duration(name: str, value: object) -> float:
         return 3600.0 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
     units = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
     return quantity(name, value, units, "90, 15m, 2h or 01:30:00")
+
+
+def as_options(given: Any) -> dict[str, Any]:
+    """A copy of the user's `options`."""
+    try:
+        return {} if given is None else dict(given)
+    except (TypeError, ValueError):
+        raise InputError(f"options must be a dict of names and values, but is {given!r}.") from None
+
+
+def options_of(kind: Callable[..., Any]) -> set[str]:
+    """The options that a class or function takes: its parameters that have a default."""
+    parameters = inspect.signature(kind).parameters
+    return {name for name, parameter in parameters.items() if parameter.default is not parameter.empty}
 
 
 def known_keywords(owner: str, given: Iterable[str], known: Iterable[str]) -> None:

@@ -18,7 +18,7 @@ from .._io.formats import PICTURES, SUFFIXES
 from .._io.labelled import label, lazy
 from .._io.read import read_image
 from .._io.source import Box
-from .._options import choice, flag, suggestion
+from .._options import as_options, choice, flag, suggestion
 from .batch import Batch, Outcome
 from .result import Result
 from .running import Path, RunKeywords, Running
@@ -106,7 +106,7 @@ def decode(
         **running,
     )
     choice("method", method, ["auto", *DECODERS])
-    request = Request(method, flag("independent", independent), region, dict(options or {}))
+    request = Request(method, flag("independent", independent), region, as_options(options))
     path = locate(archive)
     index = read_index(path)
     images = _selected(index, name, path)

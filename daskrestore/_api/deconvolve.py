@@ -1,6 +1,5 @@
 """Deblur an image."""
 
-import inspect
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -23,7 +22,7 @@ from .._objectives.problem import Problem
 from .._operators.base import Counted
 from .._operators.blur import Blur
 from .._operators.fft import fft_library
-from .._options import auto_or_number, choice, known_keywords
+from .._options import as_options, auto_or_number, choice, known_keywords, options_of
 from .._psf import PSF, as_psf, target_kernel
 from .._solvers.early_stop import EarlyStop
 from .._solvers.splitting_stop import stopped_at_noise
@@ -160,7 +159,7 @@ def deconvolve(
         fixed,
         boundary,
         target_fwhm,
-        dict(options or {}),
+        as_options(options),
     )
     result = run(request.job(how, psf, shaping), how)
     return replace(
@@ -233,8 +232,8 @@ class _Deconvolution:
 
     def _methods(self) -> list[str]:
         """Those of the candidates that take the options given."""
-        of_prior = _keywords(self.problem.regulariser) if self.problem.regulariser else set()
-        takes = {method.name: of_prior | _keywords(method.load()) for method in self.problem.methods}
+        of_prior = options_of(self.problem.regulariser) if self.problem.regulariser else set()
+        takes = {method.name: of_prior | options_of(method.load()) for method in self.problem.methods}
         able = [name for name, known in takes.items() if known >= set(self.options)]
         first = self.problem.methods[0]
         if not able:
@@ -249,7 +248,9 @@ class _Deconvolution:
         return self.problem.regulariser and self._built(self.problem.regulariser, blur)
 
     def _built(self, kind: Any, first: Any) -> Any:
-        return kind(first, **{name: value for name, value in self.options.items() if name in _keywords(kind)})
+        return kind(
+            first, **{name: value for name, value in self.options.items() if name in options_of(kind)}
+        )
 
     def _demand(self, method: str, how: Running) -> Demand:
         solver = METHODS[method].load()
@@ -338,11 +339,6 @@ class _Deconvolution:
         from .report import result_png
 
         return result_png(self.optics.image, restored, provenance, self.optics, self.noise)
-
-
-def _keywords(kind: Any) -> set[str]:
-    """A constructor's keywords, after its first argument."""
-    return set(list(inspect.signature(kind).parameters)[1:])
 
 
 def _briefly(option: Any) -> Any:

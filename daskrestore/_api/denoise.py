@@ -1,6 +1,5 @@
 """Remove noise from an image."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
@@ -11,7 +10,7 @@ from .._engine.planner import Demand
 from .._errors import InputError
 from .._io.image import Image, jsonable, spatial_axes, with_channels
 from .._io.read import read_image
-from .._options import auto_or_number, choice, integer, known_keywords
+from .._options import as_options, auto_or_number, choice, integer, known_keywords, options_of
 from .._solvers.denoising.method import Method
 from .denoising.risk import choose_amount
 from .denoising.treatment import treat
@@ -116,7 +115,7 @@ def denoise(
         saturation=saturation,
     )
     noise.check(loss)
-    options = dict(options or {})
+    options = as_options(options)
     name, built = _method(method, tuple(source.shape[axis] for axis in axes), options)
     return run(_Denoising(noise, loss, name, built, fixed).job(how, options), how)
 
@@ -137,7 +136,7 @@ def _axes(image: Image, ndim: int | None) -> tuple[int, ...]:
 def _method(method: str, shape: Shape, options: dict[str, Any]) -> tuple[str, Method]:
     """The first of the candidates that takes the options given."""
     kinds = {each.name: each.load() for each in candidates(method, len(shape))}
-    takes = {name: set(inspect.signature(kind).parameters) - {"shape"} for name, kind in kinds.items()}
+    takes = {name: options_of(kind) for name, kind in kinds.items()}
     name = next((name for name in kinds if takes[name] >= set(options)), next(iter(kinds)))
     known_keywords(f"The method {name!r}", options, takes[name])
     return name, kinds[name](shape, **options)

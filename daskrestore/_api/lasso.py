@@ -1,6 +1,5 @@
 """Least squares with an l1 penalty, for any matrix or operator."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
@@ -19,7 +18,7 @@ from .._objectives.losses import Gaussian
 from .._objectives.priors import L1
 from .._objectives.problem import Problem
 from .._operators.base import Counted
-from .._options import choice, flag, known_keywords, number
+from .._options import as_options, choice, flag, known_keywords, number, options_of
 from .._solvers.certified import Certified
 from .._solvers.debias import debiased
 from .._solvers.shrinkage import Shrinkage
@@ -103,9 +102,9 @@ def lasso(
     )
     method = _METHODS[0] if choice("method", method, ["auto", *_METHODS]) == "auto" else method
     strength = number("strength", strength, least=0)
-    options = dict(options or {})
+    options = as_options(options)
     debias = flag("debias", options.pop("debias", debias))
-    keywords = list(inspect.signature(METHODS[method].load()).parameters)[1:]
+    keywords = options_of(METHODS[method].load())
     if continuation is not None or "continuation" in keywords:
         options.setdefault("continuation", continuation is None or flag("continuation", continuation))
     known_keywords(f"The method {method!r}", options, keywords)

@@ -1,12 +1,13 @@
 """Classic ways to find a sparse x with A x = b, for a dense matrix that fits in memory."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError
-from .._options import choice, integer, known_keywords, number
+from .._options import choice, integer, known_keywords, number, options_of
 
 Array = NDArray[np.float64]
 
@@ -32,8 +33,8 @@ def pursue(A: Any, b: Any, method: str = "basis-pursuit", **options: Any) -> Arr
     >>> np.flatnonzero(pursue(A, A[:, 7] - 2 * A[:, 30], "cosamp").round(6))
     array([ 7, 30])
     """
-    solve, keywords = _METHODS[choice("method", method, _METHODS)]
-    known_keywords(f"The method {method!r}", options, keywords)
+    solve = _METHODS[choice("method", method, _METHODS)]
+    known_keywords(f"The method {method!r}", options, options_of(solve))
     A, b = np.asarray(A), np.asarray(b)
     real = all(each.dtype.kind in "biuf" and np.isfinite(each).all() for each in (A, b))
     if not real or A.ndim != 2 or b.shape != A.shape[:1] or not A.size:
@@ -109,9 +110,9 @@ def _reweighted(A: Array, b: Array, p: float = 0.8, iterations: int = 300) -> Ar
     return x
 
 
-_METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "basis-pursuit": (_basis_pursuit, ()),
-    "matching-pursuit": (_matching_pursuit, ("iterations",)),
-    "cosamp": (_cosamp, ("sparsity", "iterations")),
-    "lp": (_reweighted, ("p", "iterations")),
+_METHODS: dict[str, Callable[..., Array]] = {
+    "basis-pursuit": _basis_pursuit,
+    "matching-pursuit": _matching_pursuit,
+    "cosamp": _cosamp,
+    "lp": _reweighted,
 }

@@ -1,6 +1,5 @@
 """The job that decodes one image of an archive, or a region of it."""
 
-import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -125,14 +124,10 @@ class Decoding:
     def _decoder(self, shape: Shape) -> Decoder[Any]:
         entry, options = self.entry, self.request.options
         decoding = choose(self.request.method, len(shape))
-        kind = decoding.load()
-        keywords = list(inspect.signature(kind).parameters.values())[1:]
-        if all(keyword.kind is not keyword.VAR_KEYWORD for keyword in keywords):
-            known_keywords(f"The method {decoding.name!r}", options, [keyword.name for keyword in keywords])
-        rate = min(entry.count / math.prod(entry.block), 1)
-        decoder: Decoder[Any] = kind(
-            Setup(decoding.name, shape, entry.block, rate, self.request.independent), **options
-        )
+        kind, rate = decoding.load(), min(entry.count / math.prod(entry.block), 1)
+        setup = Setup(decoding.name, shape, entry.block, rate, self.request.independent)
+        known_keywords(f"The method {decoding.name!r}", options, kind.options(setup))
+        decoder: Decoder[Any] = kind(setup, **options)
         return decoder
 
     def demand(self, how: Running) -> Demand:

@@ -17,6 +17,7 @@ from ..._engine.driver import S
 from ..._io.source import Box
 from ..._operators.base import Counted
 from ..._operators.sensing import Sensing
+from ..._options import options_of
 
 Array = NDArray[Any]
 
@@ -128,13 +129,16 @@ class Decoder(Solver[S]):
     A state's `residual_norm` is about how far its denoised estimate lies from having them.
     """
 
-    iterations: int | None = None  # the steps that it takes by default; with None, it runs to its tolerance
     reach = 0  # pixels that a step reads beyond a tile
     align = 1  # cuts must lie at multiples of this, as well as of the block
     data: Measured
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
+
+    @classmethod
+    def options(cls, setup: Setup) -> set[str]:
+        return options_of(cls)
 
     def pose(self, data: Measured) -> None:
         """Take the measurements, before the first step or a resumed one."""

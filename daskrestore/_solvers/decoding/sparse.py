@@ -1,6 +1,5 @@
 """Decode with any `lasso` method: few coefficients in a wavelet basis, or in each block's DCT, are large."""
 
-import inspect
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..._objectives.problem import Problem
 from ..._operators.base import Counted
 from ..._operators.dct import BlockDct
 from ..._operators.wavelet import Wavelet
-from ..._options import choice, known_keywords, number
+from ..._options import choice, number, options_of
 from .base import Decoder, Measured, Setup
 
 _LEVELS = 3
@@ -51,11 +50,11 @@ class Sparse(Decoder[Any]):
         )
         self.strength = number("strength", strength, above=0)
         self.method, self.own = METHODS[setup.method].load(), own
-        names = (
-            name for kind in (Sparse, self.method) for name in list(inspect.signature(kind).parameters)[1:]
-        )
-        known_keywords(f"The method {setup.method!r}", own, set(names) - {"own"})
         self.fields, self.saved, self.align = self.method.fields + 2, self.method.saved, self.W._align
+
+    @classmethod
+    def options(cls, setup: Setup) -> set[str]:
+        return options_of(cls) | options_of(METHODS[setup.method].load())
 
     def pose(self, data: Measured) -> None:
         super().pose(data)
