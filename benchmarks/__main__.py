@@ -19,7 +19,7 @@ def main(names: list[str]) -> int:
         sys.exit(f"No benchmark is called {', '.join(unknown)}. There are: {', '.join(NAMES)}.")
     if len(names) != 1:  # each in a process of its own, so that none inherits another's heap
         return max(subprocess.call([sys.executable, "-m", "benchmarks", name]) for name in names or NAMES)
-    warnings.filterwarnings("ignore", module="daskrestore")
+    warnings.simplefilter("ignore", UserWarning)
     print(f"\n{names[0]}\n\n| What | Measured | Goal | From |\n|---|---|---|---|", flush=True)
     for figure in importlib.import_module(f"benchmarks.{names[0]}").measure():
         print(figure, flush=True)

@@ -20,10 +20,15 @@ def _helpers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="daskrestore")
 
 
+def granted() -> int:
+    """How many threads `each` may keep busy, when called from this one."""
+    return getattr(_local, "threads", 1)
+
+
 @contextmanager
 def using(threads: int) -> Iterator[None]:
     """Let `each`, called from this thread, keep so many threads busy."""
-    before = getattr(_local, "threads", 1)
+    before = granted()
     _local.threads = max(threads, 1)
     try:
         yield
@@ -33,15 +38,15 @@ def using(threads: int) -> Iterator[None]:
 
 def each(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`[function(item) for item in items]` on the threads granted. Spare threads pass to nested calls."""
-    granted = getattr(_local, "threads", 1)
-    team = min(granted, len(items))
+    threads = granted()
+    team = min(threads, len(items))
     if team <= 1:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
     todo = list(enumerate(items))[::-1]
 
     def work() -> None:
-        with using(granted // team):
+        with using(threads // team):
             try:
                 while True:
                     try:

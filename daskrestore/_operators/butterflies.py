@@ -56,8 +56,22 @@ def pair_buffer(shape: Shape) -> Floats:
 
 def circulate(pair: Floats, shape: Shape, spectrum: Floats) -> None:
     """Convolve the corner `shape` of both blocks of a `pair_buffer`, in place."""
+    _circulate(pair.reshape(-1), pair.shape[2], *_plan(shape, spectrum))
+
+
+def overlap_save(
+    x: Floats, blocks: NDArray[np.intp], taps: Shape, shape: Shape, spectrum: Floats, out: Floats
+) -> None:
+    """Fill blocks of `out`, two at a time, with the valid convolution of `x`.
+
+    Each row of `blocks` is the top and the left of one in `x`, then in `out`, and its height and width.
+    """
+    _overlap_save(x, blocks, taps[0] - 1, taps[1] - 1, pair_buffer(shape), out, _plan(shape, spectrum))
+
+
+def _plan(shape: Shape, spectrum: Floats) -> tuple[Any, ...]:
     strip = memory.scratch("fft strip", (2 * WIDTH * shape[1],), np.float32)
-    _circulate(pair.reshape(-1), pair.shape[2], *factors(shape[0]), *factors(shape[1]), spectrum, strip)
+    return *factors(shape[0]), *factors(shape[1]), spectrum, strip
 
 
 @kernel(_nrt=False)
@@ -158,3 +172,29 @@ def _circulate(
                 transpose(strip, (2 * column + part) * width, 2 * width, x, at, pitch)
     for column in range(0, columns, width):
         _transform(x, column, second + column, pitch, down, roots_down, back)
+
+
+@kernel
+def _overlap_save(x: Floats, blocks: Any, up: int, back: int, pair: Floats, out: Floats, plan: Any) -> None:
+    """The first `up` rows and `back` columns of each block's circular convolution have wrapped around."""
+    for first in range(0, len(blocks), 2):
+        two = blocks[first : first + 2]
+        for part in range(2):
+            height = width = top = left = 0
+            if part < len(two):
+                top, left, height, width = two[part, 0], two[part, 1], two[part, 4] + up, two[part, 5] + back
+            for row in range(height):
+                _copy(x[top + row, left : left + width], pair[part, row])
+                pair[part, row, width:] = 0
+            pair[part, height:] = 0
+        _circulate(pair.reshape(-1), pair.shape[2], *plan)
+        for part in range(len(two)):
+            top, left, height, width = two[part, 2:]
+            for row in range(height):
+                _copy(pair[part, up + row, back : back + width], out[top + row, left:])
+
+
+@kernel(inline="always")
+def _copy(source: Floats, target: Floats) -> None:
+    for i in range(source.size):  # several times as fast as numba's assignment of slices
+        target[i] = source[i]

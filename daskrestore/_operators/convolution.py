@@ -23,7 +23,8 @@ Reader = Callable[[Box, NDArray[Any]], Any]
 
 _DIRECT_TAPS = 100  # an FFT costs about as much for each pixel as this many taps
 _BLOCK_PIXELS = 200_000  # a block and its spectrum then stay in a core's own cache, or near it
-_CALL_PIXELS = 15_000  # the interpreter's share of a block costs as much as so many pixels
+_CALL_PIXELS = 2_000  # starting a block costs as much as so many pixels
+_SLAB_SIDE = 1200  # a little more than a usual tile's
 _SPECTRA_BYTES = 96 << 20
 _LANES = 1024
 _UNROLL = 8
@@ -48,44 +49,58 @@ class Convolution:
 
     def __call__(self, read: Reader, box: Box, out: NDArray[Any]) -> None:
         """Fill `out` with the box of the result."""
-        paired = not self._passes and fft_library(out.dtype, self.taps.shape) == "built-in"
-        sizes = (_pair_shape if paired else _block_shape)(extent(box), self.taps.shape)
-        blocks = split(box, [n - k + 1 for n, k in zip(sizes, self.taps.shape, strict=True)])
+        if not self._passes and fft_library(out.dtype, self.taps.shape) == "built-in":
+            self._in_pairs(read, box, out)
+            return
+        sizes = _block_shape(extent(box), self.taps.shape)
+        spectrum = None if self._passes else self._spectrum(spectrum_of, sizes, out.dtype)
 
-        def directly(block: Box) -> None:
-            result = self._directly(read, grow(block, self.before, self.after), out.dtype)
-            out[within(block, box)] = result[_corner(extent(block))]
+        def convolve(block: Box) -> None:
+            needed = grow(block, self.before, self.after)
+            if spectrum is None:
+                result = self._directly(read, needed, out.dtype)[_corner(extent(block))]
+            else:
+                result = self._by_library(read, needed, block_buffer(sizes, out.dtype), spectrum)
+            out[within(block, box)] = result
 
-        def by_library(block: Box) -> None:
-            buffer = block_buffer(sizes, out.dtype)
-            out[within(block, box)] = circulate(buffer, spectrum, self._fill(buffer, read, block))
+        threads.each(convolve, split(box, self._steps(sizes)))
 
-        def in_pairs(two: list[Box]) -> None:
-            pair = butterflies.pair_buffer(sizes)
-            pair[len(two) :] = 0
-            keeps = [self._fill(pair[part][_corner(sizes)], read, block) for part, block in enumerate(two)]
-            butterflies.circulate(pair, sizes, spectrum)
-            for part, block in enumerate(two):
-                out[within(block, box)] = pair[part][keeps[part]]
+    def _steps(self, sizes: Shape) -> list[int]:
+        """How many results a block gives along each axis."""
+        return [n - k + 1 for n, k in zip(sizes, self.taps.shape, strict=True)]
 
-        key = self._digest, self.taps.shape, sizes, out.dtype, paired
-        if self._passes:
-            threads.each(directly, blocks)
-        elif paired:
-            spectrum = _spectra.get(key, lambda: butterflies.spectrum_of(self.taps, sizes))
-            threads.each(in_pairs, [blocks[at : at + 2] for at in range(0, len(blocks), 2)])
-        else:
-            spectrum = _spectra.get(key, lambda: spectrum_of(self.taps, sizes, out.dtype))
-            threads.each(by_library, blocks)
+    def _spectrum(self, make: Callable[..., NDArray[Any]], *arguments: Any) -> NDArray[Any]:
+        return _spectra.get((self._digest, self.taps.shape, *arguments), lambda: make(self.taps, *arguments))
 
-    def _fill(self, buffer: NDArray[Any], read: Reader, block: Box) -> Box:
-        """Read a block's input for overlap-save. Return where its results will lie, past those that wrap."""
-        needed = grow(block, self.before, self.after)
+    def _in_pairs(self, read: Reader, box: Box, out: NDArray[Any]) -> None:
+        """A slab of blocks is read at once, so that the interpreter has no part in each block."""
+        sizes = _pair_shape(extent(box), self.taps.shape)
+        spectrum, steps = self._spectrum(butterflies.spectrum_of, sizes), self._steps(sizes)
+        for slab in split(box, [step * 2 * math.ceil(_SLAB_SIDE / step / 2) for step in steps]):
+            needed = grow(slab, self.before, self.after)
+            x = memory.scratch("fft slab", extent(needed), out.dtype)
+            read(needed, x)
+            tops = itertools.product(
+                *(range(0, n, step) for n, step in zip(extent(slab), steps, strict=True))
+            )
+            starts, shift = np.array(list(tops)), [span.start for span in within(slab, box)]
+            blocks = np.hstack([starts, starts + shift, np.minimum(steps, extent(slab) - starts)])
+            work = functools.partial(
+                butterflies.overlap_save, x, taps=self.taps.shape, shape=sizes, spectrum=spectrum, out=out
+            )
+            share = 2 * math.ceil(len(blocks) / 2 / threads.granted())  # whole pairs, for the same bits
+            threads.each(work, [blocks[at : at + share] for at in range(0, len(blocks), share)])
+
+    def _by_library(
+        self, read: Reader, needed: Box, buffer: NDArray[Any], spectrum: NDArray[Any]
+    ) -> NDArray[Any]:
+        """Overlap-save: the first taps - 1 results along each axis have wrapped around, and are dropped."""
         filled = extent(needed)
         read(needed, buffer[_corner(filled)])
         for axis, n in enumerate(filled):
             buffer[(*[slice(None)] * axis, slice(n, None))] = 0
-        return tuple(slice(k - 1, n) for k, n in zip(self.taps.shape, filled, strict=True))
+        keep = tuple(slice(k - 1, n) for k, n in zip(self.taps.shape, filled, strict=True))
+        return circulate(buffer, spectrum, keep)
 
     def _directly(self, read: Reader, needed: Box, dtype: np.dtype[Any]) -> NDArray[Any]:
         """On a flattened block each tap is one shift, in any number of dimensions."""
