@@ -6,10 +6,11 @@ from typing import Any
 
 from .._errors import InputError
 from .._io import store
+from .._io.boxes import split, whole
 from .._io.image import Image
 from .._io.limits import in_bytes
 from .._io.output import Output
-from .._io.raw import boxes, fit, grain
+from .._io.raw import fit, grain
 from .._io.read import Part, read_image
 from .._options import integer
 
@@ -78,7 +79,11 @@ def convert(
         sink = output.stage(image, image.dtype, chunks)
         pool = ThreadPoolExecutor(_THREADS)
         try:
-            list(pool.map(lambda box: sink.write(box, image.source.read(box)), boxes(image.shape, chunks)))
+            list(
+                pool.map(
+                    lambda box: sink.write(box, image.source.read(box)), split(whole(image.shape), chunks)
+                )
+            )
         finally:
             pool.shutdown(cancel_futures=True)
         previous = {} if image.provenance is None else {"previous": image.provenance}

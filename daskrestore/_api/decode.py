@@ -14,10 +14,10 @@ from .._errors import InputError, StorageError, collected, warn
 from .._io import formats, store
 from .._io.archive.entry import Listed
 from .._io.archive.index import locate, read_index
+from .._io.boxes import Box
 from .._io.formats import PICTURES, SUFFIXES
 from .._io.labelled import label, lazy
 from .._io.read import read_image
-from .._io.source import Box
 from .._options import as_options, choice, flag, suggestion
 from .batch import Batch, Outcome
 from .result import Result

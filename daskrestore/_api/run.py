@@ -21,10 +21,11 @@ from .._engine.resources import granted_memory
 from .._engine.transfer import digest
 from .._errors import InputError, StorageError, warn
 from .._io import store, workspace
+from .._io.boxes import Box
 from .._io.image import jsonable, package
 from .._io.limits import in_bytes
 from .._io.output import Output
-from .._io.source import Box, DaskSource, Source
+from .._io.source import DaskSource, Source
 from .._io.source import plane as plane_of
 from .._version import __version__
 from .job import Index, Job, Suspended, plane_indices

@@ -4,16 +4,15 @@ The plane is cut into fixed blocks, each with its own random stream. Any box is 
 so a pixel has the same bits however the image is tiled, and whatever its size.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._io.source import Box
+from .._io.boxes import Box, blocks_met, extent, grow, overlap, within
 from .._psf import PSF
 
 Pixels = NDArray[np.float32]
@@ -31,26 +30,12 @@ def _stream(seed: int, purpose: int, i: int, j: int) -> np.random.Generator:
     return np.random.default_rng([purpose, i % 2**32, j % 2**32, seed])
 
 
-def _blocks(box: Box, margin: int = 0) -> Iterator[tuple[int, ...]]:
-    return itertools.product(
-        *(range((s.start - margin) // BLOCK, (s.stop + margin - 1) // BLOCK + 1) for s in box)
-    )
-
-
-def _block_box(i: int, j: int) -> Box:
-    return slice(i * BLOCK, (i + 1) * BLOCK), slice(j * BLOCK, (j + 1) * BLOCK)
-
-
-def _assemble(box: Box, render: Callable[[int, int], Pixels]) -> Pixels:
-    pixels = np.empty([s.stop - s.start for s in box], np.float32)
-    for i, j in _blocks(box):
-        block = _block_box(i, j)
-        shared = [(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(box, block, strict=True)]
-        there, here = (
-            tuple(slice(lo - s.start, hi - s.start) for (lo, hi), s in zip(shared, frame, strict=True))
-            for frame in (box, block)
-        )
-        pixels[there] = render(i, j)[here]
+def _assemble(box: Box, render: Callable[[tuple[int, ...], Box], Pixels]) -> Pixels:
+    """A box, from what `render` gives for the index and the box of each block."""
+    pixels = np.empty(extent(box), np.float32)
+    for index, block in blocks_met(box, (BLOCK, BLOCK)):
+        if shared := overlap(box, block):
+            pixels[within(shared, box)] = render(index, block)[within(shared, block)]
     return pixels
 
 
@@ -76,13 +61,14 @@ class Truth:
         return BLOCK, BLOCK
 
     def read(self, box: Box) -> Pixels:
-        return _assemble(box, lambda i, j: self.render(_block_box(i, j)))
+        return _assemble(box, lambda index, block: self.render(block))
 
     def render(self, box: Box) -> Pixels:
         """Draw any box of the plane."""
-        size = np.array([s.stop - s.start for s in box])
+        size = np.array(extent(box))
         pixels = np.zeros(size, np.float32)
-        for i, j in _blocks(box, margin=math.ceil(_GALAXY_REACH * _GALAXY_RADIUS[1])):
+        margin = [math.ceil(_GALAXY_REACH * _GALAXY_RADIUS[1])] * 2
+        for (i, j), _ in blocks_met(grow(box, margin, margin), (BLOCK, BLOCK)):
             rng = _stream(self.seed, _SOURCES, i, j)
             corner = np.array([i * BLOCK - box[0].start, j * BLOCK - box[1].start])
 
@@ -151,12 +137,12 @@ class Observed:
         lengths = [fft.next_fast_len(BLOCK + n - 1, real=True) for n in self.psf.shape]
         spectrum = fft.rfft2(self.psf.array.astype(np.float32), lengths)
 
-        def render(i: int, j: int) -> Pixels:
-            reach = zip(_block_box(i, j), self.psf.shape, self.psf.center, strict=True)
+        def render(index: tuple[int, ...], block: Box) -> Pixels:
+            reach = zip(block, self.psf.shape, self.psf.center, strict=True)
             scene = self.truth.render(tuple(slice(s.start - (n - 1 - c), s.stop + c) for s, n, c in reach))
             blurred = fft.irfft2(fft.rfft2(scene, lengths) * spectrum, lengths)
             mean = blurred[tuple(slice(n - 1, n - 1 + BLOCK) for n in self.psf.shape)] + self.sky
-            return self._expose(mean, _stream(self.truth.seed, _NOISE, i, j))
+            return self._expose(mean, _stream(self.truth.seed, _NOISE, *index))
 
         return _assemble(box, render)
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._errors import InputError, warn
 from .._io import store
+from .._io.boxes import Box, split, whole
 from .._io.image import Image
 from .._io.limits import in_bytes
 from .._io.output import Output
-from .._io.raw import boxes
-from .._io.source import ArraySource, Box
+from .._io.source import ArraySource
 from .._options import integer, number
 from .._psf import PSF, as_psf
 from .scene import BLOCK, Observed, Truth
@@ -179,7 +179,9 @@ def _write(
         sinks = {
             name: output.stage(image, image.dtype, chunks[name], name=name) for name, image in images.items()
         }
-        jobs = [(name, box) for name, image in images.items() for box in boxes(image.shape, chunks[name])]
+        jobs = [
+            (name, box) for name, image in images.items() for box in split(whole(image.shape), chunks[name])
+        ]
 
         def make(job: tuple[str, Box]) -> None:
             name, box = job

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
-from .._io.source import Box, Source
+from .._io.boxes import Box
+from .._io.source import Source
 
 Values = NDArray[np.float64]
 Flags = NDArray[np.bool_]

@@ -1,5 +1,6 @@
 """Tiled fields, and all that runs them. The layers above import from here what they compute with."""
 
+from .._io.boxes import Shape, extent, grow, overlap, split, within
 from . import memory, threads
 from .driver import Limits, Solver, State, Stop, drive
 from .executor import Embedded, Executor
@@ -29,7 +30,7 @@ from .field import (
     total,
     where,
 )
-from .layout import Layout, Shape, even_tile, extent, grow, overlap, split, within
+from .layout import Layout, even_tile
 from .transfer import crop, gather, generate, load, sample, store, visit
 from .window import Mode, Window
 

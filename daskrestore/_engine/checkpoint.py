@@ -20,11 +20,11 @@ from numpy.typing import NDArray
 
 from .._errors import InputError, StorageError, warn
 from .._io import store
-from .._io.source import Box
+from .._io.boxes import Box, extent
 from .driver import Record, Stop
 from .executor import Executor
 from .field import Field, collect, evaluate
-from .layout import Layout, extent
+from .layout import Layout
 from .transfer import checksum, generate, visit
 
 FORMAT_VERSION = 1

@@ -13,8 +13,9 @@ from typing import Any, TypeAlias, overload
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._io.boxes import Shape
 from .executor import Executor
-from .layout import Layout, Shape
+from .layout import Layout
 from .nodes import Call, Node, Pointwise
 from .program import combine
 from .vm import Op

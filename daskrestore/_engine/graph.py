@@ -13,9 +13,9 @@ from typing import Any
 
 from dask.task_spec import List, Task, TaskRef
 
+from .._io.boxes import within
 from . import threads
 from .executor import Tiles
-from .layout import within
 from .stages import Stage
 from .window import Piece, Reach, exchange
 

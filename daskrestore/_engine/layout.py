@@ -7,9 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from .._io.source import Box
-
-Shape = tuple[int, ...]
+from .._io.boxes import Box, Shape, extent
 
 
 @dataclass(frozen=True)
@@ -52,6 +50,9 @@ class Layout:
             spans.append(slice(edges[at], edges[at + 1]))
         return tuple(reversed(spans))
 
+    def shape_of(self, tile: int) -> Shape:
+        return extent(self.box(tile))
+
     def boxes(self) -> Iterator[Box]:
         return itertools.product(*(itertools.starmap(slice, itertools.pairwise(e)) for e in self.edges))
 
@@ -74,40 +75,6 @@ class Layout:
         if layout.count != self.count or any(edges[-2] >= edges[-1] for edges in layout.edges):
             raise ValueError(f"The cuts {self.edges} do not fit an array of shape {tuple(shape)}.")
         return layout
-
-
-def extent(box: Box) -> Shape:
-    """The shape of a box."""
-    return tuple(span.stop - span.start for span in box)
-
-
-def grow(box: Box, before: Sequence[int], after: Sequence[int]) -> Box:
-    return tuple(slice(s.start - b, s.stop + a) for s, b, a in zip(box, before, after, strict=True))
-
-
-def overlap(first: Box, second: Box) -> Box | None:
-    """The box that two boxes share, if any."""
-    shared = []
-    for a, b in zip(first, second, strict=True):
-        start, stop = max(a.start, b.start), min(a.stop, b.stop)
-        if start >= stop:
-            return None
-        shared.append(slice(start, stop))
-    return tuple(shared)
-
-
-def within(box: Box, outer: Box) -> Box:
-    """The index that picks `box` from an array holding `outer`."""
-    return tuple(slice(s.start - o.start, s.stop - o.start) for s, o in zip(box, outer, strict=True))
-
-
-def split(box: Box, step: Sequence[int]) -> list[Box]:
-    """Cut a box into blocks of one size, except the last on each axis."""
-    spans = (
-        [slice(at, min(at + n, s.stop)) for at in range(s.start, s.stop, n)]
-        for s, n in zip(box, step, strict=True)
-    )
-    return list(itertools.product(*spans))
 
 
 def even_tile(

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .._io.boxes import Shape
 from .._io.limits import in_bytes
-from .layout import Shape, even_tile
+from .layout import even_tile
 
 MOST_TILES = 200_000
 PROCESS_BYTES = 300 << 20  # the interpreter, the libraries and the work arrays

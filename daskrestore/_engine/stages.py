@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .layout import Layout, extent
+from .layout import Layout
 from .nodes import Call, Node, Pointwise
 from .program import Program, fuse
 from .window import Piece, Reach, Window
@@ -32,7 +32,7 @@ class KernelStep:
         ):
             if layout is not None:
                 result = np.ascontiguousarray(result, dtype)
-                if result.shape != extent(layout.box(tile)):
+                if result.shape != layout.shape_of(tile):
                     raise ValueError(f"{self.kernel} made shape {result.shape} for {layout.box(tile)}.")
             values[serial] = result
 

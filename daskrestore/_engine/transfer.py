@@ -12,10 +12,11 @@ import google_crc32c
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .._io.source import ArraySource, Box, Sink, Source, lift, whole
+from .._io.boxes import Box, Shape, extent, grow, overlap, whole, within
+from .._io.source import ArraySource, Sink, Source, lift
 from .executor import Embedded, Executor
 from .field import Field, Report, collect, evaluate, halo, map_tiles, record_call
-from .layout import Layout, Shape, even_tile, extent, grow, overlap, within
+from .layout import Layout, even_tile
 from .nodes import Call, Node
 from .window import Window
 

@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from .._io.source import Box, whole
-from .layout import Layout, Shape, extent, grow, overlap, within
+from .._io.boxes import Box, Shape, extent, grow, overlap, whole, within
+from .layout import Layout
 
 Mode = Literal["zero", "reflect", "periodic"]
 """What lies beyond an array's edge. "reflect" repeats the edge pixel: b a | a b."""

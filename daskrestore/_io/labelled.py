@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from .._errors import warn
 from . import store
+from .boxes import Box
 from .formats import choose
 from .image import Coordinate, Image, channel_axis, jsonable, package
 from .raw import fit, grain
-from .source import ArraySource, Box, DaskSource, Source
+from .source import ArraySource, DaskSource, Source
 
 _INDEX = "pixel_of_axis"
 """Marks a coordinate that counts a file's pixels, so that a crop can move the WCS and the OME origin."""

@@ -1,6 +1,5 @@
 """Sources that several formats share, and the ways to walk through one in bounded memory."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +11,8 @@ from numpy.typing import NDArray
 
 from .._errors import InputError, StorageError
 from . import store
-from .source import Box, Source
+from .boxes import Box, clipped, extent, split, whole
+from .source import Source
 
 SLAB_BYTES = 64 << 20
 
@@ -29,22 +29,6 @@ def reading(path: str | None) -> Iterator[None]:
             f"Cannot read pixels from {path or 'the array'}: {error or type(error).__name__}. "
             "It is damaged or truncated, or out of this process's reach."
         ) from error
-
-
-def extent(box: Box) -> tuple[int, ...]:
-    return tuple(span.stop - span.start for span in box)
-
-
-def clip(box: Box, shape: tuple[int, ...]) -> Box:
-    """A box with explicit bounds that lie within an array."""
-    spans = [span.indices(n)[:2] for span, n in zip(box, shape, strict=True)]
-    return tuple(slice(start, max(start, stop)) for start, stop in spans)
-
-
-def boxes(shape: tuple[int, ...], tile: tuple[int, ...]) -> Iterator[Box]:
-    """The tiles of an array, in C order."""
-    spans = [[slice(i, min(i + t, n)) for i in range(0, n, t)] for n, t in zip(shape, tile, strict=True)]
-    return itertools.product(*spans)
 
 
 def grain(source: Source) -> tuple[int, ...] | None:
@@ -73,7 +57,7 @@ def slabs(source: Source) -> Iterator[NDArray[Any]]:
     count = room // math.prod(shape[axis + 1 :])
     unit = (grain(source) or (1,) * len(shape))[axis]
     count = count // unit * unit or count
-    for box in boxes(shape, (*(1,) * axis, count, *shape[axis + 1 :])):
+    for box in split(whole(shape), (*(1,) * axis, count, *shape[axis + 1 :])):
         yield source.read(box)
 
 
@@ -91,7 +75,7 @@ class RawSource:
         return self.stored.newbyteorder("=")
 
     def read(self, box: Box) -> NDArray[Any]:
-        box = clip(box, self.shape)
+        box = clipped(box, self.shape)
         size = extent(box)
         pixels = np.empty(size, self.dtype)
         if pixels.size == 0:
@@ -108,7 +92,7 @@ class RawSource:
         runs = max(1, room // (count * strides[axis]))
         batch = (*(*(1,) * axis, runs)[1:], count, *size[axis + 1 :])
         with reading(self.path), self._fetcher() as fetch:
-            for part in boxes(size, batch):
+            for part in split(whole(size), batch):
                 starts = np.array(self.offset + (box[axis].start + part[axis].start) * strides[axis])
                 for k in range(axis):
                     starts = starts[..., None] + (box[k].start + np.r_[part[k]]) * strides[k]

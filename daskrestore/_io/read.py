@@ -15,8 +15,9 @@ from .._errors import InputError
 from .._options import suggestion
 from . import formats, limits, store, workspace
 from .archive.index import is_archive
+from .boxes import whole
 from .image import Image, package, unnamed
-from .source import ArraySource, whole
+from .source import ArraySource
 from .store import is_path
 
 Part = int | str | tuple[str, int] | None

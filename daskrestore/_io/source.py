@@ -6,8 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-Box = tuple[slice, ...]
-"""One slice for each axis, each with a start and a stop and no step."""
+from .boxes import Box
 
 
 class Source(Protocol):
@@ -102,8 +101,3 @@ def plane(source: Source, index: tuple[int | None, ...]) -> Source:
     if isinstance(source, ArraySource | DaskSource):
         return type(source)(source.array[tuple(slice(None) if i is None else i for i in index)])
     return _Plane(source, index)
-
-
-def whole(shape: tuple[int, ...]) -> Box:
-    """The box that covers an array."""
-    return tuple(slice(0, n) for n in shape)

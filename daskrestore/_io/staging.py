@@ -17,10 +17,11 @@ from zarr.errors import ZarrFutureWarning, ZarrUserWarning
 
 from .._errors import InputError, StorageError, ignoring
 from . import ome, record, store, workspace
+from .boxes import Box, clipped, extent
 from .formats.zarr import PACKING, ZarrSource, location
 from .image import Image, jsonable
-from .raw import clip, extent, untransposed
-from .source import Box, Source
+from .raw import untransposed
+from .source import Source
 
 _CHUNK_PIXELS = 1 << 19
 
@@ -49,7 +50,10 @@ class Stage:
     def write(self, box: Box, pixels: NDArray[Any]) -> None:
         encoded: dict[str, Any] = {}
         array = _array(self.metadata, zarr.storage.MemoryStore(encoded))
-        box, sides = clip(tuple(box[axis] for axis in self.order), array.shape), array.shards or array.chunks
+        box, sides = (
+            clipped(tuple(box[axis] for axis in self.order), array.shape),
+            array.shards or array.chunks,
+        )
         for span, side, n in zip(box, sides, array.shape, strict=True):
             if span.start % side or (span.stop % side and span.stop != n):
                 raise ValueError(f"The box {box} cuts through chunks of {sides}.")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine import Field, Report, clip, map_tiles, memory, threads, total
-from .._io.source import Box
+from .._io.boxes import Box
 from .._jit import kernel
 from .._operators.base import Operator
 from .priors import Prior

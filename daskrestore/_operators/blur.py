@@ -23,7 +23,7 @@ from .._engine import (
 )
 from .._engine.window import images
 from .._errors import InputError
-from .._io.source import Box
+from .._io.boxes import Box
 from .._methods import BOUNDARIES
 from .._options import choice
 from .._psf import PSF, as_psf

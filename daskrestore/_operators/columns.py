@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine import Field, Shape, generate, largest, maximum, sqrt, square
-from .._io.source import Box
+from .._io.boxes import Box
 from .._psf import PSF
 from .base import Counted, Operator
 from .blur import Blur

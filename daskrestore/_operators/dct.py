@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .._engine import Field, Shape, even_tile, extent, map_tiles, memory, split, threads
-from .._io.source import Box
+from .._io.boxes import Box, cells, grid
 from .base import Operator
 
 Array = NDArray[Any]
@@ -37,16 +37,6 @@ def dct(blocks: Array, inverse: bool = False) -> Array:
     rows = blocks.reshape(len(blocks), -1, blocks.shape[-1])
     rows = rows @ cosines(rows.shape[2], rows.dtype, not inverse)
     return (cosines(rows.shape[1], rows.dtype, inverse) @ rows).reshape(blocks.shape)
-
-
-def grid(shape: Shape, block: Shape) -> Shape:
-    """The number of blocks along each axis. The last may be cut short by the edge."""
-    return tuple(-(-n // side) for n, side in zip(shape, block, strict=True))
-
-
-def cells(box: Box, block: Shape) -> Box:
-    """The blocks that a box of pixels meets."""
-    return tuple(slice(s.start // side, -(-s.stop // side)) for s, side in zip(box, block, strict=True))
 
 
 def batches(shape: Shape, block: Shape) -> Iterator[tuple[Box, Shape]]:

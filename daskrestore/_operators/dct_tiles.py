@@ -20,7 +20,7 @@ from .._engine import (
     threads,
     within,
 )
-from .._io.source import Box
+from .._io.boxes import Box
 from .dct_shrinkage import shrink_patches
 
 Array = NDArray[Any]

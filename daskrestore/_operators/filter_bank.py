@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .._engine import Window, even_tile, extent, memory, split, threads, within
 from .._engine.window import runs
-from .._io.source import Box
+from .._io.boxes import Box
 from .._jit import kernel
 
 _BLOCK_PIXELS = 1 << 19  # two such blocks stay in the cache; smaller ones cost more in Python than they save

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._engine import Field, Shape, Window, extent, grow, halo, map_tiles, memory, overlap, within
 from .._errors import InputError
-from .._io.source import Box
+from .._io.boxes import Box
 from .base import Operator
 
 _MOST_TAPS = 1024  # in all: each costs a pass over the image

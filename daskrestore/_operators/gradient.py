@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine import Field, Window, even_tile, extent, grow, halo, map_tiles, memory, split, threads, within
-from .._io.source import Box
+from .._io.boxes import Box
 from .base import Operator, as_shape
 
 _BLOCK = 1 << 16  # pixels that stay in the cache between the axes

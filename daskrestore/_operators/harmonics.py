@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from .._engine import Field, Layout, Shape, Window, extent, generate, halo, map_tiles, split, within
 from .._engine.field import Halo
-from .._io.source import Box
+from .._io.boxes import Box
 from .._psf import PSF
 from .base import Operator
 

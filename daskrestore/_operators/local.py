@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from .._engine import Field, Window, even_tile, extent, grow, halo, map_tiles, memory, split, threads, within
-from .._io.source import Box
+from .._io.boxes import Box
 
 _BLOCK = 1 << 17  # pixels
 

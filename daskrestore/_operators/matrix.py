@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine import Field, Layout, Window, everywhere, map_tiles
-from .._io.source import Box, whole
+from .._io.boxes import Box, whole
 from .base import Operator, Wrapper
 
 

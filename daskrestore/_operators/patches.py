@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine import Field, Value, Window, extent, grow, halo, map_tiles, memory, overlap, threads, within
-from .._io.source import Box, whole
+from .._io.boxes import Box, whole
 from .patches_kernels import MOST_RADIUS, SIDE, filter_stacks
 
 _CELL = 96  # the references of so many pixels square are one thread's job

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from .._engine import Field, Layout, Shape, extent, map_tiles, memory, threads
 from .._io.archive.entry import Design
-from .._io.source import Box
+from .._io.boxes import Box, cells, grid
 from .base import Operator
-from .dct import batches, blocks_of, cells, each_block, grid
+from .dct import batches, blocks_of, each_block
 from .sensing_patterns import pattern
 
 Array = NDArray[Any]

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .._engine import Field, Window, even_tile, extent, halo, map_tiles, memory, split, threads, within
 from .._errors import InputError
-from .._io.source import Box
+from .._io.boxes import Box
 from .._jit import kernel
 from .._options import integer
 from .base import Operator, as_shape

@@ -34,7 +34,7 @@ from .._engine import (
     threads,
     within,
 )
-from .._io.source import Box, whole
+from .._io.boxes import Box, whole
 from .._jit import kernel
 
 GAUSSIAN, POISSON, ABSOLUTE = range(3)

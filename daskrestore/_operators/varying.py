@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from .._engine import Mode, Shape, extent, grow, memory, overlap, within
 from .._engine.window import runs
-from .._io.source import Box
+from .._io.boxes import Box
 from .convolution import Convolution, Reader
 
 

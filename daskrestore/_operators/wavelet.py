@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._engine import Field, Layout, Shape, Window, extent, generate, halo, map_tiles, memory
 from .._errors import InputError
-from .._io.source import Box
+from .._io.boxes import Box
 from .._options import integer, suggestion
 from .base import Operator, as_shape
 from .filter_bank import Level, Stretch, polyphase, stretches

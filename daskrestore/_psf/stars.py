@@ -13,7 +13,8 @@ import numpy as np
 from scipy import ndimage
 
 from .._errors import InputError, warn
-from .._io.source import Box, Source
+from .._io.boxes import Box
+from .._io.source import Source
 from .._options import integer, number
 from .models import SIGMA_PER_FWHM, Stamp
 from .stack import MIN_STARS, robust_sigma, stack

@@ -2,10 +2,9 @@ import pickle
 
 import numpy as np
 
+from daskrestore._io.boxes import split, whole
 from daskrestore._io.output import Output
-from daskrestore._io.raw import boxes
 from daskrestore._io.read import read_image
-from daskrestore._io.source import whole
 
 
 def pixels(thing):
@@ -29,7 +28,7 @@ def fill(output, thing, values=None, tile=16, **options):
     values = pixels(image) if values is None else values
     chunks = (tile,) * image.ndim
     sink = pickle.loads(pickle.dumps(output.stage(image, values.dtype, chunks, **options)))
-    for box in boxes(image.shape, chunks):
+    for box in split(whole(image.shape), chunks):
         sink.write(box, values[box])
 
 

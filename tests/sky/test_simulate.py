@@ -10,7 +10,7 @@ from scipy import signal
 from daskrestore import InputError, RestoreWarning
 from daskrestore._api.scene import Observed, Truth
 from daskrestore._api.simulate import simulate
-from daskrestore._io.source import whole
+from daskrestore._io.boxes import whole
 from daskrestore._psf import PSF
 
 

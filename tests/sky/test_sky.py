@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from daskrestore._api.scene import Observed, Truth
 from daskrestore._api.sky import estimate_sky
-from daskrestore._io.source import ArraySource, whole
+from daskrestore._io.boxes import whole
+from daskrestore._io.source import ArraySource
 from daskrestore._psf import PSF
 
 from .fields import Counting

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._engine import Shape, evaluate, maximum, sample
-from ..._io.source import Box
+from ..._io.boxes import Box
 from ..._objectives.losses import Gaussian, Poisson
 from ..._objectives.robust import L1Loss
 from ..._operators.blur import Blur

@@ -22,7 +22,7 @@ from ..._engine import (
     load,
     split,
 )
-from ..._io.source import whole
+from ..._io.boxes import whole
 from ..._objectives.losses import Loss, Poisson
 from ..._objectives.priors import Prior
 from ..._objectives.problem import Problem

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._engine import Embedded, Field, Layout, evaluate, even_tile, extent, gather, load, sample, split
-from ..._io.source import whole
+from ..._io.boxes import whole
 from ..._objectives.problem import Problem
 from ..._operators.blur import Blur
 from ..._psf import PSF

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from ..._io.boxes import Box
 from ..._io.read import read_image
-from ..._io.source import Box, Source, plane
+from ..._io.source import Source, plane
 from ..._psf.stack import robust_sigma
 from .views import View, around, binned
 

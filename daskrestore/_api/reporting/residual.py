@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from ..._engine import Mode, extent, overlap, within
 from ..._engine.window import images
-from ..._io.source import Box, Source, plane
+from ..._io.boxes import Box
+from ..._io.source import Source, plane
 from ..._operators.convolution import Convolution
 from ..._operators.varying import Cells, VaryingConvolution
 from ..._psf import PSF, target_kernel

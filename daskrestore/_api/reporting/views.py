@@ -1,30 +1,24 @@
 """Small pictures of sources of any size, read in bounded memory."""
 
-import itertools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._io.source import Box, Source
+from ..._io.boxes import Box, extent, grid, placed, split, whole
+from ..._io.source import Source
 
 View = NDArray[np.float64]
 
 _BOX_PIXELS = 2**22
 
 
-def boxes(shape: tuple[int, ...]) -> Iterator[Box]:
+def boxes(shape: tuple[int, ...]) -> list[Box]:
     """Boxes that cover an array, with sides that are powers of two, as chunks usually are."""
     sides = [1 << (n - 1).bit_length() for n in shape]
     while math.prod(sides) > _BOX_PIXELS:
         sides[sides.index(max(sides))] //= 2
-    return itertools.product(
-        *(
-            [slice(i, min(i + side, n)) for i in range(0, n, side)]
-            for n, side in zip(shape, sides, strict=True)
-        )
-    )
+    return split(whole(shape), sides)
 
 
 def around(point: tuple[int, ...], width: int, shape: tuple[int, ...]) -> Box:
@@ -35,12 +29,10 @@ def around(point: tuple[int, ...], width: int, shape: tuple[int, ...]) -> Box:
 
 def binned(source: Source, box: Box, factor: int) -> View:
     """The mean of the finite pixels in each bin of a box, or NaN if there is none."""
-    shape = tuple(s.stop - s.start for s in box)
-    total, count = np.zeros((2, *(-(-n // factor) for n in shape)))
+    shape = extent(box)
+    total, count = np.zeros((2, *grid(shape, (factor,) * len(shape))))
     for part in boxes(shape):
-        pixels = source.read(
-            tuple(slice(s.start + p.start, s.start + p.stop) for s, p in zip(box, part, strict=True))
-        )
+        pixels = source.read(placed(part, box))
         good = np.isfinite(pixels)
         bins = tuple(slice(p.start // factor, -(-p.stop // factor)) for p in part)
         for sums, values in ((total, np.where(good, pixels, 0)), (count, good)):

@@ -27,9 +27,9 @@ from ..._engine import (
 from ..._engine.planner import Demand
 from ..._errors import InputError
 from ..._io.archive.entry import Entry
+from ..._io.boxes import Box, cells, placed, whole
 from ..._io.image import Image, jsonable
-from ..._io.source import ArraySource, Box, whole
-from ..._operators.dct import cells
+from ..._io.source import ArraySource
 from ..._operators.sensing import Sensing
 from ..._operators.sensing_patterns import whitening
 from ..._options import known_keywords
@@ -245,7 +245,7 @@ class _Reader:
 
     def _read(self, name: str, box: Box) -> tuple[Box, Array]:
         array = self.entry.arrays[name]
-        blocks = _shifted(box, self.domain)
+        blocks = placed(box[: len(self.domain)], self.domain)
         return blocks, array.read((slice(self.plane, self.plane + 1), *blocks, slice(0, array.shape[-1])))[0]
 
     def measurements(self, box: Box) -> Array:
@@ -261,11 +261,5 @@ class _Reader:
         return np.hypot(step / math.sqrt(12), self.entry.about["sigma"])
 
 
-def _shifted(box: Box, origin: Box) -> Box:
-    return tuple(
-        slice(at.start + span.start, at.start + span.stop) for span, at in zip(box, origin, strict=False)
-    )
-
-
 def _missing(entry: Entry, plane: int, wanted: Box, box: Box) -> Array:
-    return entry.missing.read((slice(plane, plane + 1), *_shifted(box, wanted)))[0]
+    return entry.missing.read((slice(plane, plane + 1), *placed(box, wanted)))[0]

@@ -14,14 +14,14 @@ from ..._engine import Shape, extent, split, within
 from ..._errors import InputError
 from ..._io import store
 from ..._io.archive.entry import Design, Entry, Listed
+from ..._io.boxes import Box, cells, grid, whole
 from ..._io.image import Image, default_dims, jsonable, package, spatial_axes, with_channels
 from ..._io.limits import decode_limit, in_bytes
 from ..._io.read import read_image
 from ..._io.record import packed_coordinates
-from ..._io.source import ArraySource, Box, DaskSource, Source, whole
+from ..._io.source import ArraySource, DaskSource, Source
 from ..._io.source import plane as plane_of
 from ..._operators.base import working_type
-from ..._operators.dct import cells, grid
 from ..._operators.sensing import Sensing
 from ..._operators.sensing_patterns import draw
 from ..job import plane_indices

@@ -1,6 +1,5 @@
 """The zarr nodes of an archive. An absent chunk is damage here, where zarr would read it as zeros."""
 
-import itertools
 import json
 import math
 from collections.abc import Iterator, Mapping
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..._errors import StorageError
 from .. import limits, store
-from ..source import Box, whole
+from ..boxes import Box, blocks_met, extent, overlap, whole, within
 
 METADATA = "zarr.json"
 
@@ -83,10 +82,11 @@ class Chunked:
     def file(self, index: tuple[int, ...]) -> str:
         return store.join(self.path, "c", *map(str, index))
 
-    def indices(self, box: Box) -> Iterator[tuple[int, ...]]:
-        """The stored chunks that a box meets."""
-        spans = (range(s.start // n, -(-s.stop // n)) for s, n in zip(box, self.chunks, strict=True))
-        return (index for index in itertools.product(*spans) if self.written is None or index in self.written)
+    def stored(self, box: Box) -> Iterator[tuple[str, Box]]:
+        """The file and the box of each stored chunk that a box meets."""
+        for index, held in blocks_met(box, self.chunks):
+            if self.written is None or index in self.written:
+                yield self.file(index), held
 
     def write(self, index: tuple[int, ...], values: NDArray[Any]) -> int:
         """Store one chunk, which may lack leading axes of length 1, and return its checksum."""
@@ -99,14 +99,10 @@ class Chunked:
         return crc
 
     def read(self, box: Box) -> NDArray[Any]:
-        out = np.zeros([span.stop - span.start for span in box], self.dtype)
-        for index in self.indices(box):
-            target, source = [], []
-            for span, at, n in zip(box, index, self.chunks, strict=True):
-                start, stop = max(span.start, at * n), min(span.stop, (at + 1) * n)
-                target.append(slice(start - span.start, stop - span.start))
-                source.append(slice(start - at * n, stop - at * n))
-            out[tuple(target)] = self._chunk(self.file(index))[tuple(source)]
+        out = np.zeros(extent(box), self.dtype)
+        for file, held in self.stored(box):
+            if shared := overlap(box, held):
+                out[within(shared, box)] = self._chunk(file)[within(shared, held)]
         return out
 
     def _chunk(self, path: str) -> NDArray[Any]:

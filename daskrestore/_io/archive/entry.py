@@ -13,11 +13,10 @@ from numpy.typing import NDArray
 
 from ..._errors import InputError, StorageError
 from .. import limits, store
+from ..boxes import Shape, grid, whole
 from ..image import Coordinate, Image
-from ..source import ArraySource, whole
+from ..source import ArraySource
 from .chunks import METADATA, Chunked, checksum, damage, read_file, write_group
-
-Shape = tuple[int, ...]
 
 IMAGES, OPERATORS = "images", "operators"
 GROUP_NAME = re.compile("[0-9a-f]{16}")
@@ -174,7 +173,7 @@ class Entry:
     @property
     def arrays(self) -> dict[str, Chunked]:
         """`measurements`; with `bits`, `scales`; and if any pixel was not finite, `missing`."""
-        blocks = (self.planes, *(-(-n // side) for n, side in zip(self.plane_shape, self.block, strict=True)))
+        blocks = (self.planes, *grid(self.plane_shape, self.block))
         chunks = (1, *self.about["chunk_blocks"])
 
         def by_block(name: str, each: int, dtype: Any) -> Chunked:

@@ -11,7 +11,7 @@ from ..._errors import InputError, StorageError
 from ..._options import suggestion
 from ..._version import __version__
 from .. import lock, store, workspace
-from ..source import whole
+from ..boxes import whole
 from ..store import is_path
 from .chunks import METADATA, write_group
 from .entry import GROUP_NAME, IMAGES, OPERATORS, Entry, Listed
@@ -160,7 +160,7 @@ def describe(path: str) -> dict[str, Any]:
 
 
 def _described(entry: Entry, size: int | None, sizes: dict[str, int]) -> dict[str, Any]:
-    files = (array.file(at) for array in entry.arrays.values() for at in array.indices(whole(array.shape)))
+    files = (file for array in entry.arrays.values() for file, _ in array.stored(whole(array.shape)))
     keys = (file[len(entry.archive) + 1 :].replace(os.sep, "/") for file in files)
     lost = next((key for key in keys if not sizes.get(key)), None) if sizes else None
     return {

@@ -20,9 +20,10 @@ from numpy.typing import NDArray
 from ..._errors import InputError
 from ..._options import suggestion
 from .. import cards, limits, record, store
+from ..boxes import Box, clipped, extent, placed, split, whole
 from ..image import Image, default_dims
-from ..raw import SLAB_BYTES, RawSource, Scaled, boxes, clip, extent, reading, slabs
-from ..source import ArraySource, Box, Source, whole
+from ..raw import SLAB_BYTES, RawSource, Scaled, reading, slabs
+from ..source import ArraySource, Source
 from . import NoDefault
 
 _BLOCK = 2880
@@ -165,7 +166,7 @@ class _TiledSource:
 
     def read(self, box: Box) -> NDArray[Any]:
         with reading(self.path), store.open_file(self.path) as file:
-            return self.decode(file, clip(box, self.shape))
+            return self.decode(file, clipped(box, self.shape))
 
     def decode(self, file: IO[bytes], box: Box) -> NDArray[Any]:
         pixels = np.empty(extent(box), self.dtype)
@@ -174,9 +175,8 @@ class _TiledSource:
         step = (*self.chunks[:-2], max(SLAB_BYTES // row, *self.chunks[-2:-1], 1), self.shape[-1])
         with cards.lenient(), fits.open(file, do_not_scale_image_data=True, uint=False) as hdus:
             section = hdus[self.index].section
-            for part in boxes(pixels.shape, step[-pixels.ndim :]):
-                spans = zip(box, part, strict=True)
-                pixels[part] = section[tuple(slice(b.start + p.start, b.start + p.stop) for b, p in spans)]
+            for part in split(whole(pixels.shape), step[-pixels.ndim :]):
+                pixels[part] = section[placed(part, box)]
         return pixels
 
 

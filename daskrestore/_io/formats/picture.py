@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from ..._errors import InputError, ignoring, warn
 from .. import limits, record, store
+from ..boxes import whole
 from ..image import Image
 from ..raw import Scaled
-from ..source import ArraySource, whole
+from ..source import ArraySource
 from . import no_part
 
 _CHUNK = b"drST"

@@ -1,6 +1,5 @@
 """TIFF: strips or tiles, BigTIFF, ImageJ and OME. Our record is a private tag of the first page."""
 
-import itertools
 import json
 import logging
 import math
@@ -21,9 +20,10 @@ from numpy.typing import NDArray
 
 from ..._errors import InputError
 from .. import limits, ome, record, store
+from ..boxes import Box, blocks_met, clipped, extent, grid, overlap, within
 from ..image import Image, default_dims
-from ..raw import RawSource, clip, extent, grain, reading, slabs
-from ..source import ArraySource, Box, Source
+from ..raw import RawSource, grain, reading, slabs
+from ..source import ArraySource, Source
 from . import choose
 
 _TAG = 64987
@@ -70,7 +70,7 @@ class _Segments:
         self._series: Any = None
 
     def read(self, box: Box) -> NDArray[Any]:
-        box = clip(box, self.shape)
+        box = clipped(box, self.shape)
         pixels = np.zeros(extent(box), self.dtype)  # a segment that is absent stands for zeros
         with reading(self.path):
             with self._lock:
@@ -90,11 +90,10 @@ class _Segments:
     def _fill(self, pixels: NDArray[Any], page: Any, box: Box) -> None:
         key, handle = page.keyframe, page.parent.filehandle
         sides = _segment(key)
-        grid = [-(-n // side) for n, side in zip(key.shape, sides, strict=True)]
-        spans = [range(s.start // side, -(-s.stop // side)) for s, side in zip(box, sides, strict=True)]
-        for cell in itertools.product(*spans):
-            index = int(np.ravel_multi_index(cell, grid))
-            if not (count := page.databytecounts[index]):
+        counts = grid(key.shape, sides)
+        for cell, held in blocks_met(box, sides):
+            index, shared = int(np.ravel_multi_index(cell, counts)), overlap(box, held)
+            if not (shared and (count := page.databytecounts[index])):
                 continue
             with self._lock:
                 handle.open()  # the other files of an OME set are kept closed
@@ -104,12 +103,7 @@ class _Segments:
             segment = key.decode(data, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)[0]
             _, depth, _, _, samples = key.shaped
             segment = segment[(slice(None) if depth > 1 else 0, ..., slice(None) if samples > 1 else 0)]
-            inside, outside = [], []
-            for span, i, side in zip(box, cell, sides, strict=True):
-                start, stop = max(span.start, i * side), min(span.stop, (i + 1) * side)
-                inside.append(slice(start - i * side, stop - i * side))
-                outside.append(slice(start - span.start, stop - span.start))
-            pixels[tuple(outside)] = segment[(None,) * (key.ndim - segment.ndim)][tuple(inside)]
+            pixels[within(shared, box)] = segment[(None,) * (key.ndim - segment.ndim)][within(shared, held)]
 
 
 def _segment(page: Any) -> tuple[int, ...]:

@@ -1,6 +1,5 @@
 """Reading zarr: arrays, groups, xarray datasets and OME-Zarr, in formats 2 and 3."""
 
-import itertools
 import json
 import math
 from dataclasses import dataclass, replace
@@ -12,9 +11,10 @@ from numpy.typing import NDArray
 
 from ..._errors import InputError, ignoring
 from .. import limits, ome, record, store
+from ..boxes import Box, blocks_met, clipped, whole
 from ..image import Coordinate, Image, channel_axis, jsonable, unnamed
-from ..raw import Scaled, clip, reading
-from ..source import Box, DaskSource, Source, whole
+from ..raw import Scaled, reading
+from ..source import DaskSource, Source
 from . import choose, no_part
 
 PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
@@ -44,8 +44,7 @@ class ZarrSource:
     def keys(self, box: Box) -> list[str]:
         """The files that hold a box."""
         sides = self.array.shards or self.array.chunks
-        spans = [range(s.start // n, -(-s.stop // n)) for s, n in zip(box, sides, strict=True)]
-        return [self.array.metadata.encode_chunk_key(index) for index in itertools.product(*spans)]
+        return [self.array.metadata.encode_chunk_key(index) for index, _ in blocks_met(box, sides)]
 
     def lost(self) -> list[str]:
         """The files of a dense array that are absent or empty."""
@@ -54,7 +53,7 @@ class ZarrSource:
 
     def read(self, box: Box) -> NDArray[Any]:
         with reading(self.path):
-            for key in self.keys(clip(box, self.shape)) if self.dense else ():
+            for key in self.keys(clipped(box, self.shape)) if self.dense else ():
                 if not store.size(store.join(str(self.path), key)):
                     raise EOFError(f"the chunk {key} is empty")
             return np.asarray(self.array[box], self.dtype)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..._engine import Field, Shape, Solver, State, Stop, map_tiles, maximum, norm
 from ..._engine.driver import S
-from ..._io.source import Box
+from ..._io.boxes import Box
 from ..._operators.base import Counted
 from ..._operators.sensing import Sensing
 from ..._options import options_of

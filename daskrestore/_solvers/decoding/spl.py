@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._engine import Field, State, Window, evaluate, grow, halo, map_tiles, norm, where
-from ..._io.source import Box
+from ..._io.boxes import Box
 from ..._objectives.problem import relative
 from ..._operators.dct import dct
 from ..._options import number

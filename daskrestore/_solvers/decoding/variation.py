@@ -23,7 +23,7 @@ from ..._engine import (
     where,
 )
 from ..._errors import InputError
-from ..._io.source import Box
+from ..._io.boxes import Box
 from ..._objectives.analysis import lengths
 from ..._objectives.problem import relative
 from ..._operators.filters import Filters, as_bank

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._engine import Field, Value, dot, evaluate, full, map_tiles, maximum, total
-from ..._io.source import Box
+from ..._io.boxes import Box
 from ..._objectives.analysis import lengths
 from ..._operators.gradient import Gradient
 from .proximal import Noisy, Proximal, ProxState
