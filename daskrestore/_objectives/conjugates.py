@@ -69,8 +69,7 @@ class _OfGaussian(Conjugate[Gaussian]):
         return dot(p, p / self._weight()).then(lambda squares: squares / 2)
 
     def profile(self) -> Value:
-        weight = self.loss.weight
-        return sqrt(weight) if isinstance(weight, Field) else weight**0.5
+        return self.loss.root
 
     def slope(self, residual: float) -> float:
         return 0.3 * residual  # p falls as the fit gets better, so it never reaches the first residual

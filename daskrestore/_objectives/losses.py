@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._engine import Field, Report, Value, dot, log, maximum, norm, total
+from .._engine import Field, Report, Value, dot, log, maximum, norm, sqrt, total
 
 _LEAST_MODEL = 1e-6  # relative to the counts; about where an FFT's rounding lies in single precision
 
@@ -17,6 +17,13 @@ class Loss(ABC):
     b: Field  # the image less its background
     good: Value = 1.0  # 0 at bad pixels, 1 elsewhere
     weight: Value = 1.0  # one over the variance, times `good`
+
+    @property
+    def root(self) -> Value:
+        """The square root of the weight."""
+        if self.weight is self.good:
+            return self.good
+        return sqrt(self.weight) if isinstance(self.weight, Field) else self.weight**0.5
 
     def residual(self, y: Field) -> Field:
         return (y - self.b) * self.good

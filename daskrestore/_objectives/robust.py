@@ -2,18 +2,11 @@
 
 from dataclasses import dataclass
 
-from .._engine import Field, Report, Value, largest, sqrt, total
+from .._engine import Field, Report, largest, total
 from .losses import Loss
 
 
 class NormLoss(Loss):
-    @property
-    def root(self) -> Value:
-        """The square root of the weight."""
-        if self.weight is self.good:
-            return self.good
-        return sqrt(self.weight) if isinstance(self.weight, Field) else self.weight**0.5
-
     def misfit(self, y: Field) -> Field:
         """sqrt(weight) * (y - b), which is zero at bad pixels."""
         return (y - self.b) * self.root

@@ -37,6 +37,17 @@ def _fill(mean: float, b: Array, good: Array) -> Array:
     return np.where(good, b, sums / counts)
 
 
+def nearest_filled(pixels: Array, good: Array) -> Array:
+    """Each bad pixel takes the nearest good one's value, so that a hole makes no edge. With none, zeros."""
+    if good.all():
+        return pixels
+    if not good.any():
+        return np.zeros_like(pixels)
+    from scipy.ndimage import distance_transform_edt
+
+    return pixels[tuple(distance_transform_edt(~good, return_distances=False, return_indices=True))]
+
+
 def spikes(b: Field, sigma: Field) -> Field:
     """By how much each pixel stands out from nearly all its neighbours, if by more than noise; else zero.
 

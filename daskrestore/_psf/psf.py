@@ -174,6 +174,11 @@ class PSF:
         vars(self).update(array=stamps, center=origin, blend=blend)
 
 
+def mean_stamp(psf: PSF) -> Stamp:
+    """The PSF's stamp, or the mean of a grid's."""
+    return psf.array.reshape(-1, *psf.shape).mean(axis=0)
+
+
 def _real(array: Any) -> Stamp:
     """A finite float64 copy. Pixels under a NumPy mask count as zero."""
     if isinstance(array, PSF):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._engine import Field, Solver, State, Stop, evaluate, sqrt
+from .._engine import Field, Solver, State, Stop, evaluate
 from .._objectives.losses import Gaussian
 from .._objectives.problem import Problem
 from .bidiagonal import Bidiagonal, LeastSquares
@@ -25,8 +25,7 @@ class Lsqr(Solver[LsqrState]):
 
     def __init__(self, problem: Problem[Gaussian]) -> None:
         self.problem = problem
-        A, weight = problem.A, problem.loss.weight
-        root = sqrt(weight) if isinstance(weight, Field) else weight**0.5
+        A, root = problem.A, problem.loss.root
         self.system = LeastSquares(A.__matmul__, A.T.__matmul__, root, damping=problem.strength**0.5)
 
     def start(self) -> LsqrState:

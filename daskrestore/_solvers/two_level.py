@@ -8,7 +8,7 @@ barrier. The Newton step in x2 is the same, since eliminating x1 from it gives t
 is stored for each bright pixel. A pixel changes level as it crosses the threshold, so none turns negative.
 """
 
-from .._engine import Field, evaluate, largest, maximum, sqrt, total, where
+from .._engine import Field, evaluate, largest, maximum, total, where
 from .._objectives.losses import Gaussian
 from .._objectives.problem import Problem, relative
 from .._options import integer, number
@@ -42,7 +42,7 @@ class TwoLevel(Interior):
     def _fitted(self, x: Field, chosen: Field) -> Field:
         """x, with the chosen pixels near their least-squares values."""
         A, loss = self.problem.A, self.problem.loss
-        root = sqrt(loss.weight) if isinstance(loss.weight, Field) else loss.weight**0.5
+        root = loss.root
         matrix = LeastSquares(A.__matmul__, A.T.__matmul__, root, scale=chosen)
         lsqr = matrix.start((loss.b - A @ x) * root, x=x)
         while lsqr.progress > _FITTED and lsqr.steps < _MOST_STEPS:

@@ -16,8 +16,9 @@ from ..._io.boxes import Box
 from ..._objectives.losses import Gaussian, Poisson
 from ..._objectives.robust import L1Loss
 from ..._operators.blur import Blur
+from ..._operators.repair import nearest_filled
 from ..._operators.wavelet import Band, Wavelet
-from ..._psf import PSF
+from ..._psf import PSF, mean_stamp
 from ..noise import Patches, correlated_level
 from ..observation import Observation
 
@@ -61,12 +62,7 @@ class Noise:
 
 def pixel_noise(noise: Noise, blur: Blur) -> float:
     """The standard deviation that noise gives the loss's gradient at one pixel."""
-    return noise.sigma * noise.slope * float(np.linalg.norm(mean_psf(blur).array))
-
-
-def mean_psf(blur: Blur) -> PSF:
-    psf = blur.psf
-    return PSF(psf.array.reshape(-1, *psf.shape).mean(axis=0), center=psf.center, normalize=False)
+    return noise.sigma * noise.slope * float(np.linalg.norm(mean_stamp(blur.psf)))
 
 
 def band_gains(blur: Blur, W: Wavelet) -> dict[tuple[int, str], float]:
@@ -74,9 +70,8 @@ def band_gains(blur: Blur, W: Wavelet) -> dict[tuple[int, str], float]:
     side = max(round(_PROBE_PIXELS ** (1 / len(W.shape_in))), 2 << W.levels)
     shape = tuple(min(n, side) for n in W.shape_in)
     small = W._resized(shape)
-    probe = small @ (
-        Blur(mean_psf(blur), shape, "periodic") @ np.random.default_rng(0).standard_normal(shape)
-    )
+    psf = PSF(mean_stamp(blur.psf), blur.psf.center, normalize=False)
+    probe = small @ (Blur(psf, shape, "periodic") @ np.random.default_rng(0).standard_normal(shape))
     parts = {(band.level, band.kind): probe[band.index] for band in small._bands}
     return {key: float(np.sqrt(np.mean(part**2))) for key, part in parts.items() if part.any()}
 
@@ -92,7 +87,7 @@ def least_risk(noise: Noise, blur: Blur, W: Wavelet) -> float:
     for pixels, weight in noise.patches:
         if not weight.any():
             continue
-        d = W @ (_filled(pixels, weight > 0).astype(float) / noise.sigma)
+        d = W @ (nearest_filled(pixels, weight > 0).astype(float) / noise.sigma)
         variance = _local_variance(weight * d * d, diagonal)
         for band, gain in bands:
             index = _inner(band, d.shape)
@@ -145,15 +140,3 @@ def _risk(
     lost = np.cumsum(by_threshold(weight * d * d)[:-1])
     risk: NDArray[Any] = lost + thresholds**2 * over_kept(1 / weight) + 2 * over_kept(variance)
     return risk
-
-
-def _filled(pixels: NDArray[Any], good: NDArray[Any]) -> NDArray[Any]:
-    """Each bad pixel takes the value of the nearest good one, so that holes do not count as detail."""
-    if good.all():
-        return pixels
-    from scipy.ndimage import distance_transform_edt
-
-    filled: NDArray[Any] = pixels[
-        tuple(distance_transform_edt(~good, return_distances=False, return_indices=True))
-    ]
-    return filled

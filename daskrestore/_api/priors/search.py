@@ -28,10 +28,11 @@ from ..._objectives.priors import Prior
 from ..._objectives.problem import Problem
 from ..._objectives.robust import L1Loss, LinfLoss
 from ..._operators.blur import Blur
+from ..._psf import mean_stamp
 from ..._solvers.primal_dual import PrimalDual, PrimalDualState
 from ..noise import noise_level
 from . import Setting
-from .trial_sample import mean_stamp, small_copy
+from .trial_sample import small_copy
 
 _RUNG = 2.5  # the ratio of neighbouring strengths
 _MOST_RUNGS = 7

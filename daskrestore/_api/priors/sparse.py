@@ -15,8 +15,9 @@ from ..._operators.matrix import ScaledColumns
 from ..._operators.starlet import Starlet
 from ..._operators.wavelet import Wavelet
 from ..._options import flag
+from ..._psf import mean_stamp
 from . import Regulariser, Setting
-from .scales import Noise, band_gains, least_risk, mean_psf, pixel_noise
+from .scales import Noise, band_gains, least_risk, pixel_noise
 
 _WAVELET = "sym4"
 _MOST_SCALE = 4.0  # a wavelet that an edge cuts has more gain than its band, and would shorten every step
@@ -85,7 +86,7 @@ class WaveletPrior(Regulariser):
 
 def _levels_past(blur: Blur) -> int:
     """Enough levels for the blur to pass the coarsest scale, in which nothing holds the noise down."""
-    psf = mean_psf(blur).array
+    psf = mean_stamp(blur.psf)
     width = (psf.sum() ** 2 / np.sum(psf**2)) ** (1 / max(sum(n > 1 for n in psf.shape), 1))
     return min(int(2 * width), max(blur.shape_in)).bit_length() - 1
 

@@ -11,7 +11,7 @@ from ..._engine import Embedded, Field, Layout, evaluate, even_tile, extent, gat
 from ..._io.boxes import whole
 from ..._objectives.problem import Problem
 from ..._operators.blur import Blur
-from ..._psf import PSF
+from ..._psf import PSF, mean_stamp
 
 _PIECE = 96**2  # pixels, unless the PSF needs more
 _FEWEST, _MOST = 1 << 16, 1 << 18  # pixels in the sample, which is otherwise an eighth of the image
@@ -46,10 +46,6 @@ def small_copy(problem: Problem[Any], blur: Blur) -> Problem[Any]:
     executor, layout = Embedded(), Layout.regular(blur.shape_out)
     loaded = {name: load(executor, array, layout, loss.b.dtype) for name, array in arrays.items()}
     return replace(problem, A=blur, loss=replace(loss, **loaded))
-
-
-def mean_stamp(psf: PSF) -> NDArray[Any]:
-    return psf.array.reshape(-1, *psf.shape).mean(axis=0)
 
 
 def _pieces(patches: list[NDArray[Any]], piece: int, pixels: int) -> list[tuple[int, Any]]:

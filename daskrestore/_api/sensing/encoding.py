@@ -22,6 +22,7 @@ from ..._io.record import packed_coordinates
 from ..._io.source import ArraySource, DaskSource, Source
 from ..._io.source import plane as plane_of
 from ..._operators.base import working_type
+from ..._operators.repair import nearest_filled
 from ..._operators.sensing import Sensing
 from ..._operators.sensing_patterns import draw
 from ..job import plane_indices
@@ -237,7 +238,7 @@ def write_piece(piece: Piece, **_: Any) -> list[Written]:
                 y, bad = given[cells(part, A.block)].astype(A.dtype), np.zeros(0, bool)
             else:
                 bad = ~np.isfinite(given[part])
-                y = A.measure(box, _filled(given[part], bad).astype(A.dtype, copy=False))
+                y = A.measure(box, nearest_filled(given[part], ~bad).astype(A.dtype, copy=False))
         if not np.isfinite(y).all():
             block = tuple(
                 int(at + s.start)
@@ -254,17 +255,6 @@ def write_piece(piece: Piece, **_: Any) -> list[Written]:
         sums.append(arrays["measurements"].write((*index, 0), y))
         written.append(Written(index, tuple(sums), int(np.count_nonzero(bad))))
     return written
-
-
-def _filled(pixels: Array, bad: Array) -> Array:
-    """Each bad pixel takes the nearest good one's value, so that it makes no edge for a decoder to spread."""
-    if not bad.any():
-        return pixels
-    if bad.all():
-        return np.zeros_like(pixels)
-    from scipy.ndimage import distance_transform_edt
-
-    return pixels[tuple(distance_transform_edt(bad, return_distances=False, return_indices=True))]
 
 
 def _quantised(A: Sensing, blocks: Box, y: Array, bits: int) -> tuple[Array, Array]:
