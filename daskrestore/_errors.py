@@ -7,8 +7,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
-collected: ContextVar[list[str]] = ContextVar("collected")
-"""Where one of several runs in a process has its warnings go. Python's own catching is not thread-safe."""
+_collected: ContextVar[list[str]] = ContextVar("collected")
 
 
 class InputError(ValueError):
@@ -29,10 +28,20 @@ class RestoreWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `RestoreWarning`."""
-    if (messages := collected.get(None)) is not None:
+    if (messages := _collected.get(None)) is not None:
         messages.append(message)
     else:
         warnings.warn(message, RestoreWarning, stacklevel=2)
+
+
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """The list that takes this thread's `warn`ings meanwhile. Python's own catching is not thread-safe."""
+    token = _collected.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 @contextmanager

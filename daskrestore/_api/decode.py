@@ -10,7 +10,7 @@ from typing import Any, Unpack
 
 from .._decoders import DECODERS
 from .._engine import Shape
-from .._errors import InputError, StorageError, collected, warn
+from .._errors import InputError, StorageError, collecting, warn
 from .._io import formats, store
 from .._io.archive.entry import Listed
 from .._io.archive.index import locate, read_index
@@ -212,13 +212,10 @@ class _Task:
     def run(self, **place: Any) -> tuple[Result, list[str]]:
         """The result, and its warnings."""
         elsewhere: dict[str, Any] = dict.fromkeys(("workers", "threads", "scheduler", "memory", "time_limit"))
-        how, messages = replace(self.how, out=self.out, **elsewhere | place), list[str]()
-        token = collected.set(messages)
-        try:
+        how = replace(self.how, out=self.out, **elsewhere | place)
+        with collecting() as messages:
             decoding = Decoding(self.image.open(), self.request)
             result = decoding.run(how)
-        finally:
-            collected.reset(token)
         if self.out and self.out.lower().endswith(".png") and result.image is not None:
             # A PNG is read in one piece, and thousands of them must not all be held.
             later = lazy(_Later(self.out, result.image.shape, result.image.dtype))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from .console import DONE, FAILED, RESUMABLE, Host, complain, hosted, printable, progress_bar, show
 from .flags import RunFlags
+from .sensing import NOT_FOR_ENCODE
 
 if TYPE_CHECKING:
     from .._api.jobfile.commands import Command
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from .._api.jobfile.tasks import Task
 
 _NOT_JOBS = ("demo", "run")
-_UNUSED = {"encode": ("iterations", "tol", "checkpoint_every", "zarr_format")}  # so that defaults pass it by
+_UNUSED = {"encode": NOT_FOR_ENCODE}  # so that defaults pass it by
 
 
 def run(jobs: str, /, *, running: RunFlags | None = None) -> int:

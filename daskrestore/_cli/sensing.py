@@ -11,6 +11,8 @@ from .._errors import InputError
 from .console import DONE, RESUMABLE, complain, hosted, progress_bar, show
 from .flags import Options, RunFlags, keyed, literal, outcome, perform, status
 
+NOT_FOR_ENCODE = ("iterations", "tol", "checkpoint_every", "zarr_format")
+
 
 def encode(
     image: str,
@@ -59,7 +61,7 @@ def encode(
     from .._api.encode import encode as verb
 
     flags = running or RunFlags()
-    for unused in ("iterations", "tol", "checkpoint_every", "zarr_format"):
+    for unused in NOT_FOR_ENCODE:
         if getattr(flags, unused) is not None:
             raise InputError(f"--{unused.replace('_', '-')} has no meaning for encode. Leave it out.")
     call = partial(

@@ -51,6 +51,13 @@ def _pack(coord: Coordinate) -> dict[str, Any]:
     return {"dims": coord.dims, "dtype": values.dtype.str, "values": plain, "attrs": coord.attrs}
 
 
+def unpacked_coordinates(packed: dict[str, Any]) -> dict[str, Coordinate]:
+    return {
+        name: Coordinate(tuple(coord["dims"]), np.array(coord["values"], coord["dtype"]), coord["attrs"])
+        for name, coord in packed.items()
+    }
+
+
 def check_version(record: dict[str, Any]) -> None:
     if record["format_version"] > FORMAT_VERSION:
         raise InputError(
@@ -68,10 +75,7 @@ def apply(image: Image, record: bytes | str | dict[str, Any] | None) -> Image:
     image = replace(image, provenance=found["provenance"])
     if tuple(found.get("shape", image.shape)) != image.shape:
         return image
-    coords = {
-        name: Coordinate(tuple(coord["dims"]), np.array(coord["values"], coord["dtype"]), coord["attrs"])
-        for name, coord in found.get("coords", {}).items()
-    }
+    coords = unpacked_coordinates(found.get("coords", {}))
     dims = tuple(found.get("dims", image.dims))
     attrs = dict(image.attrs)
     if dims != image.dims:

@@ -1,6 +1,5 @@
 """Read a job file into tasks, one for each input of each job. All that is wrong with it is found here."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -10,6 +9,7 @@ from typing import Any
 
 from ..._errors import InputError
 from ..._io import store
+from ..._io.formats.text import marked_encoding
 from ..._io.limits import in_bytes
 from ..._options import choice, known_keywords, suggestion
 from ..running import Running
@@ -21,10 +21,6 @@ WHOLE_RUN = ("workers", "threads", "scheduler", "memory", "time_limit", "dry_run
 """The options that no single job has."""
 
 _MOST_BYTES = 16 << 20
-_MARKS = {  # the longer first
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 
 
 @dataclass(frozen=True)
@@ -67,9 +63,7 @@ def _parsed(path: str) -> dict[str, Any]:
     if len(data) > _MOST_BYTES:
         raise InputError(f"It is larger than a job file may be ({in_bytes(_MOST_BYTES)}). Use wildcards.")
     try:
-        text = data.decode(
-            next((name for name, marks in _MARKS.items() if data.startswith(marks)), "utf-8-sig")
-        )
+        text = data.decode(marked_encoding(data) or "utf-8-sig")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"Line {line} is not UTF-8 text. Save the job file as TOML, in UTF-8.") from None

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
-from ..._errors import InputError, StorageError, collected
+from ..._errors import InputError, StorageError, collecting
 from ..._io import store
 from ..batch import Batch
 from .tasks import Task
@@ -63,11 +63,11 @@ class _Runner:
         return self.attempt(task, how)
 
     def attempt(self, task: Task, keywords: Mapping[str, Any]) -> Row:
-        began, warnings, message = time.monotonic(), list[str](), ""
-        token = collected.set(warnings)
+        began, message = time.monotonic(), ""
         try:
-            before = _stamp(task)
-            status, facts = self.call(task, keywords)
+            with collecting() as warnings:
+                before = _stamp(task)
+                status, facts = self.call(task, keywords)
             if status is Status.FAILED:
                 message = facts.get("message", "The method failed on some of its images.")
             elif status is Status.DONE and keywords.get("dry_run"):
@@ -76,8 +76,6 @@ class _Runner:
                 status = Status.SKIPPED
         except Exception as error:  # whatever one file does, the others are still to be restored
             status, message, facts = Status.FAILED, _described(error), {}
-        finally:
-            collected.reset(token)
         return Row(task, status, message, time.monotonic() - began, facts, tuple(dict.fromkeys(warnings)))
 
 

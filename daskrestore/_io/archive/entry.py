@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from ..._errors import InputError, StorageError
 from .. import limits, store
 from ..boxes import Shape, grid, whole
-from ..image import Coordinate, Image
+from ..image import Image
+from ..record import unpacked_coordinates
 from ..source import ArraySource
 from .chunks import METADATA, Chunked, checksum, damage, read_file, write_group
 
@@ -199,15 +200,11 @@ class Entry:
     def image(self) -> Image:
         """The image's shape, type and metadata, with zeros for pixels."""
         about = self.about
-        coords = {
-            name: Coordinate(tuple(coord["dims"]), np.array(coord["values"], coord["dtype"]), coord["attrs"])
-            for name, coord in about["coords"].items()
-        }
         zeros = np.broadcast_to(np.zeros((), about["dtype"]), self.shape)
         return Image(
             ArraySource(zeros),
             tuple(about["dims"]),
-            coords,
+            unpacked_coordinates(about["coords"]),
             about["attrs"],
             path=self.archive,
             channel_axis=about["channel_axis"],

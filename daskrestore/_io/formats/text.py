@@ -23,7 +23,7 @@ _CELL_ERROR = re.compile(
     r'\s*"?#([^\sa-z]+[!?]|N/?[A-Z])"?([\s,;|]|$)|\s*"?#[^\s,;|]+"?[\s,;|]+"?[+-]?\d[^a-df-z]*$'
 )
 _SLIP = re.compile(r"n/?a|none|null|\S*[.,]\d+", re.IGNORECASE)
-_MARKS = {
+_MARKS = {  # the longer first
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
@@ -35,10 +35,14 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
+def marked_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a byte order mark says so."""
+    return next((encoding for encoding, marks in _MARKS.items() if data.startswith(marks)), None)
+
+
 def _decode(data: bytes) -> str:
-    for encoding, marks in _MARKS.items():
-        if data.startswith(marks):
-            return data.decode(encoding)
+    if encoding := marked_encoding(data):
+        return data.decode(encoding)
     if b"\0" in data[:2]:
         return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
     return data.decode(errors="replace")  # numbers are the same in every code page
