@@ -1,6 +1,5 @@
 """Deblur an image."""
 
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +14,6 @@ from .._errors import InputError, warn
 from .._io import store
 from .._io.image import jsonable, spatial_axes, with_channels
 from .._io.read import read_image
-from .._io.source import plane as plane_of
 from .._io.store import is_path
 from .._methods import BOUNDARIES, METHODS, PRIORS, Choice, choose
 from .._objectives.problem import Problem
@@ -23,10 +21,11 @@ from .._operators.base import Counted
 from .._operators.blur import Blur
 from .._operators.fft import fft_library
 from .._options import as_options, auto_or_number, choice, known_keywords, options_of
-from .._psf import PSF, as_psf, target_kernel
+from .._psf import target_kernel
+from .._psf.spec import means_stars, names_a_file
 from .._solvers.early_stop import EarlyStop
 from .._solvers.splitting_stop import stopped_at_noise
-from .job import Index, Job, Plane, Solved
+from .job import Job, Plane, Solved
 from .noise import sky_level, sunken_part
 from .observation import NoiseModel, Observation
 from .optics import Optics
@@ -147,9 +146,8 @@ def deconvolve(
         "background": background,
     }
     shaping = {"center": center, "oversampling": oversampling, "blend": blend}
-    if isinstance(psf, str) and psf.strip().lower() == "stars":
-        known = NoiseModel.of(source, spatial_axes(source)[-2:], **noise)
-        optics = Optics.from_stars(source, partial(_measure_psf, known, shaping))
+    if means_stars(psf):
+        optics = Optics.from_stars(NoiseModel.of(source, spatial_axes(source)[-2:], **noise), **shaping)
     else:
         optics = Optics.of(source, psf, **shaping)
     request = _Deconvolution(
@@ -164,16 +162,6 @@ def deconvolve(
     result = run(request.job(how, psf, shaping), how)
     return replace(
         result, chosen={**result.chosen, "psf": optics.psfs if optics.psfs[1:] else optics.psfs[0]}
-    )
-
-
-def _measure_psf(noise: NoiseModel, shaping: dict[str, Any], index: Index) -> PSF:
-    return as_psf(
-        "stars",
-        image=plane_of(noise.image.source, index),
-        mask=noise.source("mask", index),
-        saturation=noise.values.get("saturation", noise.image.header.get("SATURATE")),
-        **shaping,
     )
 
 
@@ -193,7 +181,7 @@ class _Deconvolution:
         if self.target_fwhm is not None:
             target_kernel(self.target_fwhm, len(self.optics.axes))
         demands = {name: self._demand(name, how) for name in self._methods()}
-        files = list(filter(_names_a_file, _listed(psf)))
+        files = list(filter(names_a_file, _listed(psf)))
         settings = {
             "loss": problem.loss,
             "prior": problem.prior,
@@ -349,13 +337,5 @@ def _listed(psf: Any) -> list[Any]:
     return list(psf) if isinstance(psf, list | tuple) and all(map(is_path, psf)) else [psf]
 
 
-def _names_a_file(psf: Any) -> bool:
-    return (
-        is_path(psf)
-        and not os.fspath(psf).strip().lower().startswith(("gaussian:", "moffat:"))
-        and psf != "stars"
-    )
-
-
 def _described(psf: Any) -> str | None:
-    return store.absolute(psf) if _names_a_file(psf) else psf if isinstance(psf, str) else None
+    return store.absolute(psf) if names_a_file(psf) else psf if isinstance(psf, str) else None

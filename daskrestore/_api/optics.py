@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,9 +10,11 @@ import numpy as np
 from .._errors import InputError
 from .._io.image import Image, default_dims, spatial_axes
 from .._io.read import read_array, split_selector
+from .._io.source import plane
 from .._io.store import is_path
 from .._psf import PSF, as_psf
 from .job import Index, plane_indices
+from .observation import NoiseModel
 
 
 @dataclass(frozen=True)
@@ -58,9 +59,16 @@ class Optics:
         return optics
 
     @classmethod
-    def from_stars(cls, image: Image, measure: Callable[[Index], PSF]) -> "Optics":
+    def from_stars(cls, noise: NoiseModel, **keywords: Any) -> "Optics":
         """Each plane's own PSF. An alpha plane, which is not restored, repeats the one before."""
+        image = noise.image
         axes, psfs = spatial_axes(image)[-2:], list[PSF]()
+
+        def measure(index: Index) -> PSF:
+            pixels, mask = plane(image.source, index), noise.source("mask", index)
+            saturation = noise.values.get("saturation", image.header.get("SATURATE"))
+            return as_psf("stars", image=pixels, mask=mask, saturation=saturation, **keywords)
+
         for index in plane_indices(image.shape, axes):
             alpha = image.alpha is not None and index[image.channel_axis or 0] == image.alpha
             psfs.append(psfs[-1] if alpha and psfs else measure(index))

@@ -11,10 +11,8 @@ from .._errors import InputError, warn
 from .._io import store
 from .._io.image import Image, spatial_axes
 from .._io.read import read_image, split_selector
-from .._io.source import plane
 from .._io.store import is_path
-from .._psf import PSF, as_psf
-from .job import Index
+from .._psf.spec import means_stars
 from .observation import NoiseModel
 from .optics import Optics
 from .reporting.figure import SIGNATURE, Curves, Panel, figure_png
@@ -127,13 +125,8 @@ def _optics(noise: NoiseModel, provenance: Provenance, psf: Any) -> Optics:
             raise InputError("The PSF was not a file. Give it as psf.")
         psf = named[0] if len(named) == 1 else named
 
-    def measure(index: Index) -> PSF:
-        saturation = noise.values.get("saturation", noise.image.header.get("SATURATE"))
-        image, mask = plane(noise.image.source, index), noise.source("mask", index)
-        return as_psf("stars", image=image, mask=mask, saturation=saturation)
-
-    if isinstance(psf, str) and psf.strip().lower() == "stars":
-        return Optics.from_stars(noise.image, measure)
+    if means_stars(psf):
+        return Optics.from_stars(noise)
     optics = Optics.of(noise.image, psf, **keywords)
     if optics.digest != provenance["settings"]["psf"]:
         warn("The PSF differs from the one that was restored with, so the residual may mislead.")

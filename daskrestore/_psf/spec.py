@@ -30,7 +30,7 @@ def as_psf(
     A model has `ndim` axes, unless it lists one FWHM for each ("gaussian:6,2,2"). "stars" measures `image`,
     heeding `mask` and `saturation`. An array of four axes is a grid.
     """
-    model = isinstance(spec, str) and re.fullmatch(r"(gaussian|moffat)(?::(.*))?|stars", spec.strip().lower())
+    model = _as_model(spec)
     if model or isinstance(spec, PSF):
         if center is not None or np.any(np.not_equal(oversampling, 1)):
             raise InputError(
@@ -51,6 +51,21 @@ def as_psf(
     if len(getattr(spec, "shape", ())) == 4:
         return PSF.grid(spec, center, blend, oversampling=oversampling, normalize=normalize)
     return PSF(spec, center, oversampling, normalize)
+
+
+def means_stars(spec: Any) -> bool:
+    return isinstance(spec, str) and spec.strip().lower() == "stars"
+
+
+def names_a_file(spec: Any) -> bool:
+    return isinstance(spec, str | os.PathLike) and not _as_model(spec)
+
+
+def _as_model(spec: Any) -> re.Match[str] | None:
+    """The name and the numbers of a model; "stars" has neither."""
+    if not isinstance(spec, str):
+        return None
+    return re.fullmatch(r"(gaussian|moffat)(?::(.*))?|stars", spec.strip().lower())
 
 
 def _model(name: str, text: str, ndim: int) -> PSF:

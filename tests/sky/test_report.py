@@ -1,4 +1,5 @@
 import io
+import warnings
 
 import numpy as np
 import pytest
@@ -136,3 +137,12 @@ def test_a_huge_image_is_read_in_part(monkeypatch):
     source = Counting(ArraySource(np.broadcast_to(np.float32(1), (10**5, 10**5))))
     figure.figure_png([figure.Panel("Flat", source)])
     assert source.pixels < 2 * 1024**2
+
+
+def test_a_psf_from_stars_is_measured_again_however_it_was_spelled(tmp_path, drawn):
+    dr.simulate(field := tmp_path / "field.zarr", 256)
+    dr.deconvolve(field, "Stars", iterations=1, out=tmp_path / "a.zarr")
+    assert read_image(tmp_path / "a.zarr").provenance["psf"] == ["Stars"]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The report leaves out")
+        dr.report(tmp_path / "a.zarr")
