@@ -169,7 +169,8 @@ class Session:
         return Course(self._checkpoint.restore(executor), history)
 
     def _watch(self, course: Course, step: Step) -> Stop | None:
-        if self.running.callback is not None and self.running.callback(step) is True:
+        answer = None if self.running.callback is None else self.running.callback(step)
+        if answer is True or answer is np.True_:
             return Stop.CALLBACK
         return None if course.stop else self._pause(course)
 

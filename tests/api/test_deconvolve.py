@@ -308,3 +308,8 @@ def test_a_run_that_does_not_converge_says_so():
 def test_bad_options_are_named(keywords, message):
     with pytest.raises(dr.InputError, match=message):
         dr.deconvolve(observed(), PSF, **keywords)
+
+
+def test_a_callback_stops_the_run_with_a_numpy_comparison():
+    result = dr.deconvolve(observed(), PSF, iterations=5, callback=lambda step: step.image().max() > 0)
+    assert (result.stop, result.iterations) == (dr.Stop.CALLBACK, 1)
