@@ -58,7 +58,7 @@ def integer(name: str, value: object, *, least: int = 0, most: int | None = None
 
 def flag(name: str, value: object) -> bool:
     """True or False, and nothing that merely counts as one."""
-    if isinstance(value, str) or value not in (True, False):
+    if isinstance(value, str) or getattr(value, "shape", None) or value not in (True, False):
         raise InputError(f"{name} must be True or False, but is {value!r}.")
     return bool(value)
 

@@ -8,7 +8,6 @@ from .._errors import InputError
 from .._io import store
 from .._io.boxes import split, whole
 from .._io.image import Image
-from .._io.limits import in_bytes
 from .._io.output import Output
 from .._io.raw import fit, grain
 from .._io.read import Part, read_image
@@ -70,11 +69,7 @@ def convert(
             raise InputError(
                 f"{output.path} was not converted from this input. Pass --overwrite to replace it."
             )
-    needed, free = output.disk_needed(image, image.dtype), store.free_space(output.path)
-    if free is not None and needed > free:
-        raise InputError(
-            f"Writing {output.path} takes up to {in_bytes(needed)}, but its disk has {in_bytes(free)} free."
-        )
+    output.check_room(image)
     with output:
         sink = output.stage(image, image.dtype, chunks)
         pool = ThreadPoolExecutor(_THREADS)

@@ -11,6 +11,7 @@ import numpy as np
 from .._engine import Limits, Shape
 from .._errors import InputError
 from .._io.image import package
+from .._io.store import is_path
 from .._operators.base import working_type
 from .._options import byte_size, duration, flag, integer, known_keywords, number
 
@@ -121,6 +122,14 @@ def _client(name: str, value: Any) -> Any:
     return value
 
 
+def _scheduler(name: str, value: Any) -> str:
+    if not is_path(value):
+        raise InputError(
+            f"{name} must be an address or a file, but is {value!r}. To give a Client, use client."
+        )
+    return str(os.fspath(value))
+
+
 def _callback(name: str, value: Any) -> Any:
     if not callable(value):
         raise InputError(f"{name} must be a function of one argument, but is {value!r}.")
@@ -136,7 +145,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "callback": _callback,
     "workers": lambda name, value: integer(name, value, least=1, most=1024),
     "threads": lambda name, value: integer(name, value, least=1, most=1024),
-    "scheduler": lambda name, value: os.fspath(value),
+    "scheduler": _scheduler,
     "memory": lambda name, value: integer(name, byte_size(name, value), least=1),
     "checkpoint_every": duration,
     "time_limit": duration,

@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, warn
-from .._io import store
 from .._io.boxes import Box, split, whole
 from .._io.image import Image
-from .._io.limits import in_bytes
 from .._io.output import Output
 from .._io.source import ArraySource
-from .._options import integer, number
+from .._options import flag, integer, number
 from .._psf import PSF, as_psf
 from .scene import BLOCK, Observed, Truth
 
@@ -95,7 +93,7 @@ def simulate(
         _centred(PSF.moffat(fwhm, 3) if psf is None else as_psf(psf)),
         number("sky", sky, least=0, most=_BRIGHTEST),
         number("noise", noise, least=0, most=_BRIGHTEST),
-        bool(poisson),
+        flag("poisson", poisson),
     )
     tile = integer("tile", tile, least=16, most=8192)
     settings = {
@@ -168,12 +166,7 @@ def _write(
         images = {"image": images["image"]}
     for name, image in images.items():
         output.check(image, image.dtype, name=name)
-    needed = sum(output.disk_needed(image, image.dtype) for image in images.values())
-    if (free := store.free_space(output.path)) is not None and needed > free:
-        raise InputError(
-            f"Writing {output.path} takes up to {in_bytes(needed)}, but its disk has {in_bytes(free)} free. "
-            "Choose a smaller shape, or another disk."
-        )
+    output.check_room(*images.values())
     with output:
         chunks = {name: tuple(min(tile, n) for n in image.shape) for name, image in images.items()}
         sinks = {

@@ -16,8 +16,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._errors import InputError, StorageError
+from .._options import flag
 from . import formats, lock, ome, store, workspace
 from .image import Image, jsonable
+from .limits import in_bytes
 from .raw import untransposed
 from .read import read_image, read_provenance, split_selector
 from .source import Sink, Source
@@ -52,7 +54,7 @@ class Output:
         self.path = store.absolute(path)
         self.format = formats.of_output(self.path)
         self.workspace = workspace.beside(self.path)
-        self.overwrite, self.resume = overwrite, resume
+        self.overwrite, self.resume = flag("overwrite", overwrite), flag("resume", resume)
         self._zarr_format = zarr_format if self.format == "zarr" else 3
         is_ome = self.path.lower().endswith(".ome.zarr")
         self._layout = "ome" if is_ome else "xarray" if self.format == "zarr" else "scratch"
@@ -155,6 +157,15 @@ class Output:
     def disk_needed(self, image: Image, dtype: DTypeLike) -> int:
         """The most bytes that staging and committing take. A single file is a copy of the staged pixels."""
         return math.prod(image.shape) * np.dtype(dtype).itemsize * (1 if self.format == "zarr" else 2)
+
+    def check_room(self, *images: Image) -> None:
+        """Raise `InputError` if the disk cannot take these images in their own types."""
+        needed = sum(self.disk_needed(image, image.dtype) for image in images)
+        if (free := store.free_space(self.path)) is not None and needed > free:
+            raise InputError(
+                f"Writing {self.path} takes up to {in_bytes(needed)}, but its disk has {in_bytes(free)} free. "
+                "Choose a smaller image, or another disk."
+            )
 
     def __enter__(self) -> Self:
         folder = os.path.dirname(self.path)

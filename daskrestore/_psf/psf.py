@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .._options import choice
+from .._options import choice, flag
 from . import models
 from .centre import find_center, resample
 from .models import PerAxis, Stamp, check_size, per_axis
@@ -155,7 +155,7 @@ class PSF:
         shape, axes = stamps.shape[-ndim:], tuple(range(-ndim, 0))
         factors = per_axis("oversampling", oversampling, ndim, least=1)
         _check_flux(stamps, axes)
-        if normalize:
+        if flag("normalize", normalize):
             stamps /= stamps.sum(axes, keepdims=True)
         if center is None:
             position = find_center(stamps.reshape(-1, *shape).mean(0), oversampled=max(factors) > 1)
