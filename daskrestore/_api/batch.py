@@ -30,9 +30,7 @@ R = TypeVar("R")
 
 _AHEAD = 2  # pieces in flight for each thread, so that none waits for the scheduler
 _POLL_SECONDS = 0.2
-_MANY = (
-    50  # pieces, which repay starting processes: small problems hold the interpreter lock much of the time
-)
+_MANY = 50  # pieces, which repay starting processes: small problems mostly hold the interpreter lock
 _WORKER_BYTES = 1 << 30
 _importing = threading.Lock()
 _cancels: dict[str, threading.Event] = {}  # of the batches that have run in this process

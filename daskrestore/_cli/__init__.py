@@ -36,9 +36,7 @@ def application() -> App:
         help_epilogue="Exit status: 0 done, 2 bad input, 75 stopped early and resumable, 1 anything else.",
         help_format="plaintext",
         version=__version__,
-        default_parameter=Parameter(
-            negative=(),
-        ),
+        default_parameter=Parameter(negative=()),
         result_action="return_value",
     )
     for order, (name, module) in enumerate(COMMANDS.items()):

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -68,7 +69,6 @@ def progress_bar(title: str, quiet: bool) -> Iterator[Callable[[int, int | None,
 
     A terminal shows a bar. A log file gets a line every half minute.
     """
-    import time
 
     if quiet or not sys.stderr.isatty():
         began = last = time.monotonic()

@@ -45,9 +45,8 @@ class _Filed:
         return filed
 
     def read(self) -> Any:
-        with open(
-            self.path, "rb"
-        ) as file:  # as a private copy, since numba compiles anew for read-only arrays
+        # As a private copy, since numba compiles anew for read-only arrays.
+        with open(self.path, "rb") as file:
             pages = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
         return pickle.loads(self.skeleton, buffers=[pages[span] for span in self.spans])
 

@@ -116,9 +116,7 @@ class Lease:
 
     def _beat(self) -> None:
         while not self._stopped.wait(BEAT):
-            with suppress(
-                Exception
-            ):  # the store may be back by the next beat, and `verify` has the last word
+            with suppress(Exception):  # the store may be back by the next beat; `verify` has the last word
                 if not self._held():
                     return
                 self._renew()

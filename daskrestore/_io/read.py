@@ -87,9 +87,7 @@ def read_image(obj: Any, hdu: Part = None, *, name: str = "image") -> Image:
             )
             raise InputError(f"Its values are {kind or image.dtype}, and must be real numbers.")
         limits.check_shape(image.shape)
-        if not isinstance(
-            image.attrs.get("axes", {}), dict
-        ):  # the user's own attribute, not our table of axes
+        if not isinstance(image.attrs.get("axes", {}), dict):  # the user's own, not our table of axes
             attrs = {("source_axes" if key == "axes" else key): value for key, value in image.attrs.items()}
             image = replace(image, attrs=attrs)
     return image

@@ -7,6 +7,7 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import IO, Any
 
@@ -214,7 +215,6 @@ def move(source: str, target: str) -> None:
 
 def copy(targets: dict[str, str]) -> None:
     """Copy each file to its target, in one remote store. Names are taken literally, never as patterns."""
-    from concurrent.futures import ThreadPoolExecutor
 
     def one(source: str, target: str) -> None:
         with writing(target):
@@ -238,7 +238,6 @@ def remove(path: str) -> None:
 
 
 def _remove_remote(fs: Any, name: str) -> None:
-    from concurrent.futures import ThreadPoolExecutor
 
     # File by file, since fs.rm would read brackets and stars in a name as a pattern.
     with ThreadPoolExecutor(16 if fs.async_impl else 1) as pool:

@@ -53,7 +53,6 @@ class VaryingConvolution:
     center: Shape
     axes: tuple[Cells, ...]
     transposed: bool = False
-    path = "fft"
 
     @property
     def before(self) -> Shape:

@@ -55,9 +55,6 @@ class Filter(Solver[Any]):
         return self.way.solution(state)
 
 
-Inverse = Wiener = Tikhonov = Filter
-
-
 class _Direct(Solver[State]):
     def __init__(self, problem: Problem[Gaussian], blur: Blur, symbol: Symbol) -> None:
         self.problem = problem

@@ -1,4 +1,4 @@
-"""The one line search, along a direction whose product with A is already known."""
+"""The line search for a smooth objective, along a direction whose product with A is already known."""
 
 from .._engine import Field, dot, evaluate, total
 from .._objectives.losses import Gaussian, SmoothLoss

@@ -12,9 +12,7 @@ from ..._options import number
 from . import Regulariser, Setting
 from .search import Scales, best_strength
 
-_BREAK_EVEN = (
-    10.0  # high, since these priors hold down the frequencies that the blur hides no more than others
-)
+_BREAK_EVEN = 10.0  # high, since these priors hold down the frequencies that the blur hides like any others
 _AMPLE = 80.0  # times the ratio of noise to signal, which would suit a white scene
 _FLOOR = 1e-6  # of the data's mean magnitude
 

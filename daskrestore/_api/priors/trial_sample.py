@@ -51,9 +51,7 @@ def small_copy(problem: Problem[Any], blur: Blur) -> Problem[Any]:
 def _pieces(patches: list[NDArray[Any]], piece: int, pixels: int) -> list[tuple[int, Any]]:
     """Which patch each piece is from, and its box there."""
     size = even_tile(patches[0].shape, piece)
-    size = tuple(
-        n // -(-n // k) for n, k in zip(patches[0].shape, size, strict=True)
-    )  # so that none is short
+    size = tuple(n // -(-n // k) for n, k in zip(patches[0].shape, size, strict=True))  # none is short
     boxes = [box for box in split(whole(patches[0].shape), size) if extent(box) == size]
     places = [(at, box) for at in range(len(patches)) for box in boxes]
     busy = np.array([np.var(patches[at][box], dtype=float) for at, box in places])

@@ -137,9 +137,7 @@ def _busiest(row: _Row) -> tuple[int, ...]:
     stretched = np.nan_to_num(_stretch([view])[0](view)).mean(-1)
     edges = np.sum([(s**2 * ndimage.gaussian_laplace(stretched, s)) ** 2 for s in (1.5, 4)], axis=0)
     whole = np.isfinite(row.views).all((0, -1))
-    inside = ndimage.minimum_filter(
-        whole, [1 + 2 * (n // 12) for n in whole.shape]
-    )  # clear of holes and edges
+    inside = ndimage.minimum_filter(whole, [1 + 2 * (n // 12) for n in whole.shape])  # off holes and edges
     busy = ndimage.gaussian_filter(edges * (inside + 1e-3), max(edges.shape) / 16, mode="constant")
     best = np.unravel_index(busy.argmax(), busy.shape)
     return tuple(

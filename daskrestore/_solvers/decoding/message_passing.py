@@ -50,9 +50,7 @@ class Dct(Decoder[MessageState]):
         self.iterations = 24 if 0.2 < setup.rate < 0.4 else 36
         self.fields, self.saved = 2.3 + 3 * setup.rate, 1 + setup.rate
         self.g = float(np.clip(1 / setup.rate, *_GAINS))
-        self.spread = (
-            1 + setup.rate * self.g * (self.g - 2)
-        ) ** 0.5  # the noise in r, over the residual's level
+        self.spread = (1 + setup.rate * self.g * (self.g - 2)) ** 0.5  # r's noise over the residual's level
 
     def start(self) -> MessageState:
         u = self.data.means()

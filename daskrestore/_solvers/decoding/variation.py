@@ -185,9 +185,7 @@ class Pocs(Decoder[PocsState]):
         w, p = self._prox(v, self.data.A.over_blocks(state.strength), state.w, state.p)
         x, costs = self.data.project(w), self._costs(w)
         strength = positive((state.strength + self._alpha_squared(state.turn + 1) * costs) / 2)
-        if (
-            self.cost == "filtered"
-        ):  # its projection lags, and the roughness of that must not raise the strength
+        if self.cost == "filtered":  # its projection lags, and that roughness must not raise the strength
             strength = minimum(strength, state.strength)
         distance, cost, moved = evaluate(norm(x - w), total(costs), norm(x - state.x))
         first = moved if state.first is None else state.first
