@@ -3,7 +3,6 @@ import itertools
 import json
 import os
 import pickle
-import socket
 import subprocess
 import sys
 import time
@@ -21,38 +20,10 @@ from daskrestore._api.info import info
 from daskrestore._io import lock, store
 from daskrestore._io.output import Output
 from daskrestore._io.read import read_image
-from tests.conftest import require
 
 from .helpers import fill, noise, pixels, save
 
 OLD, NEW = noise((20, 10), seed=1), noise((18, 12), seed=2)
-
-
-@pytest.fixture(scope="module")
-def bucket():
-    """A bucket on moto's S3 server, on loopback."""
-    import importlib.util
-
-    require(all(map(importlib.util.find_spec, ("moto", "s3fs"))), "moto and s3fs")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("AWS_ACCESS_KEY_ID", "testing")
-        patch.setenv("AWS_SECRET_ACCESS_KEY", "testing")
-        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{port}")
-        patch.setenv("NO_PROXY", "127.0.0.1")
-        import s3fs
-        from moto.server import ThreadedMotoServer
-
-        server = ThreadedMotoServer("127.0.0.1", port, verbose=False)
-        server.start()
-        s3fs.S3FileSystem.clear_instance_cache()
-        store.filesystem("s3://images")[0].mkdir("images")
-        yield "s3://images"
-        s3fs.S3FileSystem.clear_instance_cache()
-        server.stop()
 
 
 @pytest.fixture(params=["disk", "memory", pytest.param("s3", marks=pytest.mark.service)])

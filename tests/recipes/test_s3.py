@@ -1,47 +1,17 @@
 """Input, PSF, output and checkpoints at s3:// URLs, on moto's server."""
 
 import json
-import socket
 import subprocess
-from contextlib import suppress
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
 
 import daskrestore as dr
 from daskrestore._io import store
-from tests.conftest import require
 
-from .services import Problem, ended, finished, free_port, outcomes, started, under_way, until
+from .services import Problem, ended, finished, outcomes, started, under_way
 
 pytestmark = pytest.mark.service
-
-
-@pytest.fixture(scope="module")
-def bucket():
-    require(find_spec("moto") and find_spec("s3fs"), "moto and s3fs")
-    port = free_port()
-
-    def listening():
-        with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
-            return True
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("AWS_ACCESS_KEY_ID", "testing")
-        patch.setenv("AWS_SECRET_ACCESS_KEY", "testing")
-        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{port}")
-        patch.setenv("NO_PROXY", "127.0.0.1")
-        patch.setenv("no_proxy", "127.0.0.1")
-        from s3fs import S3FileSystem
-
-        with started("moto_server", "-H", "127.0.0.1", "-p", port, stderr=subprocess.DEVNULL):
-            until(listening, "moto")
-            S3FileSystem.clear_instance_cache()
-            S3FileSystem().mkdir("images")
-            yield "s3://images"
-            S3FileSystem.clear_instance_cache()
 
 
 @pytest.fixture(scope="module")
