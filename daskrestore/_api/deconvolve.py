@@ -265,7 +265,7 @@ class _Deconvolution:
             "masked": data.bad,
             "fft": fft_library(plane.dtype, blur.psf.shape),
         }
-        problem = Problem(
+        problem: Problem[Any] = Problem(
             Counted(blur), data.loss, nonnegative=self.problem.nonnegative, level=self._level(blur, data)
         )
         make_solver = partial(self._built, METHODS[plane.method].load())

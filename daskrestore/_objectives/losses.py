@@ -105,7 +105,7 @@ class Poisson(SmoothLoss):
     def information(self, y: Field) -> Value:
         return self.weight / maximum(y + self.offset, _LEAST_MODEL)
 
-    def variance(self) -> Value:
+    def variance(self) -> Field:
         return (self.b + self.offset) * self.good
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._engine import Field, Report, dot
+from .._engine import Field, Report, Value, dot
 from .._operators.harmonics import Frequencies, Harmonics, Symbol
 from .priors import Prior, SeparablePrior
 
@@ -38,7 +38,7 @@ class WeightedL2(SeparablePrior):
     def curvature(self, x: Field) -> Field:
         return self.q
 
-    def prox(self, v: Field, step: float) -> Field:
+    def prox(self, v: Field, step: Value) -> Field:
         return v / (1 + step * self.q)
 
 

@@ -3,6 +3,7 @@
 It is worked out on a fixed sample, as if the blur were periodic: P = |H|^2 S_f + S_n on average.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -125,7 +126,7 @@ class Periodogram:
             return None
         count, k2, H2, P = _binned(k2, self.H2.ravel()[1:], self.P.ravel()[1:])
         noise = sigma**2 / self.weight
-        guess = np.log([P.max() / self.H2.max(), np.e, k2.min(), noise / self.H2.max(), noise])  # slope 1
+        guess = np.log([P.max() / self.H2.max(), math.e, k2.min(), noise / self.H2.max(), noise])  # slope 1
         theta, trust = guess, np.array([0.01, 1.0, 0.1, 0.1, 1.0])
         for _ in range(_SCORING_STEPS):
             level, slope, knee2, points, noise = theta
