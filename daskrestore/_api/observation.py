@@ -36,6 +36,7 @@ from .noise import correlated_level, noise_level
 
 _ERROR_POWERS = {"variance": -1, "sigma": -2, "inverse_variance": 1}  # the weight is the value to this power
 _MOST_CORRELATED = 6  # the true noise over the scatter between neighbours
+_FEW_GOOD = 0.2  # of the pixels; a mask that leaves fewer is likely to be inverted
 
 
 @dataclass(frozen=True)
@@ -168,6 +169,11 @@ class NoiseModel:
                     "Every pixel is NaN, inf, masked or of zero weight. Check the image and the mask."
                 )
             warn(f"Plane {plane.number} has no good pixel, and is restored as zeros.")
+        elif "mask" in self.maps and count < _FEW_GOOD * image.size:
+            warn(
+                f"Only {count:.0f} of {image.size} pixels are left to fit. The mask must be nonzero at the bad "
+                "pixels: invert one that marks the good ones, or select the flags, as in 'file.fits[DQ]'."
+            )
         unit = power_of_two(peak)
         bad = image.size - int(count)
         mask: Value = good if bad else 1.0

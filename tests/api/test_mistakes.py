@@ -1,0 +1,18 @@
+"""What a newcomer is likely to get wrong is met with a message that leads to the remedy."""
+
+import numpy as np
+import pytest
+
+import daskrestore as dr
+
+pytestmark = pytest.mark.filterwarnings("error::daskrestore.RestoreWarning")
+
+IMAGE = np.random.default_rng(0).normal(size=(16, 16))
+QUICK = {"nonnegative": False, "iterations": 1}
+
+
+def test_an_inverted_mask_is_remarked_on():
+    bad = np.eye(16, dtype=bool)
+    assert dr.deconvolve(IMAGE, "gaussian:2", mask=bad, **QUICK).masked == 16
+    with pytest.warns(dr.RestoreWarning, match="Only 16 of 256 pixels"):
+        dr.deconvolve(IMAGE, "gaussian:2", mask=~bad, **QUICK)
