@@ -178,6 +178,11 @@ class _Deconvolution:
     def job(self, how: Running, psf: Any, shaping: dict[str, Any]) -> Job:
         image, problem = self.optics.image, self.problem
         self.noise.check(problem.loss)
+        if problem.methods[0].name == "inverse" and self.boundary == "unknown":
+            warn(
+                "With an unknown boundary the data does not determine the pixels near the edges, and the inverse "
+                "filter can leave them far off. Give the boundary if you know it, or use method='auto'."
+            )
         if self.target_fwhm is not None:
             target_kernel(self.target_fwhm, len(self.optics.axes))
         demands = {name: self._demand(name, how) for name in self._methods()}

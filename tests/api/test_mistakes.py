@@ -16,3 +16,9 @@ def test_an_inverted_mask_is_remarked_on():
     assert dr.deconvolve(IMAGE, "gaussian:2", mask=bad, **QUICK).masked == 16
     with pytest.warns(dr.RestoreWarning, match="Only 16 of 256 pixels"):
         dr.deconvolve(IMAGE, "gaussian:2", mask=~bad, **QUICK)
+
+
+def test_the_inverse_filter_asks_for_a_boundary():
+    dr.deconvolve(IMAGE, "gaussian:1", method="inverse", boundary="periodic")
+    with pytest.warns(dr.RestoreWarning, match="Give the boundary"):
+        dr.deconvolve(IMAGE, "gaussian:1", method="inverse", iterations=1)
