@@ -137,7 +137,7 @@ def deconvolve(
     source = with_channels(read_image(image, hdu), channel_axis)
     noise = {
         "variance": variance,
-        "sigma": sigma,
+        "sigma": None if isinstance(sigma, str) and sigma == "auto" else sigma,
         "inverse_variance": inverse_variance,
         "gain": gain,
         "read_noise": read_noise,

@@ -22,3 +22,8 @@ def test_the_inverse_filter_asks_for_a_boundary():
     dr.deconvolve(IMAGE, "gaussian:1", method="inverse", boundary="periodic")
     with pytest.warns(dr.RestoreWarning, match="Give the boundary"):
         dr.deconvolve(IMAGE, "gaussian:1", method="inverse", iterations=1)
+
+
+def test_sigma_may_be_auto_as_in_denoise():
+    said, unsaid = (dr.deconvolve(IMAGE, "gaussian:2", sigma=sigma, **QUICK) for sigma in ("auto", None))
+    assert said.sigma == unsaid.sigma
