@@ -13,7 +13,7 @@ from .._errors import InputError
 from .._io.image import package
 from .._io.store import is_path
 from .._operators.base import working_type
-from .._options import byte_size, duration, flag, integer, known_keywords, number
+from .._options import byte_size, duration, flag, integer, number, suggestion
 
 Path = str | os.PathLike[str]
 
@@ -58,7 +58,12 @@ class Running:
 
     @classmethod
     def of(cls, **given: Any) -> "Running":
-        known_keywords("This function", given, [field.name for field in fields(cls)])
+        known = [field.name for field in fields(cls)]
+        if unknown := [name for name in given if name not in known]:
+            raise InputError(
+                f"This function has no option {unknown[0]!r}.{suggestion(unknown[0], known)} Besides those in "
+                f"its signature, it takes: {', '.join(RunKeywords.__annotations__)}."
+            )
         running = cls(
             **{
                 name: _CHECKS[name](name, value) if name in _CHECKS else value

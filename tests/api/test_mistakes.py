@@ -27,3 +27,10 @@ def test_the_inverse_filter_asks_for_a_boundary():
 def test_sigma_may_be_auto_as_in_denoise():
     said, unsaid = (dr.deconvolve(IMAGE, "gaussian:2", sigma=sigma, **QUICK) for sigma in ("auto", None))
     assert said.sigma == unsaid.sigma
+
+
+def test_an_unknown_keyword_does_not_hide_the_known_ones():
+    with pytest.raises(
+        dr.InputError, match="'iterations'. Besides those in its signature, it takes: workers"
+    ):
+        dr.deconvolve(IMAGE, "gaussian:2", iteration=3)
