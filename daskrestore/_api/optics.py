@@ -50,7 +50,7 @@ class Optics:
         if psfs[0].ndim > len(spatial):
             raise InputError(
                 f"The PSF has {psfs[0].ndim} axes {psfs[0].shape}, but the image has only {len(spatial)} to "
-                f"blur along {image.shape}. Select one plane of the PSF."
+                f"blur along {image.shape}. Select one plane of the PSF, or give a model ndim={len(spatial)}."
             )
         optics = cls(image, spatial[-psfs[0].ndim :], psfs)
         planes = len(plane_indices(image.shape, optics.axes))

@@ -34,3 +34,9 @@ def test_an_unknown_keyword_does_not_hide_the_known_ones():
         dr.InputError, match="'iterations'. Besides those in its signature, it takes: workers"
     ):
         dr.deconvolve(IMAGE, "gaussian:2", iteration=3)
+
+
+def test_a_model_psf_for_a_signal_needs_ndim():
+    with pytest.raises(dr.InputError, match="ndim=1"):
+        dr.deconvolve(IMAGE[0], dr.PSF.gaussian(2))
+    assert dr.deconvolve(IMAGE[0], dr.PSF.gaussian(2, ndim=1), **QUICK).image.shape == (16,)
