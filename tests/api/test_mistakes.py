@@ -40,3 +40,8 @@ def test_a_model_psf_for_a_signal_needs_ndim():
     with pytest.raises(dr.InputError, match="ndim=1"):
         dr.deconvolve(IMAGE[0], dr.PSF.gaussian(2))
     assert dr.deconvolve(IMAGE[0], dr.PSF.gaussian(2, ndim=1), **QUICK).image.shape == (16,)
+
+
+def test_a_signal_is_no_png(tmp_path):
+    with pytest.raises(dr.InputError, match=r"has shape \(16,\)"):
+        dr.convert(IMAGE[0], tmp_path / "signal.png")

@@ -108,8 +108,8 @@ def check(image: Image, dtype: np.dtype[Any], path: str) -> None:
     channels = 1 if image.channel_axis is None else image.shape[image.channel_axis]
     if len(_plane(image)) != 2 or channels > 4 or max(image.shape) > 1_000_000:
         raise InputError(
-            "A PNG holds one picture of up to 4 channels and a million pixels a side, but the image is "
-            f"{limits.in_pixels(image.shape)}. Write .tif, .fits, .npy or .zarr."
+            "A PNG holds one picture of up to 4 channels and a million pixels a side, but the image has "
+            f"shape {image.shape}. Write .tif, .fits, .npy or .zarr."
         )
     if (count := math.prod(image.shape) * dtype.itemsize) > limits.decode_limit():
         raise InputError(
