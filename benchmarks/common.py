@@ -28,7 +28,8 @@ class Figure:
         met = (self.least is None or self.value >= self.least) and (
             self.most is None or self.value <= self.most
         )
-        return f"| {self.what} | {self.value:.3g} {self.unit} | {goal}{'' if met else ' (missed)'} | {self.detail} |"
+        goal += "" if met else " (missed)"
+        return f"| {self.what} | {self.value:.3g} {self.unit} | {goal} | {self.detail} |"
 
 
 def lopsided_psf(side: int = 31) -> np.ndarray:

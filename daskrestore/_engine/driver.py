@@ -4,7 +4,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import Enum
 from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar
@@ -64,6 +64,10 @@ class State(Record):
     objective: float
     optimality: float  # relative; zero at a solution
     stop: Stop | None = None  # set by a solver that can or need go no further
+
+    def common(self) -> dict[str, Any]:
+        """The values that every state has, for a solver that wraps another."""
+        return {value.name: getattr(self, value.name) for value in fields(State)}
 
 
 S = TypeVar("S", bound=State)

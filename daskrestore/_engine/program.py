@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import memory, threads, vm
-from .layout import Layout, extent
+from .layout import Layout
 from .nodes import Node, Pointwise
 from .vm import Op
 
@@ -29,7 +29,7 @@ class Program:
     temporaries: int
 
     def run(self, tile: int, values: dict[Any, Any]) -> None:
-        shape = extent(self.layout.box(tile))
+        shape = self.layout.shape_of(tile)
         for serial in self.writes:
             values[serial] = memory.empty(shape, self.dtype)
         arrays = [np.ascontiguousarray(values[serial]) for serial in self.reads + self.writes]

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine import Shape, extent, grow, memory, split, threads, within
-from .._io.source import Box
+from .._io.boxes import Box
 from .._jit import kernel
 from . import butterflies
 from .fft import block_buffer, circulate, fft_library, spectrum_of

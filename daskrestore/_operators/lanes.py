@@ -87,12 +87,13 @@ def _transpose(_context: Any, source: Any, start: Any, pitch: Any, target: Any, 
     """Copy a square of WIDTH rows that lie `pitch` apart into columns; the target's rows lie `step` apart."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def row(kind: Any, array: Any, first: Any, apart: Any, k: int) -> Any:
+        def row(kind: Any, rows: Any, k: int) -> Any:
+            array, first, apart = rows
             return _pointer(
                 context, builder, kind, array, builder.add(first, builder.mul(apart, apart.type(k)))
             )
 
-        rows = [builder.load(row(source, *args[:3], k), align=4) for k in range(WIDTH)]
+        rows = [builder.load(row(source, args[:3], k), align=4) for k in range(WIDTH)]
         half = WIDTH // 2
         for _ in range(WIDTH.bit_length() - 1):  # as many perfect shuffles as an index has bits
             rows = [
@@ -106,7 +107,7 @@ def _transpose(_context: Any, source: Any, start: Any, pitch: Any, target: Any, 
                 for side in (0, half)
             ]
         for k, column in enumerate(rows):
-            builder.store(column, row(target, *args[3:], k), align=4)
+            builder.store(column, row(target, args[3:], k), align=4)
 
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), generate
 

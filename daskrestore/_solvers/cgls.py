@@ -14,7 +14,7 @@ from .._objectives.problem import Problem, relative
 class CglsState(State):
     y: Field  # A x
     p: Field  # the search direction
-    gamma: float  # the squared norm of the gradient
+    gamma: float  # the squared norm of the gradient, in the preconditioner's metric
     first: float  # gamma at the start
 
 
@@ -41,14 +41,20 @@ class Cgls(Solver[CglsState]):
         alpha = state.gamma / curvature
         return self._at(state.x + alpha * p, state.y + alpha * q, state)
 
+    def solve(self, g: Field) -> Field:
+        """The inverse of the preconditioner, times g. Here there is none."""
+        return g
+
     def _at(self, x: Field, y: Field, before: CglsState | None) -> CglsState:
         g = self.problem.gradient(x, y)
-        residual, loss, penalty, gamma = evaluate(*self.problem.measures(x, y), dot(g, g))
+        t = self.solve(g)
+        residual, loss, penalty, gamma = evaluate(*self.problem.measures(x, y), dot(g, t))
+        gamma = max(gamma, 0.0)
         first = before.first if before else gamma
         return CglsState(
             x=x,
             y=y,
-            p=(gamma / before.gamma) * before.p - g if before else -g,
+            p=(gamma / before.gamma) * before.p - t if before else -t,
             gamma=gamma,
             first=first,
             residual_norm=residual,

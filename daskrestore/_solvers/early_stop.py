@@ -33,6 +33,7 @@ from .._engine import (
 from .._objectives.losses import SmoothLoss
 from .._objectives.problem import Problem
 from .._operators.blur import Blur
+from .._psf import mean_stamp
 from .flux import with_true_flux
 
 _STRETCH = 1.25
@@ -67,7 +68,7 @@ class EarlyStop(Solver[WatchedState]):
     ) -> None:
         self.solver, self.problem, self.blur, self.variance = solver, problem, blur, variance
         self.tol = solver.tol
-        stamp = blur.psf.array.reshape(-1, *blur.psf.shape).mean(axis=0)
+        stamp = mean_stamp(blur.psf)
         grid = [
             max(k, min(n, round(2 ** (15 / stamp.ndim))))
             for k, n in zip(stamp.shape, blur.shape_out, strict=True)
@@ -91,13 +92,7 @@ class EarlyStop(Solver[WatchedState]):
         return self.solver.findings(state.inner)
 
     def _plain(self, inner: State) -> State:
-        return State(
-            x=self.solver.solution(inner),
-            residual_norm=inner.residual_norm,
-            objective=inner.objective,
-            optimality=inner.optimality,
-            stop=inner.stop,
-        )
+        return State(**inner.common() | {"x": self.solver.solution(inner)})
 
     def _judged(self, state: WatchedState) -> WatchedState:
         problem, mark = self.problem, state.mark

@@ -23,8 +23,7 @@ from .._operators.blur import Blur
 from .._operators.columns import blur_of, column_squares
 from .._operators.harmonics import Frequencies, Harmonics, Symbol, circulate, power, transfer
 from .._psf import PSF
-from .cgls import CglsState
-from .pcgls import Preconditioned
+from .cgls import Cgls, CglsState
 
 _NULL = 16  # roundings; a response below this is a zero of the PSF's spectrum
 _LEAST_POWER = 1e-6  # of the greatest, in the preconditioner
@@ -80,7 +79,7 @@ def _gain(psf: PSF, symbol: Symbol, strength: float, null: float, frequencies: F
     return np.where(seen, H.conj(), 0) / np.where(seen, np.abs(H) ** 2 + strength * symbol(frequencies), 1)
 
 
-class _Iterative(Preconditioned):
+class _Iterative(Cgls):
     def __init__(self, problem: Problem[Gaussian], blur: Blur, symbol: Symbol) -> None:
         self.C = C = Harmonics(blur.shape_in, blur.boundary == "periodic")
         loss, flat = problem.loss, problem.start()

@@ -4,44 +4,19 @@ It is CGLS on A C^-1, written with M = C^T C so that x itself is updated. A step
 solve with M and two rounds of sums.
 """
 
-from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 
-from .._engine import Field, Stop, dot, evaluate, full, largest, maximum
+from .._engine import Field, full, largest, maximum
 from .._objectives.losses import Gaussian
-from .._objectives.problem import Problem, relative
+from .._objectives.problem import Problem
 from .._operators.columns import blur_of, column_squares
 from .._operators.harmonics import Harmonics, power
 from .._options import choice, number
-from .cgls import Cgls, CglsState
+from .cgls import Cgls
 
 
-class Preconditioned(Cgls):
-    @abstractmethod
-    def solve(self, g: Field) -> Field:
-        """The inverse of M, times g."""
-
-    def _at(self, x: Field, y: Field, before: CglsState | None) -> CglsState:
-        g = self.problem.gradient(x, y)
-        t = self.solve(g)
-        residual, loss, penalty, gamma = evaluate(*self.problem.measures(x, y), dot(g, t))
-        gamma = max(gamma, 0.0)
-        first = before.first if before else gamma
-        return CglsState(
-            x=x,
-            y=y,
-            p=(gamma / before.gamma) * before.p - t if before else -t,
-            gamma=gamma,
-            first=first,
-            residual_norm=residual,
-            objective=loss + penalty,
-            optimality=relative(gamma, first) ** 0.5,
-            stop=None if gamma else Stop.CONVERGED,
-        )
-
-
-class Pcgls(Preconditioned):
+class Pcgls(Cgls):
     """`cutoff` is the part of the strongest response, of a frequency or a pixel, below which M treats all
     alike. What lies below is mostly noise, and is thus left for the late steps, as in plain CGLS
     (Hanke, Nagy and Plemmons 1993).

@@ -3,7 +3,7 @@
 Its iterates do not go evenly from smooth to noisy, so `EarlyStop` cannot judge them.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._engine import Field, Solver, State, Stop, dot, evaluate, full, total
@@ -69,7 +69,7 @@ class Refit(Solver[RefitState]):
 
     def start(self) -> RefitState:
         inner = self.solver.start()
-        return RefitState(**_plain(inner), inner=inner, steps=0, kept=None)
+        return RefitState(**inner.common(), inner=inner, steps=0, kept=None)
 
     def step(self, state: RefitState) -> RefitState:
         problem, loss, steps = self.problem, self.problem.loss, state.steps + 1
@@ -77,10 +77,10 @@ class Refit(Solver[RefitState]):
             second = self._least_squares(state.kept)
             inner = second.step(state.inner or second.start())
             residual, value, _ = evaluate(*problem.measures(inner.x, problem.A @ inner.x))
-            shown = _plain(inner) | {"residual_norm": residual, "objective": value}
+            shown = inner.common() | {"residual_norm": residual, "objective": value}
             return replace(state, **shown, inner=inner, steps=steps)
         inner = self.solver.step(state.inner)
-        state = replace(state, **_plain(inner), inner=inner, steps=steps)
+        state = replace(state, **inner.common(), inner=inner, steps=steps)
         if steps < _FEWEST_STEPS or (inner.optimality > _SETTLED and steps < _MOST_STEPS):
             return state
         y = problem.A @ inner.x
@@ -100,7 +100,3 @@ class Refit(Solver[RefitState]):
             self._second = EarlyStop(Lbfgs(problem), problem, self.blur, self.variance)
             kept.executor.products = products  # a resumed run sets it up again, and must count the same
         return self._second
-
-
-def _plain(state: State) -> dict[str, Any]:
-    return {field.name: getattr(state, field.name) for field in fields(State)}
