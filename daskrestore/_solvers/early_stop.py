@@ -92,7 +92,7 @@ class EarlyStop(Solver[WatchedState]):
         return self.solver.findings(state.inner)
 
     def _plain(self, inner: State) -> State:
-        return State(**inner.common() | {"x": self.solver.solution(inner)})
+        return replace(State(**inner.common()), x=self.solver.solution(inner))
 
     def _judged(self, state: WatchedState) -> WatchedState:
         problem, mark = self.problem, state.mark
