@@ -16,7 +16,7 @@ from .._io.archive.entry import Listed
 from .._io.archive.index import Writer, describe, index_for_writing, locate
 from .._io.read import read_array, split_selector
 from .._io.store import is_path
-from .._options import choice, flag, integer, known_keywords, number
+from .._options import choice, flag, integer, known_keywords, number, options_of
 from .batch import Batch, Outcome
 from .running import Path, RunKeywords, Running
 from .sensing.encoding import Encoding, Settings, encode_whole, write_piece
@@ -96,7 +96,7 @@ def encode(
     ...     encode(np.eye(100), f"{folder}/archive.zarr", rate=0.3, name="eye")["added"]
     ['eye']
     """
-    known_keywords("encode", running, _RUNNING)
+    known_keywords("encode", running, {*_RUNNING, *options_of(encode)})
     how = Running.of(dtype=dtype, tile=tile, client=client, out=archive, resume=resume, **running)
     matrix = _matrix(sensing)
     if flag("measured", measured) and matrix is None:

@@ -31,7 +31,7 @@ def test_sigma_may_be_auto_as_in_denoise():
 
 def test_an_unknown_keyword_does_not_hide_the_known_ones():
     with pytest.raises(
-        dr.InputError, match="'iterations'. Besides those in its signature, it takes: workers"
+        dr.InputError, match=r"'iterations'\? Besides those in its signature, it takes: workers"
     ):
         dr.deconvolve(IMAGE, "gaussian:2", iteration=3)
 
@@ -45,3 +45,8 @@ def test_a_model_psf_for_a_signal_needs_ndim():
 def test_a_signal_is_no_png(tmp_path):
     with pytest.raises(dr.InputError, match=r"has shape \(16,\)"):
         dr.convert(IMAGE[0], tmp_path / "signal.png")
+
+
+def test_encode_suggests_its_own_keywords(tmp_path):
+    with pytest.raises(dr.InputError, match="Did you mean 'rate'"):
+        dr.encode(IMAGE, tmp_path / "a.zarr", ratio=0.5)
