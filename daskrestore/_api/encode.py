@@ -11,7 +11,7 @@ import numpy as np
 from .._decoders import SENSINGS
 from .._engine import Shape, Stop
 from .._errors import InputError, StorageError
-from .._io import store
+from .._io import formats, store
 from .._io.archive.entry import Listed
 from .._io.archive.index import Writer, describe, index_for_writing, locate
 from .._io.read import read_array, split_selector
@@ -121,6 +121,15 @@ def encode(
         channel_axis=channel_axis,
         tile=how.tile,
     )
+    place = settings.archive.lower()
+    if (
+        place.endswith(formats.SUFFIXES)
+        and not place.endswith(".zarr")
+        and not store.exists(settings.archive)
+    ):
+        raise InputError(
+            f"An archive is a zarr folder, but {settings.archive} is named like an image file. End it with .zarr."
+        )
     images = named_images(image, name, settings.archive)
     kept = _already_there(settings, how, images, index_for_writing(settings.archive))
     images = [each for each in images if each.name not in kept]

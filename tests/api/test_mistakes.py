@@ -50,3 +50,10 @@ def test_a_signal_is_no_png(tmp_path):
 def test_encode_suggests_its_own_keywords(tmp_path):
     with pytest.raises(dr.InputError, match="Did you mean 'rate'"):
         dr.encode(IMAGE, tmp_path / "a.zarr", ratio=0.5)
+
+
+@pytest.mark.parametrize("name", ["small.fits", "small.JPG"])
+def test_an_archive_is_not_named_like_an_image(name, tmp_path):
+    with pytest.raises(dr.InputError, match="is a zarr folder"):
+        dr.encode(IMAGE, tmp_path / name)
+    assert not list(tmp_path.iterdir())
