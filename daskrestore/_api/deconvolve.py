@@ -113,10 +113,10 @@ def deconvolve(
 
     Examples
     --------
-    >>> import numpy as np
+    >>> import numpy as np, daskrestore as dr
     >>> truth = np.zeros((64, 64)); truth[20, 30] = 100
-    >>> psf = PSF.gaussian(3.0)
-    >>> result = deconvolve(Blur(psf, truth.shape) @ truth, psf, iterations=100)
+    >>> psf = dr.PSF.gaussian(3.0)
+    >>> result = dr.deconvolve(dr.Blur(psf, truth.shape) @ truth, psf, iterations=100)
     >>> round(result.image[20, 30])
     100
     """

@@ -6,6 +6,7 @@ import scipy.fft
 import scipy.ndimage
 import scipy.optimize
 import scipy.sparse.linalg
+import skimage.data
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -196,3 +197,12 @@ def test_a_tolerance_that_is_not_met_is_not_called_convergence(method):
 def test_bad_options_are_refused(method, options, message):
     with pytest.raises(dr.InputError, match=message):
         restore(scene()[1], method, options=options)
+
+
+@pytest.mark.parametrize("method", ["wiener", "tikhonov"])
+def test_a_filter_improves_data_that_has_no_noise_up_to_its_edges(method):
+    truth, psf = skimage.data.camera()[::2, ::2].astype(float), dr.PSF.gaussian(2.5)
+    crop = np.s_[40:104, 90:154]
+    b = (dr.Blur(psf, truth.shape) @ truth)[crop]
+    error = np.linalg.norm(dr.deconvolve(b, psf, method=method).image - truth[crop])
+    assert error < np.linalg.norm(b - truth[crop])

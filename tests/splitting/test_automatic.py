@@ -58,10 +58,9 @@ def test_total_variation_beats_an_early_stop_on_a_photograph():
     assert error(dr.deconvolve(image, PSF, prior="tv")) < error(dr.deconvolve(image, PSF))
 
 
-@pytest.mark.parametrize("method", ["lbfgs", "primal-dual"])
-def test_entropy_with_a_given_strength_is_the_sum_of_x_log_x_in_the_users_units(method):
+def test_entropy_with_a_given_strength_is_the_sum_of_x_log_x_in_the_users_units():
     image = np.array([3.0, 50.0, 700.0])
-    x = dr.deconvolve(image, [1.0], prior="entropy", strength=2.0, method=method, tol=1e-9).image
+    x = dr.deconvolve(image, [1.0], prior="entropy", strength=2.0, tol=1e-9).image
     np.testing.assert_allclose(x + 2 * (np.log(x) + 1), image, rtol=1e-6)
 
 

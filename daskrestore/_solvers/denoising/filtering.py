@@ -78,7 +78,7 @@ class Filtering(Solver[FilterState]):
             residual_norm=residual,
             objective=loss,
             optimality=float(rounds > 0),
-            stop=None if rounds else Stop.CONVERGED,
+            stop=None if rounds else Stop.FINISHED,
         )
 
 
