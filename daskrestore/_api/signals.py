@@ -15,7 +15,8 @@ _ECHO_SECONDS = 0.2  # a launcher may pass on a Ctrl-C that its process group ha
 def deferred_signals(*, deliver: bool) -> Iterator[threading.Event]:
     """An event that the first signal sets. A second Ctrl-C interrupts at once.
 
-    With `deliver`, the signal takes its usual course on leaving, when the state has been saved.
+    With `deliver`, the signal takes its usual course on leaving, when the state has been saved; so one
+    that the program ignores is left alone.
     """
     asked = threading.Event()
     if threading.current_thread() is not threading.main_thread():
@@ -31,7 +32,8 @@ def deferred_signals(*, deliver: bool) -> Iterator[threading.Event]:
         elif number == signal.SIGINT and since > _ECHO_SECONDS:
             raise KeyboardInterrupt
 
-    before = {number: signal.signal(number, note) for number in _SIGNALS}
+    heeded = [number for number in _SIGNALS if not (deliver and signal.getsignal(number) is signal.SIG_IGN)]
+    before = {number: signal.signal(number, note) for number in heeded}
     try:
         yield asked
     finally:

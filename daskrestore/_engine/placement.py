@@ -165,11 +165,12 @@ def connect(scheduler: str) -> Iterator["Client"]:
 
     def connected(record: logging.LogRecord) -> bool:
         """Dask logs a traceback for each attempt to reach a lost scheduler, which the run reports once."""
-        return bool(client.status == "running")
+        return record.name == "distributed.client" and client.status == "running"
 
     with ExitStack() as stack:
-        (logger := logging.getLogger("distributed.client")).addFilter(connected)
-        stack.callback(logger.removeFilter, connected)
+        for logger in map(logging.getLogger, ("distributed.client", "distributed.batched")):
+            logger.addFilter(connected)
+            stack.callback(logger.removeFilter, connected)
         yield stack.enter_context(client)
 
 

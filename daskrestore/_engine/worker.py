@@ -13,15 +13,20 @@ import threading
 import traceback
 from contextlib import suppress
 
+_REMOVALS = 100
+
 
 def _follow_parent(folder: str, lines: "queue.Queue[bytes]") -> None:
     with open(0, "rb", buffering=0) as parent:
         for line in parent:
             lines.put(line)
-    with suppress(OSError):  # first out of the way of threads that are still writing
-        os.rename(folder, folder + ".gone")
-    for each in (folder + ".gone", folder):
-        shutil.rmtree(each, ignore_errors=True)
+    gone = f"{folder}.{os.getpid()}.gone"
+    for _ in range(_REMOVALS):  # a write under way may land at any moment
+        with suppress(OSError):  # first out of the way of threads that are still writing
+            os.rename(folder, gone)
+        shutil.rmtree(gone, ignore_errors=True)
+        if not (os.path.exists(folder) or os.path.exists(gone)):
+            break
     os._exit(0)
 
 

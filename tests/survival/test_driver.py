@@ -13,14 +13,15 @@ import pytest
 
 import daskrestore as dr
 
-from .scene import PSF, assert_unbroken, checkpoints, observed, resume, until, workers_in
+from .scene import PSF, assert_unbroken, checkpoints, observed, restore, resume, until, workers_in
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sky lies")
 
 LONG = {"method": "rl", "iterations": 60}
 SCRIPT = """
-import sys
+import signal, sys
 from tests.survival.scene import restore
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
 restore(out=sys.argv[1] or None, workers=1, iterations=10**6, method="rl", callback=lambda _: print(flush=True))
 """
 
@@ -74,6 +75,14 @@ def assert_resumes(out):
     result, first = resume(out, **LONG)
     assert first[1] > 1
     assert_unbroken(result.image, **LONG)
+
+
+def test_a_signal_that_the_program_ignores_does_not_stop_the_run(out):
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        assert_unbroken(restore(out=out, callback=lambda _: signal.raise_signal(signal.SIGINT)).image)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_sigterm_checkpoints_and_gives_75(launch, out):
