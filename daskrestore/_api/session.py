@@ -1,6 +1,7 @@
 """A run in progress: its planes, when it checkpoints, and how it goes back after a loss."""
 
 import gc
+import itertools
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -101,9 +102,12 @@ class Session:
 
     def surviving(self, work: Callable[[], T], recover: Callable[[], None] = lambda: None) -> T:
         """Do work that may be lost with a worker, as often as it takes."""
-        while True:
+        for attempt in itertools.count():
             try:
-                return work()
+                value = work()
+                if attempt:
+                    gc.collect()  # the client may have held on to the failed round's tiles until now
+                break
             except (TilesLost, ClusterError) as lost:
                 if stop := self._told_to_stop():  # the cluster was told too; the last checkpoint stands
                     raise Suspended(stop) from None
@@ -120,6 +124,7 @@ class Session:
             self._interval = min(self._interval, (time.monotonic() - self._saved_at) / 4)
             self._saved_at = -math.inf
             recover()
+        return value
 
     def solve_all(self, deliver: Callable[[Field, Index], None]) -> None:
         while self._done < len(self._indices):

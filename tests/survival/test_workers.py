@@ -1,5 +1,6 @@
 """Real workers die, leave and join, and the result keeps its bits."""
 
+import gc
 import threading
 import time
 
@@ -92,6 +93,7 @@ def test_workers_killed_at_any_moment_of_a_round(start_cluster, spill, lazy):
     steps = Steps({(0, 1): kill_soon, (0, 7): kill_soon})
     assert_unbroken(restore(image, client=client, iterations=14, callback=steps).image, iterations=14)
     assert len(steps) > 14
+    gc.collect()
     until(lambda: not client.cluster.scheduler.tasks, 20)
 
 
