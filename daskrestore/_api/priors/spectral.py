@@ -19,7 +19,7 @@ from . import Regulariser, Setting
 from .periodogram import Periodogram
 
 _PENALTIES = {"identity": identity, "laplacian": laplacian}
-_LEAST_RATIO = 1e-5
+_LEAST_RATIO = 1e-5  # of the noise's variance to the image's
 _MOST_RATIO = 1e24  # of noise to signal: it stands for infinity, and its square root is still a float32
 
 
@@ -40,7 +40,8 @@ class TikhonovPrior(Regulariser):
             strength = spectrum.cross_validation(self.symbol)
         else:
             strength = spectrum.discrepancy(self.symbol, data.known_sigma or spectrum.noise_level(data.sigma))
-        return max(strength, _least_ratio(self.blur))
+        power = float(np.mean(np.square(data.patches[0][0])))
+        return max(strength, _least_noise(setting, self.blur) / power) if power else strength
 
     def pose(self, setting: Setting, strength: float) -> Problem[Any]:
         return _posed(setting, self.blur, self.symbol, strength)
@@ -79,16 +80,16 @@ class WienerPrior(Regulariser):
                 return _posed(setting, self.blur, identity, 0.0)
             variance = data.known_sigma**2 / spectrum.weight if data.known_sigma else fit.noise
             if not data.known_sigma:
-                variance = max(variance, _least_ratio(self.blur) * float(np.var(data.patches[0][0])))
+                variance = max(variance, _least_noise(setting, self.blur))
             signal = signal or fit.signal
             noise = noise or partial(_interpolated, np.full([1] * len(self.blur.shape_out), variance))
             gamma *= spectrum.weight
         return _posed(setting, self.blur, partial(_ratio, noise, signal), gamma)
 
 
-def _least_ratio(blur: Blur) -> float:
-    """Of noise to signal. However clean the data, only the penalty holds the unknown pixels beyond the frame."""
-    return _LEAST_RATIO if blur.boundary == "unknown" else 0.0
+def _least_noise(setting: Setting, blur: Blur) -> float:
+    """A variance. However clean the data, only the penalty holds the unknown pixels beyond the frame."""
+    return _LEAST_RATIO * float(np.var(setting.data.patches[0][0])) if blur.boundary == "unknown" else 0.0
 
 
 def _posed(setting: Setting, blur: Blur, symbol: Symbol, strength: float) -> Problem[Any]:
