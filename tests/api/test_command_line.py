@@ -153,3 +153,22 @@ def test_a_built_wheel_runs_outside_the_checkout(folder, data):
     run(*command, "embedded.fits", "--tile", 128)
     run(*command, "cluster.fits", "--tile", 128, "--workers", 2)
     np.testing.assert_array_equal(fits.getdata("cluster.fits"), fits.getdata("embedded.fits"))
+
+
+@pytest.mark.slow
+def test_every_command_that_computes_runs_on_a_cluster(client):
+    def commands(folder):
+        Path(f"{folder}.toml").write_text(
+            f'[[job]]\ncommand = "denoise"\ninput = "in.fits"\noutput = "{folder}/job.npy"\nmethod = "tv"\n'
+        )
+        yield f"deconvolve in.fits {folder}/sharp.npy --psf psf.npy --iterations 3 --tile 32"
+        yield f"denoise in.fits {folder}/clean.npy --tile 32"
+        yield f"encode in.fits {folder}/archive.zarr --block 16 --tile 32"
+        yield f"decode {folder}/archive.zarr {folder}/decoded.npy --iterations 3 --tile 32"
+        yield f"run {folder}.toml"
+
+    for here, there in zip(commands("embedded"), commands("cluster"), strict=True):
+        assert main(here.split()) == 0
+        assert main([*there.split(), "--scheduler", client.scheduler.address]) == 0
+    for name in ("sharp", "clean", "decoded", "job"):
+        np.testing.assert_array_equal(np.load(f"cluster/{name}.npy"), np.load(f"embedded/{name}.npy"))
