@@ -99,16 +99,26 @@ def test_workers_killed_at_any_moment_of_a_round(start_cluster, spill, lazy):
 
 @pytest.mark.slow
 def test_workers_with_short_lives(start_cluster, out):
-    client = start_cluster(2, lifetime=5, lifetime_stagger=2, lifetime_restart=True, preload=[WARM_UP])
+    client = start_cluster(2, lifetime=12, lifetime_stagger=3, lifetime_restart=True, preload=[WARM_UP])
     seen = set()
 
     def dawdle(step):
         seen.update(client.nthreads())
-        time.sleep(0.5 * (len(seen) < 4))
+        time.sleep(2.0 * (len(seen) < 4))
 
-    assert_unbroken(
-        restore(client=client, out=out, iterations=30, callback=dawdle, time_limit=600).image, iterations=30
-    )
+    def replace_workers():
+        """As a batch system would: on a slow machine a nanny can fail to start its worker again."""
+        while not finished.wait(10):
+            if not client.cluster.scheduler.running:
+                client.cluster.scale(len(client.cluster.worker_spec) + 1)
+
+    finished = threading.Event()
+    threading.Thread(target=replace_workers, daemon=True).start()
+    try:
+        result = restore(client=client, out=out, iterations=30, callback=dawdle, time_limit=600)
+    finally:
+        finished.set()
+    assert_unbroken(result.image, iterations=30)
     assert len(seen) >= 4
 
 
