@@ -5,11 +5,28 @@ that say how to run.
 """
 
 import numpy as np
+import scipy.signal
 
 import daskrestore as dr
 
 PSF = np.outer([1, 4, 9, 5, 1], [1, 3, 8, 4, 1]) + 3 * np.eye(5)
 PSF = PSF / PSF.sum()
+
+
+def write_inputs(folder):
+    rng = np.random.default_rng(0)
+    truth = 60 * rng.random((2, 16, 18)) ** 40
+    truth[:, 2:13, 3:15] += 15
+    cube = scipy.signal.convolve(truth, PSF[None], "same") + 2 * rng.normal(size=truth.shape)
+    arrays = {
+        "cube": cube,
+        "sky": cube[0],
+        "single": cube[0].astype("f4"),
+        "matrix": rng.normal(size=(12, 20)),
+    }
+    for name, array in arrays.items():
+        np.save(folder / name, array)
+    dr.encode(cube[0], folder / "archive.zarr", rate=0.4, block=8)
 
 
 def deconvolve(image="sky", **problem):
@@ -60,6 +77,8 @@ CALLS = {
     ),
     **{f"decode-{name}": (decode(name), 2) for name in ("dct", "tv", "pocs", "spl", "fista")},
 }
+
+IN_PIECES = {}
 
 # Those whose finished output is kept too.
 FINISHED = {"default": deconvolve(), "denoise": denoise()}
