@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ._api.pursue import pursue
     from ._api.report import report
     from ._api.simulate import simulate
-    from ._io.read import open_image
+    from ._io.read.inputs import open_image
     from ._operators.blur import Blur
     from ._operators.gradient import Gradient
     from ._operators.starlet import Starlet
@@ -48,7 +48,7 @@ _HOMES = {
     "Starlet": "._operators.starlet",
     "Stop": "._solvers.state",
     "Wavelet": "._operators.wavelet",
-    "open_image": "._io.read",
+    "open_image": "._io.read.inputs",
     **{name: f"._api.{name}" for name in _FUNCTIONS.split()},
 }
 

@@ -13,8 +13,8 @@ from .._base.boxes import whole
 from .._base.errors import InputError
 from .._io import formats, store, workspace
 from .._io.image import Image, jsonable, package
-from .._io.output import Output
-from .._io.read import read_image, split_selector
+from .._io.read.inputs import read_image, split_selector
+from .._io.write.output import Output
 from .._run.options import RunOptions
 from .._run.planner import Plan
 from .._run.result import Result
@@ -140,7 +140,7 @@ def _merged(results: Sequence[Result]) -> Result:
 
 
 def _as_image(chip: Image, result: Result, provenance: dict[str, Any]) -> Image:
-    from .._io.fits_header import attributes_after_run
+    from .._io.metadata.fits_header import attributes_after_run
 
     attrs = attributes_after_run(chip, provenance) if "fits_header" in chip.attrs else chip.attrs
     return replace(chip, source=read_image(result.image).source, attrs=attrs, provenance=provenance)

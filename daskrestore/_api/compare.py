@@ -7,10 +7,10 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.options import number
-from .._io.align import aligned
-from .._io.read import read_image
+from .._io.read.align import aligned
+from .._io.read.inputs import read_image
+from .._io.read.units import in_units_of
 from .._io.source import Source, plane
-from .._io.units import in_units_of
 from .._report.views import boxes
 
 

@@ -7,9 +7,9 @@ from .._base.errors import warn
 from .._base.options import integer
 from .._io import store
 from .._io.image import Image
-from .._io.output import Output
 from .._io.raw import aligned_tile
-from .._io.read import Part, read_image
+from .._io.read.inputs import Part, read_image
+from .._io.write.output import Output
 
 _TILE_BYTES = 16 << 20
 
@@ -52,7 +52,7 @@ def convert(
     xarray.DataArray
         The new file, opened lazily.
     """
-    from .._io.labelled import as_data_array
+    from .._io.metadata.labelled import as_data_array
 
     image = read_image(source, hdu)
     if image.path is None and image.companions:

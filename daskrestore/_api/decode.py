@@ -19,10 +19,10 @@ from .._io.archive.entry import IMAGES, Entry, IndexEntry
 from .._io.archive.index import Index, locate
 from .._io.formats import SUFFIXES
 from .._io.image import Image, label
-from .._io.labelled import lazy
-from .._io.proof import Places
-from .._io.read import read_image
+from .._io.metadata.labelled import lazy
+from .._io.read.inputs import read_image
 from .._io.region import as_box, cut_out, in_text
+from .._io.write.proof import Places
 from .._operators.base import output_layout
 from .._operators.sensing import Sensing
 from .._operators.sensing_adaptive import Mixing

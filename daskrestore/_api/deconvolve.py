@@ -25,9 +25,9 @@ from .._estimate.stopping.early_stop import EarlyStop
 from .._estimate.strength.strength_search import StrengthContext
 from .._io import store
 from .._io.image import with_channels
-from .._io.read import read_image
+from .._io.read.inputs import read_image
+from .._io.read.units import plain
 from .._io.store import is_path
-from .._io.units import plain
 from .._kernels.fft.libraries import fft_library
 from .._objectives.atoms import SkyNoise
 from .._objectives.problem import Problem

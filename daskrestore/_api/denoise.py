@@ -15,7 +15,7 @@ from .._estimate.scene import classify
 from .._estimate.strength.denoiser_sure import choose_amount
 from .._estimate.treatment import by_light, sample_size, treat
 from .._io.image import Image, spatial_axes, with_channels
-from .._io.read import read_image
+from .._io.read.inputs import read_image
 from .._psf.axes import axes_of, in_space
 from .._run.job import Job, PlaneProblem, Restoration
 from .._run.options import Path, RunKeywords, RunOptions

@@ -14,9 +14,9 @@ from .._io.archive.entry import IndexEntry
 from .._io.archive.index import index_for_writing, locate
 from .._io.archive.summary import totals
 from .._io.archive.writer import Writer
-from .._io.proof import Places
-from .._io.read import split_selector
+from .._io.read.inputs import split_selector
 from .._io.store import is_path
+from .._io.write.proof import Places
 from .._run.batch import Batch, combined_error
 from .._run.options import Path, RunKeywords, RunOptions
 from .._sensing.encoding import Encoding, InputTile, Settings, Stopped, encode_whole

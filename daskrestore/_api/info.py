@@ -5,13 +5,14 @@ import os
 import re
 from typing import Any
 
-from .._io import lock, store, workspace
+from .._io import store, workspace
 from .._io.archive.index import is_archive, locate
 from .._io.archive.summary import describe
 from .._io.image import Image, jsonable
-from .._io.parts import NoDefault
+from .._io.metadata.parts import NoDefault
 from .._io.raw import chunk_shape
-from .._io.read import Part, file_format, naming_input, read_image, split_selector
+from .._io.read.inputs import Part, file_format, naming_input, read_image, split_selector
+from .._io.write import lock
 
 
 def info(path: str | os.PathLike[str], hdu: Part = None) -> dict[str, Any]:
@@ -105,7 +106,7 @@ def _wcs(image: Image) -> dict[str, Any] | None:
     from astropy.wcs import WCS
     from astropy.wcs.utils import proj_plane_pixel_scales
 
-    from .._io.fits_header import lenient
+    from .._io.metadata.fits_header import lenient
 
     about: dict[str, Any] = {"types": [header.get(f"CTYPE{i + 1}", "") for i in range(image.ndim)]}
     with lenient():

@@ -13,7 +13,7 @@ from .._base.method import Configured, Footprint, Workload
 from .._base.options import as_options, choice, flag, number
 from .._base.scaling import power_of_two
 from .._io.image import Image, default_dims, package
-from .._io.read import read_image
+from .._io.read.inputs import read_image
 from .._io.source import ArraySource
 from .._objectives.losses import Gaussian
 from .._objectives.priors import L1

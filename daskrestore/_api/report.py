@@ -12,7 +12,7 @@ from .._estimate.noise_model import NoiseModel
 from .._estimate.optics import Optics
 from .._io import store
 from .._io.image import Image, spatial_axes
-from .._io.read import read_image, split_selector
+from .._io.read.inputs import read_image, split_selector
 from .._io.region import as_box
 from .._io.store import is_path
 from .._psf.spec import means_stars

@@ -10,8 +10,8 @@ import numpy as np
 from .._base.errors import InputError, warn
 from .._base.options import flag, integer, number
 from .._io.image import Image
-from .._io.output import Output
 from .._io.source import ArraySource
+from .._io.write.output import Output
 from .._psf import PSF, as_psf
 from .._simulation.sky_field import BLOCK, Observed, Truth
 
@@ -172,6 +172,6 @@ def _dataset(images: dict[str, Image], settings: dict[str, Any]) -> Any:
     """The same pixels as were written, drawn afresh on demand."""
     import xarray
 
-    from .._io.labelled import as_data_array
+    from .._io.metadata.labelled import as_data_array
 
     return xarray.Dataset({name: as_data_array(image) for name, image in images.items()}, attrs=settings)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError, collecting, warn
-from .._io import flags
-from .._io.channels import bayer_pattern
 from .._io.image import Image
-from .._io.read import companion
+from .._io.metadata.channels import bayer_pattern
+from .._io.read import flags
+from .._io.read.inputs import companion
 from .._io.source import Index, plane_indices
 from .noise import noise_level
 from .noise_keywords import ERROR_POWERS

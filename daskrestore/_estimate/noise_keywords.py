@@ -6,12 +6,12 @@ from typing import Any
 from .._base.boxes import whole
 from .._base.errors import InputError
 from .._base.options import number
-from .._io import flags, units
-from .._io.align import aligned, read_beside, shares_axes
 from .._io.derived import repeated
-from .._io.extensions import UNCERTAINTIES
 from .._io.image import Image, package
-from .._io.read import read_image
+from .._io.metadata.extensions import UNCERTAINTIES
+from .._io.read import flags, units
+from .._io.read.align import aligned, read_beside, shares_axes
+from .._io.read.inputs import read_image
 from .._io.source import Index
 from .._io.store import is_path
 

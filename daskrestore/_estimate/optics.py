@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.errors import InputError, warn
 from .._io.image import Image, default_dims, spatial_axes
-from .._io.read import read_image
+from .._io.read.inputs import read_image
 from .._io.source import Index, plane, plane_indices
 from .._io.store import is_path
 from .._psf import PSF, as_psf, with_stamps

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from .._base.boxes import Box, clipped, extent, split, whole
 from .._base.errors import InputError, StorageError
-from . import block_cache, retry, store
+from . import store
+from .remote import block_cache, retry
 from .source import Array, Sink, Source
 
 SLAB_BYTES = 64 << 20

@@ -61,7 +61,7 @@ def cut_out(image: Image, box: Box) -> Image:
     """A box of an image. Its coordinates, WCS, georeferencing and channel names follow it."""
     if box == whole(image.shape):
         return image
-    from .labelled import from_data_array
+    from .metadata.labelled import from_data_array
 
     blank = np.broadcast_to(np.float32(0), image.shape)
     moved, alpha = from_data_array(label(image, blank)[box]), image.alpha

@@ -17,7 +17,8 @@ from .._base.errors import InputError, StorageError
 from .._base.urls import is_url as is_url
 from .._base.urls import is_web, split_query
 from .._base.urls import redacted as redacted
-from . import block_cache, remote, retry
+from . import remote
+from .remote import block_cache, retry
 from .remote import filesystem as filesystem
 
 SETTLING_SECONDS = 3.0

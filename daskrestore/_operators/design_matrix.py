@@ -10,7 +10,7 @@ from .._base.boxes import Shape
 from .._base.errors import InputError
 from .._base.method import Footprint, Workload
 from .._io.image import Image
-from .._io.read import read_image
+from .._io.read.inputs import read_image
 from .._psf import PSF
 from .._tiles import Layout, isfinite, load, total
 from .._tiles.plane import Plane

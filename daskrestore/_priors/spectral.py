@@ -10,7 +10,7 @@ from .._base.errors import InputError
 from .._base.options import choice, number
 from .._estimate.strength.periodogram import Periodogram
 from .._estimate.strength.strength_search import StrengthContext
-from .._io.read import read_array
+from .._io.read.inputs import read_array
 from .._io.store import is_path
 from .._objectives.problem import Problem
 from .._objectives.spectral import Spectral, identity, laplacian

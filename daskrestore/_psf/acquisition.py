@@ -7,8 +7,8 @@ from .._base.errors import InputError, warn
 from .._base.options import choice, integer, number
 from .._io import store
 from .._io.image import Image
-from .._io.read import naming_input, read_image
-from .._io.units import plain
+from .._io.read.inputs import naming_input, read_image
+from .._io.read.units import plain
 from .axes import MICRONS, axes_of, length
 from .microscope import KINDS, Microscope
 from .models import odd_sides, per_axis

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from .._base.boxes import Box, Shape, whole, within
 from .._base.errors import InputError, warn
-from .._io.read import read_image
+from .._io.read.inputs import read_image
 from .._io.source import plane
 from .axes import MICRONS, Length, axes_of
 from .models import Stamp, odd_sides, per_axis

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._base.errors import InputError
 from .._base.options import integer, number
-from .._io.units import plain
+from .._io.read.units import plain
 
 Stamp = NDArray[np.float64]
 PerAxis = float | Sequence[float]

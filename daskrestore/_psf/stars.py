@@ -20,10 +20,10 @@ from scipy import ndimage
 from .._base.boxes import Box, Shape, extent, split
 from .._base.errors import InputError, warn
 from .._base.options import integer, number
-from .._io import units
-from .._io.align import read_beside
 from .._io.image import package
-from .._io.read import read_image
+from .._io.read import units
+from .._io.read.align import read_beside
+from .._io.read.inputs import read_image
 from .._io.source import Source
 from .._tiles import even_tile, sample_boxes
 from .field import Nodes, moved, tabulate

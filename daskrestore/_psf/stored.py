@@ -10,9 +10,9 @@ import numpy as np
 from .._base.boxes import Shape
 from .._base.errors import InputError, warn
 from .._io import formats, limits, store
-from .._io.align import read_for_chip
 from .._io.image import Chips, Image, package
-from .._io.read import file_format, naming_input, read_array, read_image, split_selector
+from .._io.read.align import read_for_chip
+from .._io.read.inputs import file_format, naming_input, read_array, read_image, split_selector
 from .axes import Axis, axes_of
 from .field import Nodes, moved, tabulate
 from .models import Stamp
@@ -182,7 +182,7 @@ def _psfex(
     """The sum of basis images times the terms of a polynomial (Bertin 2011), tabulated over the image."""
     from astropy.io import fits
 
-    from .._io.fits_header import lenient
+    from .._io.metadata.fits_header import lenient
 
     with lenient(), store.open_file(path) as file, fits.open(file) as hdus:
         tables = {str(k): hdu for k, hdu in enumerate(hdus) if "PSF_MASK" in hdu.header["TTYPE*"].values()}

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._base.boxes import Box, Shape, centred
-from .._io.read import read_image
+from .._io.read.inputs import read_image
 from .._io.source import Source, plane
 from .._psf import PSF
 from .._psf.stack import robust_sigma

@@ -13,7 +13,7 @@ from .._estimate.noise_model import NoiseModel
 from .._estimate.optics import Optics
 from .._io.derived import mapped
 from .._io.image import Image
-from .._io.read import read_image
+from .._io.read.inputs import read_image
 from .._io.region import as_box, cut_out
 from .._psf import PSF
 from .figure import Curves, Panel, figure_png

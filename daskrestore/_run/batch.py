@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from typing import Any, TypeVar
 
 from .._base.errors import InputError, StorageError, StoreUnavailable
-from .._io.proof import Places
+from .._io.write.proof import Places
 from .._solvers.state import Stop
 from .._tiles.dask.local_cluster import local_cluster
 from .options import RunOptions

@@ -11,11 +11,11 @@ import numpy as np
 from .._base.boxes import Box, Shape, whole
 from .._base.errors import InputError
 from .._io import store, workspace
-from .._io.block_cache import scratch_root
 from .._io.image import package
 from .._io.limits import in_bytes
-from .._io.output import Output
+from .._io.remote.block_cache import scratch_root
 from .._io.source import Array, DaskSource, Index, Sink, box_in_image
+from .._io.write.output import Output
 from .._tiles import Field, gather, memory
 from .._tiles import store as store_field
 from .._tiles.resources import granted_memory
@@ -91,7 +91,7 @@ def stays_on_cluster(job: Job, place: Placement, shape: Shape) -> bool:
 
 def lazy_result(job: Job, stored: Any) -> Any:
     """A committed output, as the kind of array that the input was."""
-    from .._io.labelled import as_data_array, lazy
+    from .._io.metadata.labelled import as_data_array, lazy
 
     if job.image.given is None:
         return as_data_array(stored)

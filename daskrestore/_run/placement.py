@@ -15,9 +15,9 @@ from .._base.cancellation import heeding
 from .._base.errors import InputError
 from .._base.method import Workload
 from .._io import store
-from .._io.block_cache import scratch_root
 from .._io.limits import in_bytes
-from .._io.proof import Places, Proof, marked
+from .._io.remote.block_cache import scratch_root
+from .._io.write.proof import Places, Proof, marked
 from .._solvers.state import Stop
 from .._tiles import memory, threads
 from .._tiles.blas import one_blas_thread

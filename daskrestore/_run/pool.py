@@ -15,7 +15,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from .._base.cancellation import heeding
 from .._base.errors import ClusterError, InputError, warn
 from .._base.progress import POOL_THREADS
-from .._io.proof import Fault, Places, Proof
+from .._io.write.proof import Fault, Places, Proof
 from .._tiles import memory
 from .._tiles.blas import one_blas_thread
 from .._tiles.dask import admission

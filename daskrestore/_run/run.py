@@ -13,9 +13,9 @@ from .._base.method import Workload
 from .._io import store
 from .._io.image import jsonable
 from .._io.limits import in_bytes
-from .._io.output import Output
-from .._io.proof import Places
 from .._io.source import DaskSource, plane_indices
+from .._io.write.output import Output
+from .._io.write.proof import Places
 from .._solvers.state import Stop
 from .._solvers.stopping import Verdict
 from .._tiles.resources import Resources

@@ -15,11 +15,11 @@ from .._base.errors import InputError, warn
 from .._denoisers.repair import nearest_filled
 from .._io import store
 from .._io.archive.entry import Entry, IndexEntry, SensingDesign
-from .._io.channels import bayer_pattern
 from .._io.image import Image, default_dims, jsonable, package, spatial_axes, with_channels
 from .._io.limits import decode_limit, in_bytes
-from .._io.provenance import packed_coordinates
-from .._io.read import read_image
+from .._io.metadata.channels import bayer_pattern
+from .._io.metadata.provenance import packed_coordinates
+from .._io.read.inputs import read_image
 from .._io.source import ArraySource, DaskSource, Source, cropped, plane_indices
 from .._io.source import plane as plane_of
 from .._operators.base import working_type

@@ -14,8 +14,8 @@ import numpy as np
 from .._base.boxes import Box, cells, extent
 from .._base.errors import InputError, warn
 from .._base.options import number
-from .._io import units
 from .._io.image import Image
+from .._io.read import units
 from .._io.source import Source
 from .._kernels.entropy import LARGEST, pack
 from .._kernels.quantise import ROUNDING, quantise, tally

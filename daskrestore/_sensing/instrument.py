@@ -12,7 +12,7 @@ from .._base.errors import InputError
 from .._base.options import suggestion
 from .._io import limits, store
 from .._io.image import Image, package
-from .._io.read import Part, naming_input, read_array, read_image, split_selector
+from .._io.read.inputs import Part, naming_input, read_array, read_image, split_selector
 from .._tiles import Array
 
 _MATRIX = "sensing matrix"

@@ -14,7 +14,7 @@ from .._io import formats, store, workspace
 from .._io.archive.entry import IndexEntry
 from .._io.archive.index import Index, is_archive
 from .._io.formats import PICTURES, SUFFIXES
-from .._io.read import split_selector
+from .._io.read.inputs import split_selector
 from .._io.store import is_path
 
 

@@ -11,7 +11,7 @@ from skimage import data
 import daskrestore as dr
 from daskrestore._base.errors import collecting
 from daskrestore._estimate.noise_model import NoiseModel
-from daskrestore._io.read import read_image
+from daskrestore._io.read.inputs import read_image
 
 pytestmark = pytest.mark.filterwarnings("error::daskrestore.RestoreWarning")
 

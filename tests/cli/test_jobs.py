@@ -10,7 +10,7 @@ import pytest
 
 import daskrestore as dr
 from daskrestore._cli import main
-from daskrestore._io.read import read_provenance
+from daskrestore._io.read.inputs import read_provenance
 from tests.recipes.services import RECIPES, ended, outcomes, started, under_way
 
 JOBS = """

@@ -7,7 +7,7 @@ from astropy.io import fits
 import daskrestore as dr
 from daskrestore._estimate.noise_model import NoiseModel
 from daskrestore._estimate.optics import Optics
-from daskrestore._io.read import read_image
+from daskrestore._io.read.inputs import read_image
 
 
 def test_the_search_of_an_empty_mosaic_does_not_keep_what_it_has_read():

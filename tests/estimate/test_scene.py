@@ -9,7 +9,7 @@ import daskrestore as dr
 from daskrestore._estimate.noise_model import NoiseModel
 from daskrestore._estimate.scene import classify, star_width
 from daskrestore._estimate.sky_noise import noise_by_band
-from daskrestore._io.read import read_image
+from daskrestore._io.read.inputs import read_image
 
 
 def model(pixels):

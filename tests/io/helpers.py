@@ -3,8 +3,8 @@ import pickle
 import numpy as np
 
 from daskrestore._base.boxes import split, whole
-from daskrestore._io.output import Output
-from daskrestore._io.read import read_image
+from daskrestore._io.read.inputs import read_image
+from daskrestore._io.write.output import Output
 
 
 def pixels(thing):

@@ -11,7 +11,7 @@ from astropy.io import fits
 from PIL import Image
 
 from daskrestore import InputError
-from daskrestore._io.read import read_array, read_image
+from daskrestore._io.read.inputs import read_array, read_image
 
 from .helpers import noise, pixels
 

@@ -26,7 +26,7 @@ from PIL import Image, ImageOps
 
 from daskrestore import RestoreWarning
 from daskrestore._io.raw import RawSource
-from daskrestore._io.read import open_image, read_image
+from daskrestore._io.read.inputs import open_image, read_image
 from tests.conftest import require
 
 from .helpers import noise, pixels

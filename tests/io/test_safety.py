@@ -17,9 +17,10 @@ from numpy.testing import assert_array_equal
 from daskrestore import InputError, StorageError
 from daskrestore._api.convert import convert
 from daskrestore._api.info import info
-from daskrestore._io import lock, store
-from daskrestore._io.output import Output
-from daskrestore._io.read import read_image
+from daskrestore._io import store
+from daskrestore._io.read.inputs import read_image
+from daskrestore._io.write import lock
+from daskrestore._io.write.output import Output
 
 from .helpers import fill, noise, pixels, save
 
@@ -125,7 +126,7 @@ def test_the_lock_of_a_killed_run_does_not_block(tmp_path, monkeypatch, flock):
     monkeypatch.setattr(lock, "HEARTBEAT", 0.1)
     code = f"""
 import sys
-from daskrestore._io import lock, output
+from daskrestore._io.write import lock, output
 lock.HEARTBEAT, lock._locks_are_local = 0.02, lambda path: {not flock}
 with output.Output(sys.argv[1]):
     print(flush=True)

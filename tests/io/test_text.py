@@ -1,7 +1,7 @@
 import pytest
 
 from daskrestore import InputError
-from daskrestore._io.read import read_array
+from daskrestore._io.read.inputs import read_array
 
 GRID = [[0.0, 0.25, -1.0], [0.5, 2.0, 0.001]]
 

@@ -15,8 +15,8 @@ from daskrestore import InputError, RestoreWarning, deconvolve
 from daskrestore._api.convert import convert
 from daskrestore._api.info import info
 from daskrestore._io import raw
-from daskrestore._io.output import Output
-from daskrestore._io.read import open_image, read_image, read_provenance
+from daskrestore._io.read.inputs import open_image, read_image, read_provenance
+from daskrestore._io.write.output import Output
 
 from .helpers import fill, noise, pixels, save
 from .test_read import sky_header

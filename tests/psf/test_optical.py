@@ -9,7 +9,7 @@ from scipy import ndimage, signal, special
 
 from daskrestore import PSF, InputError, RestoreWarning
 from daskrestore._estimate.optics import Optics
-from daskrestore._io.read import read_image
+from daskrestore._io.read.inputs import read_image
 from daskrestore._psf import as_psf
 from tests.conftest import require
 from tests.psf.test_files import bell, miss, used

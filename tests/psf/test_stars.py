@@ -7,7 +7,7 @@ from daskrestore import InputError, deconvolve
 from daskrestore._estimate.noise_model import NoiseModel
 from daskrestore._estimate.optics import Optics
 from daskrestore._io.derived import mapped
-from daskrestore._io.read import read_image
+from daskrestore._io.read.inputs import read_image
 from daskrestore._psf import PSF, as_psf
 from daskrestore._psf.width import fwhm
 from daskrestore._simulation.sky_field import Observed, Truth

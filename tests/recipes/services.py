@@ -16,7 +16,7 @@ import psutil
 
 import daskrestore as dr
 from daskrestore._io import store
-from daskrestore._io.read import read_provenance
+from daskrestore._io.read.inputs import read_provenance
 from tests.conftest import require
 
 RECIPES = Path(__file__).resolve().parents[2] / "cluster"

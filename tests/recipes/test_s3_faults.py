@@ -11,7 +11,9 @@ import pytest
 
 import daskrestore as dr
 from daskrestore._cli import main
-from daskrestore._io import lock, remote, retry, store
+from daskrestore._io import remote, store
+from daskrestore._io.remote import retry
+from daskrestore._io.write import lock
 from tests.run.scene import PSF, assert_unbroken, observed, restore
 from tests.run.servers import Relay, serving
 

@@ -13,7 +13,7 @@ import daskrestore as dr
 from daskrestore._base.boxes import whole
 from daskrestore._estimate.noise_model import NoiseModel
 from daskrestore._estimate.optics import Optics
-from daskrestore._io.read import read_image
+from daskrestore._io.read.inputs import read_image
 from daskrestore._io.source import ArraySource
 from daskrestore._psf import target_kernel
 from daskrestore._report import figure, picture, views

@@ -14,7 +14,7 @@ from astropy.io import fits
 import daskrestore as dr
 from daskrestore._base.errors import StoreUnavailable
 from daskrestore._cli import main
-from daskrestore._io import block_cache, retry
+from daskrestore._io.remote import block_cache, retry
 
 from .scene import PSF, assert_unbroken, observed, restore
 from .servers import Files, serving

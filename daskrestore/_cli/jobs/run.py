@@ -14,8 +14,8 @@ from typing import Any
 from ..._base.errors import InputError, StorageError, StoreUnavailable, collecting
 from ..._io import remote, store
 from ..._io.image import jsonable
-from ..._io.proof import Places, stamp_if_seen
-from ..._io.read import split_selector
+from ..._io.read.inputs import split_selector
+from ..._io.write.proof import Places, stamp_if_seen
 from ..._run.batch import Batch
 from ..console import DONE, RESUMABLE
 from ..flags import keywords_of

@@ -14,7 +14,7 @@ from ..._base.boxes import Shape, grid, whole
 from ..._base.errors import InputError, StorageError, StoreUnavailable
 from .. import limits, store
 from ..image import Image
-from ..provenance import unpacked_coordinates
+from ..metadata.provenance import unpacked_coordinates
 from ..source import Array, ArraySource
 from .chunks import METADATA, Chunked, ChunkFiles, Streams, checksum, damage, read_file, write_group
 

@@ -11,7 +11,8 @@ from typing import Any, Self
 
 from ..._base.errors import StorageError
 from ..._version import __version__
-from .. import lock, store, workspace
+from .. import store, workspace
+from ..write import lock
 from .chunks import METADATA, checksum, write_group
 from .entry import GROUP_NAME, IMAGES, OPERATORS, IndexEntry
 from .index import KEY, PAGES, Page, index_for_writing, sort_key

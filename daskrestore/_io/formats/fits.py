@@ -21,10 +21,11 @@ from astropy.io import fits
 from ..._base.boxes import Box, clipped, extent, placed, split, whole
 from ..._base.errors import InputError
 from ..._base.options import suggestion
-from .. import extensions, fits_header, limits, provenance, store
+from .. import limits, store
 from ..derived import scaled
 from ..image import Image, default_dims
-from ..parts import NoDefault
+from ..metadata import extensions, fits_header, provenance
+from ..metadata.parts import NoDefault
 from ..raw import SLAB_BYTES, RawSource, reading, slabs
 from ..source import Array, ArraySource, Source
 

@@ -6,7 +6,7 @@ from typing import Any
 from ..._base.errors import InputError
 from .. import store
 from ..image import Image
-from ..labelled import from_data_array, variable
+from ..metadata.labelled import from_data_array, variable
 
 
 def _open(path: str) -> Any:

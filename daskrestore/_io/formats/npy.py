@@ -12,10 +12,11 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..._base.errors import InputError
-from .. import limits, provenance, store
+from .. import limits, store
 from ..derived import Transposed
 from ..image import Image, unnamed
-from ..parts import choose, no_part
+from ..metadata import provenance
+from ..metadata.parts import choose, no_part
 from ..raw import RawSource, slabs
 from ..source import ArraySource, Source
 

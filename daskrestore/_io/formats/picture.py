@@ -13,10 +13,11 @@ import numpy as np
 
 from ..._base.boxes import whole
 from ..._base.errors import InputError, ignoring, warn
-from .. import limits, photograph, provenance, store
+from .. import limits, store
 from ..derived import scaled
 from ..image import Image
-from ..parts import no_part
+from ..metadata import photograph, provenance
+from ..metadata.parts import no_part
 from ..source import Array, ArraySource
 
 _CHUNK = b"drST"

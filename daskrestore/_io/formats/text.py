@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.errors import InputError
 from .. import limits, store
 from ..image import Image, default_dims
-from ..parts import no_part
+from ..metadata.parts import no_part
 from ..source import ArraySource
 
 _NUMBER = re.compile(

@@ -20,11 +20,12 @@ import tifffile
 
 from ..._base.boxes import Box, blocks_met, clipped, extent, grid, overlap, within
 from ..._base.errors import InputError, warn
-from .. import channels, geotiff, limits, ome, photograph, provenance, store
+from .. import limits, store
 from ..derived import with_short_axes
 from ..image import Chips, Image, default_dims
-from ..missing import unpacked
-from ..parts import choose
+from ..metadata import channels, geotiff, ome, photograph, provenance
+from ..metadata.missing import unpacked
+from ..metadata.parts import choose
 from ..raw import RawSource, chunk_shape, reading, slabs
 from ..source import Array, ArraySource, Source
 

@@ -11,14 +11,15 @@ import zarr
 
 from ..._base.boxes import Box, blocks_met, clipped, whole
 from ..._base.errors import InputError, ignoring
-from .. import channels, limits, ome, provenance, store
+from .. import limits, store
 from ..image import PACKING, Coordinate, Image, channel_axis, jsonable, unnamed
-from ..labelled import coordinates, inherited
-from ..missing import unpacked
-from ..parts import choose, no_part
+from ..metadata import channels, ome, provenance
+from ..metadata.labelled import coordinates, inherited
+from ..metadata.missing import unpacked
+from ..metadata.parts import choose, no_part
 from ..raw import reading
+from ..remote.url_store import UrlStore
 from ..source import Array, DaskSource, Source
-from ..url_store import UrlStore
 
 SEAL = ".daskrestore"
 """An empty file in an array of integers that has all its chunks. A copy by another tool lacks both."""

@@ -11,7 +11,7 @@ from typing import Any
 import psutil
 
 from ..._base.errors import StoreUnavailable
-from ..._io.proof import Fault, Proof
+from ..._io.write.proof import Fault, Proof
 from ..._version import __version__
 from ..executor import TilesLost
 from ..resources import granted_memory

@@ -19,7 +19,7 @@ from distributed.comm import CommClosedError
 from ..._base.errors import ClusterError, InputError, StoreUnavailable, warn
 from ..._base.progress import in_words
 from ..._io.limits import in_bytes
-from ..._io.proof import Fault, Proof
+from ..._io.write.proof import Fault, Proof
 from ..executor import TilesLost
 from . import admission
 

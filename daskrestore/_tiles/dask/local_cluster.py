@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..._base.errors import ClusterError
-from ..._io.block_cache import capacity, scratch_root
+from ..._io.remote.block_cache import capacity, scratch_root
 from ..resources import Resources
 
 if TYPE_CHECKING:

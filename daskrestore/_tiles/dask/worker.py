@@ -34,7 +34,7 @@ def _work(folder: str, threads: int, memory: int, cache_slots: int, lines: "queu
     from distributed import Worker
 
     import daskrestore._tiles.dask.executor  # noqa: F401  (while the parent starts the scheduler)
-    from daskrestore._io import block_cache
+    from daskrestore._io.remote import block_cache
     from daskrestore._tiles.dask.budget import spill_thresholds
     from daskrestore._tiles.dask.spill import SpillStore
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .derived import mapped, scaled
-from .image import PACKING, Image
+from ..derived import mapped, scaled
+from ..image import PACKING, Image
 
 
 def unpacked(image: Image, stated: Mapping[str, Any]) -> Image:

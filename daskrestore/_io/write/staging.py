@@ -15,14 +15,16 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.errors import ZarrFutureWarning, ZarrUserWarning
 
-from .._base.boxes import Box, clipped, extent, split, whole
-from .._base.errors import InputError, StorageError, ignoring
-from . import channels, ome, provenance, pyramid, store, workspace
-from .derived import untransposed
-from .formats.zarr import SEAL, ZarrSource, location
-from .image import PACKING, Image, jsonable
-from .raw import copy_boxes
-from .source import Array, Source
+from ..._base.boxes import Box, clipped, extent, split, whole
+from ..._base.errors import InputError, StorageError, ignoring
+from .. import store, workspace
+from ..derived import untransposed
+from ..formats.zarr import SEAL, ZarrSource, location
+from ..image import PACKING, Image, jsonable
+from ..metadata import channels, ome, provenance
+from ..raw import copy_boxes
+from ..source import Array, Source
+from . import pyramid
 
 _CHUNK_PIXELS = 1 << 19
 _LEVEL_SIDE = 1024  # pixels, of the files of a pyramid's coarser levels

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.boxes import Box, clipped
-from .._base.errors import warn
-from . import channels, geotiff, store
-from .image import (
+from ..._base.boxes import Box, clipped
+from ..._base.errors import warn
+from .. import store
+from ..image import (
     CHANNEL_DIMS,
     PACKING,
     PIXEL_INDEX,
@@ -23,10 +23,11 @@ from .image import (
     label,
     package,
 )
+from ..raw import aligned_tile
+from ..source import Array, ArraySource, DaskSource, Source
+from . import channels, geotiff
 from .missing import unpacked
 from .parts import choose
-from .raw import aligned_tile
-from .source import Array, ArraySource, DaskSource, Source
 
 _REARRANGED = "The image was strided, flipped or transposed since it was opened, so"
 

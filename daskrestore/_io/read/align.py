@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.errors import InputError, warn
-from .derived import taken, transposed, with_short_axes
-from .image import PIXEL_INDEX, Chips, Image, default_dims, package
-from .read import read_image
+from ..._base.errors import InputError, warn
+from ..derived import taken, transposed, with_short_axes
+from ..image import PIXEL_INDEX, Chips, Image, default_dims, package
+from .inputs import read_image
 
 _SAME_PLACE = 0.1  # of a pixel; coordinates that were stored in single precision differ by less
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError, ignoring, warn
-from .derived import mapped
-from .image import Image, package
+from ..._base.errors import InputError, ignoring, warn
+from ..derived import mapped
+from ..image import Image, package
 
 _SPELLINGS = {  # of headers, which astropy does not read
     **dict.fromkeys(("electrons", "electron", "e-", "e"), "electron"),

@@ -1,7 +1,7 @@
 """Select one part of a file that holds several: an HDU, a variable, a series or a level."""
 
-from .._base.errors import InputError
-from .._base.options import suggestion
+from ..._base.errors import InputError
+from ..._base.options import suggestion
 
 
 class NoDefault(InputError):

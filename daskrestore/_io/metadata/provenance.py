@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError, warn
-from .._version import __version__
-from .image import Coordinate, Image, jsonable
+from ..._base.errors import InputError, warn
+from ..._version import __version__
+from ..image import Coordinate, Image, jsonable
 
 KEY = "daskrestore"
 FORMAT_VERSION = 1

@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from .._base.errors import InputError, StorageError, StoreUnavailable
-from . import store
+from ..._base.errors import InputError, StorageError, StoreUnavailable
+from .. import store
 
 
 class Places(NamedTuple):

@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from .._base.boxes import whole
-from .._base.errors import InputError, StoreUnavailable, warn
-from .._base.options import suggestion
-from . import extensions, formats, limits, store, workspace
-from .archive.index import is_archive
-from .image import Image, package, unnamed
-from .labelled import as_data_array, dask_source, from_data_array, variable
-from .missing import with_zeros
-from .parts import NoDefault, no_part
-from .source import Array, ArraySource
+from ..._base.boxes import whole
+from ..._base.errors import InputError, StoreUnavailable, warn
+from ..._base.options import suggestion
+from .. import formats, limits, store, workspace
+from ..archive.index import is_archive
+from ..image import Image, package, unnamed
+from ..metadata import extensions
+from ..metadata.labelled import as_data_array, dask_source, from_data_array, variable
+from ..metadata.missing import with_zeros
+from ..metadata.parts import NoDefault, no_part
+from ..source import Array, ArraySource
 
 Part = int | str | tuple[str, int] | None
 
@@ -151,7 +152,7 @@ def _from_astropy(obj: Any, hdu: Part) -> Image:
     """An HDU, a list of HDUs, an NDData, an uncertainty or a Quantity."""
     from astropy.io import fits
 
-    from . import fits_header
+    from ..metadata import fits_header
 
     if isinstance(obj, fits.HDUList):
         return _from_hdus(obj, hdu)
@@ -191,7 +192,7 @@ def _from_astropy(obj: Any, hdu: Part) -> Image:
 
 
 def _from_hdus(hdus: Any, hdu: Part) -> Image:
-    from . import fits_header
+    from ..metadata import fits_header
 
     held = [
         extensions.Extension.of(index, one.name, one.header, one.shape)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from .._base.errors import ignoring, warn
-from .image import Image
+from ..._base.errors import ignoring, warn
+from ..image import Image
 
 _SPACES = {b"GRAY": 1, b"RGB ": 3}  # by the signature in a profile's header, how many colours it describes
 _WORTH_KEEPING = {271, 272, 306, 315, 33432, 34853}  # make, model, date, artist, copyright and place

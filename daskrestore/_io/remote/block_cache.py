@@ -21,8 +21,8 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
-from .._base.errors import InputError
-from . import remote
+from ..._base.errors import InputError
+from .. import remote
 
 BLOCK_BYTES = 1 << 20
 MOST_BYTES = 8 << 30

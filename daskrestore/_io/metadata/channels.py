@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from .image import BAYER_CARDS, Image
+from ..image import BAYER_CARDS, Image
 
 _KEPT = re.compile(
     r"Name|Fluor|Color|AcquisitionMode|IlluminationType|ContrastMethod|NDFilter|"

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.boxes import Box, Shape, extent, split, whole
-from .raw import aligned_tile
-from .source import Array, Source
+from ..._base.boxes import Box, Shape, extent, split, whole
+from ..raw import aligned_tile
+from ..source import Array, Source
 
 _SMALLEST = 512  # pixels; halving ends once both sides are within this
 _READ_AT_ONCE = 1 << 22  # pixels

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .image import Chips
+from ..image import Chips
 
 UNCERTAINTIES = {
     "StdDevUncertainty": "sigma",

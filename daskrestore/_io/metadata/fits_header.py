@@ -13,9 +13,9 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from .._base.errors import InputError, ignoring, warn
-from .._version import __version__
-from .image import BAYER_CARDS, Image, jsonable
+from ..._base.errors import InputError, ignoring, warn
+from ..._version import __version__
+from ..image import BAYER_CARDS, Image, jsonable
 from .provenance import FORMAT_VERSION
 
 MARK = "DRFORMAT"

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar, cast
 
-from .._base.errors import InputError
-from .._base.urls import is_web, split_query
+from ..._base.errors import InputError
+from ..._base.urls import is_web, split_query
 from . import retry
 
 T = TypeVar("T")

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
-from .._base.cancellation import told_to_stop
-from .._base.errors import InputError, StorageError, StoreUnavailable
-from .._base.urls import is_url, redacted, without_secrets
+from ..._base.cancellation import told_to_stop
+from ..._base.errors import InputError, StorageError, StoreUnavailable
+from ..._base.urls import is_url, redacted, without_secrets
 
 T = TypeVar("T")
 

@@ -16,17 +16,19 @@ from typing import IO, TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._base.boxes import Box, Shape, split, whole
-from .._base.errors import InputError, StorageError, StoreUnavailable, warn
-from .._base.options import choice, flag
-from .._base.urls import is_web, without_secrets
-from . import formats, lock, ome, store, workspace
-from .derived import untransposed
-from .image import Image, jsonable
-from .limits import in_bytes
-from .raw import copy_boxes
-from .read import read_image, read_provenance, split_selector
-from .source import Sink, Source
+from ..._base.boxes import Box, Shape, split, whole
+from ..._base.errors import InputError, StorageError, StoreUnavailable, warn
+from ..._base.options import choice, flag
+from ..._base.urls import is_web, without_secrets
+from .. import formats, store, workspace
+from ..derived import untransposed
+from ..image import Image, jsonable
+from ..limits import in_bytes
+from ..metadata import ome
+from ..raw import copy_boxes
+from ..read.inputs import read_image, read_provenance, split_selector
+from ..source import Sink, Source
+from . import lock
 
 if TYPE_CHECKING:
     from .staging import StagedResult
@@ -347,7 +349,7 @@ class Output:
             stage.check_whole()
             attrs = image.attrs
             if "fits_header" in attrs:
-                from . import fits_header
+                from ..metadata import fits_header
 
                 attrs = fits_header.attributes_after_run(image, provenance if name == "image" else _COPIED)
             parts[name] = stage, replace(image, source=stage.source, attrs=attrs, provenance=provenance)

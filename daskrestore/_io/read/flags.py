@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.options import suggestion
-from .derived import mapped
-from .image import Image
-from .source import Array
+from ..._base.errors import InputError
+from ..._base.options import suggestion
+from ..derived import mapped
+from ..image import Image
+from ..source import Array
 
 _ALL = (1 << 64) - 1
 # The names that pipelines give to pixels whose values are wrong. Others, such as DETECTED, only describe them.

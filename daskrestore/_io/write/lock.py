@@ -12,9 +12,9 @@ import uuid
 from contextlib import suppress
 from typing import Any
 
-from .._base.cancellation import heeding, told_to_stop
-from .._base.errors import InputError, StorageError, StoreUnavailable
-from . import store
+from ..._base.cancellation import heeding, told_to_stop
+from ..._base.errors import InputError, StorageError, StoreUnavailable
+from .. import store
 
 _log = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
+from ..._base.errors import InputError
+from ..image import Image, channel_axis, jsonable
 from . import channels
-from .image import Image, channel_axis, jsonable
 
 _UNITS = {
     **dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00B5m"), "micrometer"),
