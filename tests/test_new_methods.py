@@ -19,7 +19,7 @@ SOLVER = re.search(r"```python\n(.*?)```", MANUAL, re.DOTALL)[1]
 PRIOR = """
 from dataclasses import replace
 
-from .._objectives.priors import L2
+from ...._objectives.priors import L2
 from .base import Regulariser
 
 
@@ -75,13 +75,13 @@ class LeastNormDecoder(Decoder):
 """
 FILES = {
     "_solvers/landweber.py": SOLVER,
-    "_priors/doubled.py": PRIOR,
+    "_models/classical/priors/doubled.py": PRIOR,
     "_solvers/denoising/median.py": DENOISER,
     "_sensing/decoders/least_norm.py": DECODER,
 }
 LINES = [
     re.search(r"^Listing\(.*", MANUAL, re.MULTILINE)[0],
-    'Listing("prior", "doubled", "_priors.doubled:DoubledPrior", "the squared norm", forms="quadratic"),',
+    'Listing("prior", "doubled", "_models.classical.priors.doubled:DoubledPrior", "x^2", forms="quadratic"),',
     'Listing("denoiser", "median", "_solvers.denoising.median:MedianDenoiser", "a median filter"),',
     'Listing("decoder", "least-norm", "_sensing.decoders.least_norm:LeastNormDecoder", "the adjoint"),',
 ]

@@ -20,22 +20,23 @@ from .._estimate.noise_model import NoiseModel
 from .._estimate.observation import Observation
 from .._estimate.optics import Optics, star_axes
 from .._estimate.scene import classify, is_stack
-from .._estimate.stopping import at_noise_level
-from .._estimate.stopping.early_stop import EarlyStop
-from .._estimate.strength.strength_search import StrengthContext
 from .._io import store
 from .._io.image import with_channels
 from .._io.read.inputs import read_image
 from .._io.read.units import plain
 from .._io.store import is_path
 from .._kernels.fft.libraries import fft_library
-from .._objectives.atoms import SkyNoise
+from .._models.classical.priors.base import Regulariser
+from .._models.classical.stopping import at_noise_level
+from .._models.classical.stopping.early_stop import EarlyStop
+from .._models.classical.strength.strength_search import StrengthContext
+from .._models.sky.atoms import SkyNoise
 from .._objectives.problem import Problem
 from .._operators.forward_model import ForwardModel
-from .._priors.base import Regulariser
 from .._psf import PSF, mean_stamp, target_kernel
 from .._psf.grids import cropped_psf
 from .._psf.spec import file_of, means_stars, names_a_file
+from .._run.colour import colour_option, for_colours, in_colour
 from .._run.job import Job, PlaneProblem, Restoration
 from .._run.options import Path, RunKeywords, RunOptions
 from .._run.region import Region
@@ -48,7 +49,6 @@ from .._tiles.plane import Plane
 from .._tiles.transfer import checksum
 from .catalogue import AUTOMATIC_PRIORS, PRIORS, SOLVERS, Formulation, configure, formulate, local_methods
 from .chips import each_chip, means_all
-from .colour import colour_option, for_colours, in_colour
 
 _LEAST_LEVEL = 0.01  # of the mean magnitude: multiplicative methods must start above zero
 _USUAL_STEPS = 100  # for the margin of a part, where the method decides how many it takes

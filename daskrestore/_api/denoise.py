@@ -12,11 +12,12 @@ from .._estimate.camera import Camera
 from .._estimate.heed import noise_model
 from .._estimate.observation import Observation
 from .._estimate.scene import classify
-from .._estimate.strength.denoiser_sure import choose_amount
-from .._estimate.treatment import by_light, sample_size, treat
 from .._io.image import Image, spatial_axes, with_channels
 from .._io.read.inputs import read_image
+from .._models.classical.strength.denoiser_sure import choose_amount
+from .._models.classical.treatment import by_light, sample_size, treat
 from .._psf.axes import axes_of, in_space
+from .._run.colour import colour_option, for_colours, in_colour
 from .._run.job import Job, PlaneProblem, Restoration
 from .._run.options import Path, RunKeywords, RunOptions
 from .._run.region import Region
@@ -29,7 +30,6 @@ from .._tiles import Field
 from .._tiles.plane import Plane
 from .catalogue import AUTOMATIC_DENOISERS, DENOISERS, DENOISING_LOSSES, applicable, configure, local_methods
 from .chips import each_chip, means_all
-from .colour import colour_option, for_colours, in_colour
 
 
 def denoise(

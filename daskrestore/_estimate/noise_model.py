@@ -34,7 +34,7 @@ from .noise_keywords import ERROR_POWERS, channel_axis, index_into, read_keyword
 from .padding import padding_value
 
 if TYPE_CHECKING:
-    from .sky import Sky
+    from .background import Sky
 
 _SKY_SAMPLE, _SKY_SIDE = 1 << 18, 256  # pixels in all, and along the side of a patch
 
@@ -139,7 +139,7 @@ class NoiseModel:
 
     def sky(self, index: Index) -> "Sky":
         """The smooth surface under a plane's good pixels. It is flat if they all lie between the mesh's windows."""
-        from .sky import estimate_sky
+        from .background import estimate_sky
 
         sky = estimate_sky(self.data(index))
         if sky.mesh.any():
@@ -224,7 +224,7 @@ class NoiseModel:
 
     def _loaded(self, name: str, plane: Plane) -> Value:
         if self.values.get(name) == "auto" and (plane.stand_in or plane.kept):
-            from .sky import Sky
+            from .background import Sky
 
             mesh = plane.remember(name, lambda: self._automatic_sky(plane.index).mesh.tolist())
             return plane.load(Sky(np.array(mesh), self.plane_shape, self._precision))

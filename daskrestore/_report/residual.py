@@ -13,8 +13,8 @@ from .._estimate.noise_model import NoiseModel
 from .._estimate.optics import Optics
 from .._io.derived import mapped
 from .._io.source import Array, Index, Source, placed_plane, plane, plane_indices
+from .._models.sky.model import restored_star
 from .._operators.blur import Blur, blurred_box
-from .._priors.multiscale import restored_star
 from .._psf import PSF, mean_stamp, target_kernel, with_stamps
 from .._psf.grids import cropped_psf
 from .views import Blanked, View

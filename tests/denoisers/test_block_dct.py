@@ -7,8 +7,8 @@ from scipy import fft, ndimage
 import daskrestore as dr
 from daskrestore._denoisers.block_dct import _transformed
 from tests.contract import distance
+from tests.models.test_stack import stack
 from tests.pictures import noisy, steps
-from tests.priors.test_hessian import stack
 
 
 @pytest.mark.parametrize("peak", [15, 200])

@@ -1,5 +1,5 @@
 """Richardson-Lucy with Nesterov's momentum, as deconwolf has it (Wernersson et al. 2024,
-doi:10.1038/s41592-024-02294-7), and a penalised form:
+doi:10.1038/s41592-024-02294-7):
 
     x' = z - z g(z) / A^T 1,    z' = x' + k / (k + 3) (x' - x),
 
@@ -12,18 +12,15 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 from ..._base.method import Footprint
-from ..._objectives.curvature import CameraNoise, Curvature
 from ..._objectives.losses import Poisson, SmoothLoss
 from ..._objectives.problem import Problem
-from ..._tiles import Field, Reduction, dot, evaluate, maximum
+from ..._tiles import Field, Reduction, evaluate, maximum
 from ..base import LocalSolver, PendingStep
 from ..state import State
 from .rl import RichardsonLucy, figures_of_a_step
 
 _KEPT = 0.3  # the least share of a pixel that a move leaves
 _LEAST_VALUE = 1e-6  # of the start: a pixel must be able to recover
-_HEAD_START = 3  # steps' worth of momentum, since the first steps of the penalised form are far too short
-_EVERY = 5  # steps, between renewals of the penalty's slopes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +33,7 @@ class MomentumState(State, tag="rl-momentum"):
     slopes: tuple[Field, ...] = ()  # of the penalty, if there is one
 
 
-class _Momentum(LocalSolver[MomentumState]):
+class Momentum(LocalSolver[MomentumState]):
     problem: Problem[SmoothLoss]
     figures_lag = True
     head_start = 0
@@ -64,7 +61,7 @@ class _Momentum(LocalSolver[MomentumState]):
         """The pull, the residual's norm and the loss."""
 
 
-class MomentumRl(_Momentum):
+class MomentumRl(Momentum):
     footprint = Footprint(peak_arrays=9, state_arrays=3)
     noise_stop = "semiconvergence"
 
@@ -77,31 +74,3 @@ class MomentumRl(_Momentum):
     def _fit(self, z: Field) -> tuple[Field, Reduction, Reduction]:
         loss, y = self.problem.loss, self.problem.A @ z
         return loss.gradient(y), loss.residual_norm(y), loss.value(y)
-
-
-class PenalisedRl(_Momentum):
-    """For the prior `Curvature`. `x` holds its coefficients, and the objective is half of chi-squared."""
-
-    footprint = Footprint(peak_arrays=17, state_arrays=4)
-    tol = 1e-3
-    head_start = _HEAD_START
-
-    def __init__(self, problem: Problem[CameraNoise]) -> None:
-        assert isinstance(problem.prior, Curvature)
-        self.problem, self.prior, self.iterations = problem, problem.prior, problem.prior.steps
-
-    def submit(self, state: MomentumState) -> PendingStep[MomentumState]:
-        if state.steps % _EVERY == 0:
-            state = replace(state, slopes=(self.prior.slopes(self.problem.strength, state.x),))
-        return super().submit(state)
-
-    def solution(self, state: MomentumState) -> Field:
-        return self.prior.scene(state.x)
-
-    def _descended(self, state: MomentumState) -> Field:
-        return self.prior.descended(state.z, self.prior.scene(self.problem.A.T @ state.pull), *state.slopes)
-
-    def _fit(self, z: Field) -> tuple[Field, Reduction, Reduction]:
-        loss, y = self.problem.loss, self.problem.A @ self.prior.scene(z)
-        pull = loss.gradient(y)
-        return pull, loss.residual_norm(y), dot(y - loss.b, pull).then(lambda squares: squares / 2)

@@ -1,0 +1,1 @@
+"""Scenes with edges, lines and textures that recur nearby."""

@@ -1,0 +1,1 @@
+"""Stars and galaxies on a smooth sky."""

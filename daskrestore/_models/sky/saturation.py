@@ -1,0 +1,125 @@
+"""Keep saturated stars from breaking into beads.
+
+Left flat or empty, a core is fitted best by a ring of points, and the charge at the end of a bleed trail by one
+more. So that charge is masked, and so is the core, unless a dome can be fitted in its place. The dome is a guess,
+and no PSF is good enough for the wings of so bright a star, so both get little weight.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..._base.boxes import Box, extent, grow, overlap, whole, within
+from ..._base.masks import dilated
+from ..._psf import width
+from ..._tiles import Array, Field, Window, halo, map_tiles, memory
+from .moffat_core import MOST_WINGS, SPILL, fit_dome
+
+# What is lost.
+_BRIGHT = 30.0  # standard deviations above the sky, for a flat top, spilt charge or the rim of a core
+_TIES = 5  # equal pixels among 5 x 5 make a flat top; four can be equal by symmetry
+_CLIFF = 8.0  # a fall from one pixel to the next that a star of FWHM 2 does not have near its peak
+_WIDEST = 80  # pixels; a wider core stays empty
+_RIMS = _BRIGHT * 4.0 ** np.arange(6)  # a trail is cut where its rim falls to the least of these that will do
+
+# The doubt. In the wings it is as large as their light, of which the fit explains none beyond the PSF's stamp.
+_DOME_DOUBT = 0.1  # of the dome's light, which has to hold the star's flux
+_MOST_DOUBT = 300.0  # standard deviations; smaller weights would be lost in an FFT's rounding
+
+REACH = _WIDEST + MOST_WINGS + 4 * SPILL
+
+
+def repaired(image: Field, light: Field, weight: Field, stamp: Array) -> tuple[Field, Field]:
+    """The light above the sky and its weights, with domes where an image's cores are lost.
+
+    A dome is no narrower than the PSF's stamp. Its weight is given as negative, to tell it from data.
+    """
+    windows = (halo(each, (REACH, REACH)) for each in (image, light, weight))
+    fwhm = math.sqrt(math.prod(width.fwhm(line) for line in width.cuts(stamp)))
+    b, w = map_tiles(partial(_repair, fwhm), *windows, out=[light.layout] * 2)
+    return b, w
+
+
+def _repair(fwhm: float, box: Box, *windows: Window) -> list[Array]:
+    around = grow(box, (REACH, REACH), (REACH, REACH))
+    image, light, weight = (
+        window.read(around, memory.empty(extent(around), window.dtype)) for window in windows
+    )
+    rows, columns = _bright(light, weight)
+    near, weights = (sliding_window_view(each, (5, 5))[rows, columns] for each in (image, weight))
+    ties = near == near[:, 2:3, 2:3]
+    flat = (near <= near[:, 2:3, 2:3]).all((1, 2)) & (ties.sum((1, 2)) >= _TIES)
+    framed = np.zeros(weight.shape, bool)
+    framed[frame := within(overlap(around, whole(windows[0].shape)) or box, around)] = True
+    if flat.any() or not weights[sliding_window_view(framed, (5, 5))[rows, columns]].all():
+        clipped, (patch, down, across) = np.zeros_like(framed), np.nonzero(ties & flat[:, None, None])
+        clipped[rows[patch] + down, columns[patch] + across] = True
+        light[frame], weight[frame] = _mended(light[frame], weight[frame], clipped[frame], fwhm)
+    return [memory.contiguous(each[within(box, around)], each.dtype) for each in (light, weight)]
+
+
+def _mended(light: Array, weight: Array, clipped: Array, fwhm: float) -> tuple[Array, Array]:
+    """New light and weights. Bad pixels that are not `thick`, such as a hot column, hide no core."""
+    from scipy import ndimage
+
+    bad = (weight == 0) | clipped
+    significance = np.where(bad, 0, light * np.sqrt(weight))
+    spilt = _spilt(light, significance, bad)
+    thick = dilated(ndimage.binary_erosion(bad)) | clipped
+    trails, known = bad | spilt, ~dilated(thick | spilt, SPILL) & ~bad
+    new_light, lost = light.copy(), trails.copy()
+    doubt, guessed = np.zeros_like(light), np.zeros_like(bad)
+    for part, core, middle in _cores(thick, trails, significance):
+        if found := fit_dome(light[part], significance[part], known[part], core, middle, fwhm):
+            (dome, wings), hole = found, dilated(core, SPILL)
+            new_light[part][hole], guessed[part][hole] = dome[hole], True
+            lost[part] |= dilated(ndimage.binary_propagation(core, mask=trails[part]), SPILL)
+            sigma = np.median(weight[part][known[part]]) ** -0.5
+            own = np.where(hole, np.hypot(sigma, _DOME_DOUBT * dome), wings)
+            doubt[part] = np.maximum(doubt[part], np.minimum(own, _MOST_DOUBT * sigma))
+    new_weight = np.where(lost, 0, weight / (1 + weight * doubt**2))
+    new_weight[guessed] = -(doubt[guessed] ** -2)
+    return np.where(new_weight != 0, new_light, 0), new_weight
+
+
+def _spilt(light: Array, significance: Array, bad: Array) -> Array:
+    """The ends of bleed trails: bright pixels that have lost ones behind them, and a cliff ahead."""
+    spilt = np.zeros_like(bad)
+    for turns in range(4):
+        level, height, lost, found = (np.rot90(each, turns) for each in (light, significance, bad, spilt))
+        cliff = (level[2:-1] > _CLIFF * level[3:]) & ~lost[3:]
+        found[2:-1] |= lost[:-3] & lost[1:-2] & (height[2:-1] > _BRIGHT) & cliff
+    return spilt
+
+
+def _cores(thick: Array, lost: Array, significance: Array) -> Iterator[tuple[Box, Array, Array]]:
+    """The lost areas that have a bright rim: for each, a box with room for its wings, its mask and its middle."""
+    from scipy import ndimage
+
+    if not thick.any():
+        return
+    nearest = ndimage.distance_transform_edt(lost, return_distances=False, return_indices=True)
+    rim, left = significance[tuple(nearest)], thick.copy()
+    for least in _RIMS:
+        left &= rim > least
+        if not left.any():
+            return
+        labels, _ = ndimage.label(left)
+        for number, spans in enumerate(ndimage.find_objects(labels), start=1):
+            if max(extent(spans)) <= _WIDEST:
+                part = overlap(grow(spans, *[(MOST_WINGS,) * 2] * 2), whole(lost.shape)) or spans
+                core = labels[part] == number
+                left[part] &= ~core
+                yield part, core, np.array(ndimage.center_of_mass(rim[part] * core))
+
+
+def _bright(light: Array, weight: Array) -> tuple[Array, ...]:
+    """The corners of the 5 x 5 patches whose middle pixel is bright."""
+    squares = np.abs(light, out=memory.empty(light.shape, light.dtype))
+    squares *= light
+    squares *= weight
+    bright = squares[2:-2, 2:-2] > _BRIGHT**2
+    return np.unravel_index(np.flatnonzero(bright), bright.shape)

@@ -1,0 +1,117 @@
+"""What the multiscale model must know of a whole plane, from a bounded sample of its file.
+
+A survey needs no tiles and no sum over the image, so any part of the plane can then be solved by itself.
+"""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._base.boxes import Shape
+from ..._estimate.background import Sky
+from ..._estimate.noise import Patches
+from ..._estimate.noise_model import NoiseModel
+from ..._estimate.scene import is_of_points
+from ..._estimate.sky_noise import lone_count, noise_by_band, photon_slope
+from ..._io.source import Index
+from ..._tiles import Array
+from .pyramid import Pyramid
+
+_SAMPLE, _SIDE = 1 << 19, 128  # pixels in all, and along the side of a patch
+_LEAST_NOISE = 1e-6  # of the sample's peak: about an FFT's rounding in single precision
+_LEAST_PHOTONS = 0.5  # the least noise, where a photon's height is known; a lone one is then no source
+_GAP = 16  # pixels, that fit between the stars of a crowded field
+_GAP_SHARE, _GAP_SIGMAS = 0.02, 2.05  # so small a share of noise falls below so many standard deviations
+_MOST_OVERSTATED = 6  # a stated error that is so far above the measured one gives only relative weights
+
+
+@dataclass(frozen=True)
+class Survey:
+    """In the image's units. The variance of a pixel is sigma^2 / weight + photon * light.
+
+    The weight is one over the stated variance if the survey is `weighted`, and otherwise 1.
+    """
+
+    mesh: list[Any]  # the sky's levels, for `Sky`
+    weighted: bool
+    typical: float  # the median weight
+    sigma: float
+    colour: list[float]  # for each band of the starlet, the white noise that is as strong there, over sigma
+    photon: float
+    points: bool  # whether most of the light is in points
+
+    @classmethod
+    def of(cls, noise: NoiseModel, index: Index, weighted: bool, stamp: Array) -> "Survey":
+        shape = noise.plane_shape
+        sky = Sky(np.zeros((1,) * len(shape)), shape, np.dtype(np.float64))
+        if noise.values.get("background") != "auto":
+            sky = noise.sky(index)
+        sample = noise.sample(index, _SAMPLE, _SIDE)
+
+        def less(sky: Sky) -> Patches:
+            return [
+                (np.where(weight > 0, b - sky.read(box), 0), weight if weighted else 1.0 * (weight > 0))
+                for box, (b, weight) in sample
+            ]
+
+        patches = less(sky)
+        weights = np.concatenate([weight[weight > 0] for _, weight in patches])
+        typical = float(np.median(weights)) if weights.size else 1.0
+
+        levels = np.array(noise_by_band(patches))
+        if weighted and not 0 < _MOST_OVERSTATED * levels.max() <= 1:
+            levels = np.maximum(levels, 1)
+        gain = noise.value("gain", index)
+        peak = max(float(np.abs(b * np.sqrt(weight)).max()) for b, weight in patches)
+        count = 1 / gain if gain else lone_count([patch for _, patch in sample]) * typical**0.5
+        least = max(_LEAST_NOISE * peak, _LEAST_PHOTONS * count)
+        levels = np.maximum(levels, least or float(not levels.any()))
+        shares = -np.diff([*np.square(_band_gains(patches[0][0].shape, len(levels))), 0])
+        sigma = math.sqrt(shares @ levels**2)
+        if noise.values.get("background") != "auto":
+            sky = _flattened(sky, sigma / math.sqrt(typical))
+            sky = replace(sky, mesh=sky.mesh - _above_the_gaps(less(sky), levels[min(1, len(levels) - 1)]))
+            patches = less(sky)
+        photon = 1 / gain if gain else photon_slope(patches, sigma, stamp)
+        points = is_of_points(patches, levels.tolist(), stamp)
+        return cls(sky.mesh.tolist(), weighted, typical, sigma, (levels / sigma).tolist(), photon, points)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def sky(self, shape: Shape, dtype: np.dtype[Any]) -> Sky:
+        return Sky(np.array(self.mesh), shape, dtype)
+
+    def colour_at(self, gains: list[float], shape: Shape) -> tuple[float, ...]:
+        """The `colour` that low-pass filters of unit sum see, given their norms."""
+        known = -np.log(_band_gains(shape, len(self.colour)))
+        return tuple(np.exp(np.interp(-np.log(gains), known, np.log(self.colour))).tolist())
+
+
+def _flattened(sky: Sky, sigma: float) -> Sky:
+    """A sky that varies by less than the noise is mostly faint light, which the atoms follow better."""
+    low, high = np.quantile(sky.mesh, [0.1, 0.9])
+    return replace(sky, mesh=sky.mesh - np.clip(2 - (high - low) / sigma, 0, 1) * (sky.mesh - low))
+
+
+def _above_the_gaps(patches: Patches, level: float) -> float:
+    """By how much a sky lies too high, as in a crowded field: the darkest parts fall further than noise does."""
+    from scipy.ndimage import uniform_filter
+
+    side = round(_GAP ** (1 / patches[0][0].ndim))
+    tops = []
+    for b, weight in patches:
+        sums, total = (uniform_filter(each, side, mode="constant") for each in (b * weight, weight))
+        seen = total > weight.max() / 1e6
+        noise = level / np.sqrt(total[seen] * math.prod(min(side, n) for n in b.shape))
+        tops.append(sums[seen] / total[seen] + _GAP_SIGMAS * noise)
+    found = np.concatenate(tops)
+    return max(-float(np.quantile(found, _GAP_SHARE)), 0.0) if found.size else 0.0
+
+
+def _band_gains(shape: Shape, bands: int) -> Array:
+    """For each band, the norm of the low-pass filter that passes it and all that is coarser."""
+    long = tuple(1 << 16 if n >= 8 else n for n in shape)
+    return np.resize(Pyramid(long, bands - 1).gains(np.ones((1,) * len(shape))), bands)

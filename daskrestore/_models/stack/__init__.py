@@ -1,0 +1,1 @@
+"""Fluorescence in a microscope's stack."""

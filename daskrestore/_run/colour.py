@@ -1,0 +1,168 @@
+"""Restore the three colours of a picture as one plane, for both `deconvolve` and `denoise`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._base.boxes import Shape
+from .._base.errors import InputError
+from .._base.method import Reach, Workload
+from .._base.options import flag
+from .._io.source import Index, plane_indices
+from .._io.source import plane as plane_of
+from .._models.photograph.colours import Colours, ColourTransform
+from .._models.photograph.mixing import are_alike, mixing
+from .._operators.channels import stacked, unstacked
+from .._solvers.rounds import FilteredRounds
+from .._tiles import Field, Layout
+from .._tiles.plane import Plane
+from .job import Job, JobWrapper, PlaneProblem, Restoration
+from .options import RunOptions
+
+T = TypeVar("T")
+
+_COLOURS = 3
+
+
+def colour_option(options: Mapping[str, Any]) -> tuple[bool | None, dict[str, Any]]:
+    """The option "colour", and the others."""
+    others = dict(options)
+    colour = others.pop("colour", None)
+    return None if colour is None else flag("colour", colour), others
+
+
+def in_colour(job: Restoration, begun: Mapping[str, Any], asked: bool | None, able: bool, usual: bool) -> Job:
+    """The job with its colours joined, if that is `asked` for, or else if it is `usual` and they are alike.
+
+    `able` says whether its method can join them. A resumed run goes on as it began.
+    """
+    able = able and _has_colours(job)
+    if asked and not able:
+        raise InputError(
+            "The option 'colour' needs a picture with three colours, and 'nonlocal' as the denoiser or the prior. "
+            "Name that, give channel_axis, or leave the option out."
+        )
+    joint = InColour(job)
+    if asked is None and able and usual:
+        indices = plane_indices(job.image.shape, joint.axes)
+        asked = (
+            "colour" in begun if begun else are_alike(job.noise, joint.colours(indices[len(indices) // 2]))
+        )
+    return joint if asked else job
+
+
+def for_colours(options: RunOptions, job: Restoration) -> RunOptions:
+    """The same options, whose tile fits the job's planes whether or not its colours are joined."""
+    if not _has_colours(job):
+        return options
+    given = {each.name: getattr(options, each.name) for each in fields(options) if each.init}
+    return _ColourOptions(**given, place=InColour(job).place)
+
+
+def _has_colours(job: Restoration) -> bool:
+    image, axis = job.image, job.image.channel_axis
+    if axis is None or axis in job.axes or len(job.axes) != 2:
+        return False
+    return image.shape[axis] - (image.alpha is not None) == _COLOURS
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ColourOptions(RunOptions):
+    place: int  # of the colours' axis in a plane that has it
+
+    def tile_for(self, shape: Shape) -> Shape | None:
+        if len(shape) == 2:
+            return super().tile_for(shape)
+        tile = super().tile_for(_without(shape, self.place))
+        return tile and _with(tile, self.place, shape[self.place])
+
+
+@dataclass(frozen=True)
+class InColour(JobWrapper):
+    """A job whose planes take in the channel axis, which is never cut. Each colour poses its own problem."""
+
+    job: Restoration
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(sorted((*self.job.axes, self._axis)))
+
+    @property
+    def place(self) -> int:
+        """Of the channel axis among `axes`."""
+        return self.axes.index(self._axis)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {**self.job.settings, "colour": True}
+
+    def colours(self, index: Index) -> list[Index]:
+        """The planes of one of this job's, but for any of opacity."""
+        channels = range(self.image.shape[self._axis])
+        return [self._channel(index, k) for k in channels if k != self.image.alpha]
+
+    def workloads(self) -> dict[str, Workload]:
+        count = self.image.shape[self._axis]
+        return {
+            name: replace(
+                each,
+                shape=_with(each.shape, self.place, count),
+                footprint=replace(each.footprint, halo=_with(each.halo, self.place, 0)),
+            )
+            for name, each in self.job.workloads().items()
+        }
+
+    def reach(self, method: str) -> Reach:
+        own = self.job.reach(method)
+        return replace(own, margin=_with(own.margin, self.place, self.image.shape[self._axis]))
+
+    def pose(self, plane: Plane, method: str) -> PlaneProblem:
+        box, kept = (each and _without(each, self.place) for each in (plane.box, plane.kept))
+        layout, indices = Layout(_without(plane.layout.edges, self.place)), self.colours(plane.index)
+        flat = self.job.sampled(replace(plane, index=indices[0], layout=layout, box=box, kept=kept))
+        problems = [
+            self.job.pose(replace(flat, index=index, remembered=plane.remember(f"colour {k}", dict)), method)
+            for k, index in enumerate(indices)
+        ]
+        solvers = [each.solver for each in problems if isinstance(each.solver, FilteredRounds)]
+        matrices = plane.remember("mixing", lambda: mixing(solvers, *self.job.sample_size))
+        mixed = ColourTransform(**{name: np.array(matrix) for name, matrix in matrices.items()})
+
+        def to_image(x: Field) -> Field:
+            channels = [each.to_image(colour) for each, colour in zip(problems, unstacked(x), strict=True)]
+            if (alpha := self.image.alpha) is not None:
+                opacity = plane_of(self.image.source, self._channel(plane.index, alpha))
+                channels.insert(alpha, flat.load(opacity))
+            return stacked(channels, self.place)
+
+        def misfit(x: Field) -> float:
+            colours = zip(problems, unstacked(x), strict=True)
+            return math.hypot(*(each.misfit(colour) for each, colour in colours if each.misfit))
+
+        by_colour = {name: [each.chosen[name] for each in problems] for name in problems[0].chosen}
+        chosen = {
+            name: each if each.count(each[0]) < len(each) else each[0] for name, each in by_colour.items()
+        }
+        solver = Colours(solvers, [each.units for each in problems], mixed)
+        problem = PlaneProblem(solver, problems[0].rules, to_image, chosen=chosen)
+        return replace(
+            problem, misfit=misfit if kept else None, is_empty=all(each.is_empty for each in problems)
+        )
+
+    @property
+    def _axis(self) -> int:
+        return self.image.channel_axis or 0
+
+    def _channel(self, index: Index, k: int) -> Index:
+        return _with(_without(index, self._axis), self._axis, k)
+
+
+def _with(values: tuple[T, ...], at: int, value: T) -> tuple[T, ...]:
+    return (*values[:at], value, *values[at:])
+
+
+def _without(values: tuple[T, ...], at: int) -> tuple[T, ...]:
+    return (*values[:at], *values[at + 1 :])
