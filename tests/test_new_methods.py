@@ -29,7 +29,7 @@ class DoubledPrior(Regulariser):
     def choose_strength(self, context):
         return 0.1
 
-    def pose(self, context, strength):
+    def build_problem(self, context, strength):
         return replace(context.plain, prior=L2(2.0), strength=strength)
 """
 DENOISER = """
@@ -70,7 +70,7 @@ from .base import Decoder, Inversion
 class LeastNormDecoder(Decoder):
     footprint = Footprint(peak_arrays=6, state_arrays=1)
 
-    def pose(self, data):
+    def build_solver(self, data):
         return Inversion(data)
 """
 FILES = {

@@ -28,7 +28,7 @@ from .._operators.sensing import Sensing
 from .._operators.sensing_adaptive import Mixing
 from .._operators.sensing_patterns import whitening
 from .._run.batch import Batch, combined_error
-from .._run.job import Job, PlaneProblem
+from .._run.job import Job, PieceProblem
 from .._run.options import Path, RunKeywords, RunOptions
 from .._run.original_type import in_type
 from .._run.result import Result
@@ -38,7 +38,7 @@ from .._sensing.names import file_names, is_safe, namesakes, select_images
 from .._sensing.region import MeasurementReader, marked_pixels
 from .._solvers.stopping import Limits, RunState, rules_for
 from .._tiles import Field, Layout, crop, generate, largest, norm, where
-from .._tiles.plane import Plane
+from .._tiles.piece import Piece
 from .catalogue import DECODERS, LASSO, SOLVERS, choose_decoder, configure
 
 _MARGIN = 64  # pixels decoded around a region; those further off hardly affect it
@@ -254,11 +254,11 @@ class Decoding(Job):
         """The result's shape and metadata. A region's coordinates and WCS follow it."""
         return cut_out(self.entry.image(), self.region)
 
-    def pose(self, plane: Plane, method: str) -> PlaneProblem:
+    def build_problem(self, piece: Piece, method: str) -> PieceProblem:
         entry, domain = self.entry, self.domain
         places = [
             (span.start + at, n)
-            for span, at, n in zip(self.region, plane.index, entry.shape, strict=True)
+            for span, at, n in zip(self.region, piece.index, entry.shape, strict=True)
             if at is not None
         ]
         number = int(np.ravel_multi_index(*zip(*places, strict=True))) if places else 0
@@ -269,22 +269,22 @@ class Decoding(Job):
         layout = Layout(
             tuple(
                 (0, *(cut + at - at % self.align for cut in edges[1:-1]), n)
-                for edges, at, n in zip(plane.layout.edges, start, extent(domain), strict=True)
+                for edges, at, n in zip(piece.layout.edges, start, extent(domain), strict=True)
             )
         )
-        data, unit = self._measured(plane, number, layout)
+        data, unit = self._measured(piece, number, layout)
         decoder = self._decoder(layout.shape)
         if decoder.setup.rate == 1 and data.A.rate == 1 and data.noise is None:
             decoder = InverseDecoder(decoder.setup)
-        solver, decoded = decoder.pose(data), decoder.image
+        solver, decoded = decoder.build_solver(data), decoder.image
 
         def to_image(x: Field) -> Field:
-            x = crop(decoded(x) * unit, start, plane.layout)
+            x = crop(decoded(x) * unit, start, piece.layout)
             for name, value in entry.fills.items():
                 if name in entry.arrays:
                     read = partial(marked_pixels, entry.arrays[name], number, self.plane_region)
-                    x = where(generate(plane.executor, read, x.layout, x.dtype), value, x)
-            return in_type(x, plane.dtype)
+                    x = where(generate(piece.executor, read, x.layout, x.dtype), value, x)
+            return in_type(x, piece.dtype)
 
         def polish(run: RunState) -> dict[str, Any]:
             """Report the residual of the final image. A decoder's own is from before its last projection."""
@@ -292,9 +292,9 @@ class Decoding(Job):
             run.history[-1] = replace(run.history[-1], residual_norm=residual)
             return {}
 
-        return PlaneProblem(solver, rules_for(solver, self.limits), to_image, (unit, 1.0), polish=polish)
+        return PieceProblem(solver, rules_for(solver, self.limits), to_image, (unit, 1.0), polish=polish)
 
-    def _measured(self, plane: Plane, number: int, layout: Layout) -> tuple[Measurements, float]:
+    def _measured(self, piece: Piece, number: int, layout: Layout) -> tuple[Measurements, float]:
         """The domain's measurements, and the unit that they are in."""
         entry, design, dtype = self.entry, self.entry.design(), self.precision
         stored = Sensing(design, entry.plane_shape, entry.precision if entry.bits else dtype)
@@ -303,15 +303,15 @@ class Decoding(Job):
             entry, number, cells(self.domain, entry.block), stored, white.matrix if white else None
         )
         A = Sensing(white.design if white else design, layout.shape, dtype)
-        y = generate(plane.executor, reader.measurements, output_layout(A, layout), dtype)
+        y = generate(piece.executor, reader.measurements, output_layout(A, layout), dtype)
         unit = max(
             power_of_two(float(largest(abs(y)))), float(np.finfo(dtype).tiny)
         )  # so that 1 / unit is finite
         blocks, noise = A.layout_of_blocks(layout), None
         # Whitening leaves as many measurements as the matrix has rank.
-        counts = generate(plane.executor, A.counts if white else reader.counts, blocks, dtype)
+        counts = generate(piece.executor, A.counts if white else reader.counts, blocks, dtype)
         if entry.bits or entry.about["sigma"] or entry.about.get("error_reached"):
-            noise = generate(plane.executor, reader.noise, blocks, dtype)
+            noise = generate(piece.executor, reader.noise, blocks, dtype)
             noise = noise * (1 / (unit * (white.typical if white else 1)))
         origin = tuple(span.start for span in self.domain)
         gains = white.gains if white and noise is not None else None

@@ -14,10 +14,10 @@ from .._base.boxes import Shape
 from .._base.errors import InputError, warn
 from .._base.method import Configured, Footprint, Method, Reach, Workload
 from .._base.options import as_options, auto_or_number, choice, flag
-from .._estimate.heed import noise_model
+from .._estimate.metadata import noise_model
 from .._estimate.noise import MOST_SUNKEN, sky_level, sunken_part
-from .._estimate.noise_model import NoiseModel
-from .._estimate.observation import Observation
+from .._estimate.noise_model import Observation
+from .._estimate.observation import DataTerm
 from .._estimate.optics import Optics, star_axes
 from .._estimate.scene import classify, is_stack
 from .._io import store
@@ -30,14 +30,14 @@ from .._models.classical.priors.base import Regulariser
 from .._models.classical.stopping import at_noise_level
 from .._models.classical.stopping.early_stop import EarlyStop
 from .._models.classical.strength.strength_search import StrengthContext
-from .._models.sky.atoms import SkyNoise
+from .._models.sky.atoms import WeightedSquares
 from .._objectives.problem import Problem
 from .._operators.forward_model import ForwardModel
 from .._psf import PSF, mean_stamp, target_kernel
 from .._psf.grids import cropped_psf
 from .._psf.spec import file_of, means_stars, names_a_file
 from .._run.colour import colour_option, for_colours, in_colour
-from .._run.job import Job, PlaneProblem, Restoration
+from .._run.job import Job, PieceProblem, Restoration
 from .._run.options import Path, RunKeywords, RunOptions
 from .._run.region import Region
 from .._run.result import Result
@@ -45,7 +45,7 @@ from .._run.run import run
 from .._run.streaming import Streaming
 from .._solvers.stopping import StoppingRule, rules_for
 from .._tiles import Field, maximum
-from .._tiles.plane import Plane
+from .._tiles.piece import Piece
 from .._tiles.transfer import checksum
 from .catalogue import AUTOMATIC_PRIORS, PRIORS, SOLVERS, Formulation, configure, formulate, local_methods
 from .chips import each_chip, means_all
@@ -260,15 +260,15 @@ class Deconvolution(Restoration):
         """Each solver that may run, and then any prior."""
         return configure(self.formulation.candidates(), self.options)
 
-    def decided(self, begun: Mapping[str, Any]) -> Job:
-        job = self._with_model(begun)
+    def decided(self, started: Mapping[str, Any]) -> Job:
+        job = self._with_model(started)
         if able := job.formulation.prior == "nonlocal":
             job = replace(job, optics=job.optics.in_one_shape())
-        return in_colour(job, begun, self.colour, able=able, usual=True)
+        return in_colour(job, started, self.colour, able=able, usual=True)
 
-    def _with_model(self, begun: Mapping[str, Any]) -> "Deconvolution":
-        if (noise := self.noise.as_begun(begun)) is not self.noise:
-            return replace(self, noise=noise)._with_model(begun)
+    def _with_model(self, started: Mapping[str, Any]) -> "Deconvolution":
+        if (noise := self.noise.as_started(started)) is not self.noise:
+            return replace(self, noise=noise)._with_model(started)
         self.noise.check(self.formulation.loss)
         if is_stack(self.noise.plane_shape) and self.noise.values.get("background") == "auto":
             warn(
@@ -282,9 +282,12 @@ class Deconvolution(Restoration):
             )
         if not self.automatic:
             return self._with_prior(self.formulation.prior)
-        jobs = {prior: self._with_prior(prior, begun.get("loss")) for prior in AUTOMATIC_PRIORS.values()}
+        jobs = {prior: self._with_prior(prior, started.get("loss")) for prior in AUTOMATIC_PRIORS.values()}
         for prior, job in (*jobs.items(), (None, jobs[None]._for_any_tiling())):
-            if begun.get("method") in job.methods and (begun["prior"], begun["iterations"]) == (prior, None):
+            if started.get("method") in job.methods and (started["prior"], started["iterations"]) == (
+                prior,
+                None,
+            ):
                 return job
         prior = AUTOMATIC_PRIORS[classify(self.noise, mean_stamp(self.optics.psfs[0]))]
         return self._with_prior(prior) if prior else self._with_prior(None)._for_any_tiling()
@@ -351,7 +354,7 @@ class Deconvolution(Restoration):
             workloads[name] = self.workload(footprint)
         return workloads
 
-    def pose(self, plane: Plane, method: str) -> PlaneProblem:
+    def build_problem(self, plane: Piece, method: str) -> PieceProblem:
         make_solver, *priors = self.methods[method]
         noise = self.noise.without("gain", "read_noise") if self.unweighted else self.noise
         summed = self.reach(method).local and not (priors and getattr(priors[0].kind, "surveys", False))
@@ -373,7 +376,7 @@ class Deconvolution(Restoration):
                 strength = plane.remember("strength", partial(prior.choose_strength, context))
             else:
                 strength = self.strength / scale
-            problem = prior.pose(context, strength)
+            problem = prior.build_problem(context, strength)
             chosen |= {"strength": strength * scale, **prior.chosen(context)}
         if "sigma" not in chosen:
             chosen["sigma"] = plane.remember("sigma", partial(self._inspect, data)) * data.unit
@@ -382,7 +385,7 @@ class Deconvolution(Restoration):
             solver, rules = at_noise_level(solver, problem, data.scatter(problem.nonnegative))
 
         # A model that finds the sky may find it below zero, unless the user has said where it lies.
-        clipped = isinstance(problem.loss, SkyNoise) and (self.clipped or self.noise.has_background)
+        clipped = isinstance(problem.loss, WeightedSquares) and (self.clipped or self.noise.has_background)
         restored = (
             prior.restoration(context) if prior else partial(model.framed, target_fwhm=self.target_fwhm)
         )
@@ -394,7 +397,7 @@ class Deconvolution(Restoration):
             return self.finished(plane, image * unit, offset=False)
 
         rules += rules_for(solver, self.limits)
-        posed = PlaneProblem(solver, rules, to_image, (unit, loss_unit), chosen)
+        posed = PieceProblem(solver, rules, to_image, (unit, loss_unit), chosen)
         return self.posed(posed, plane, data, lambda x: problem.loss.residual(problem.A @ x))
 
     def reach(self, method: str) -> Reach:
@@ -414,7 +417,7 @@ class Deconvolution(Restoration):
             reaches[name] = Reach(margin, math.lcm(own.reach.lattice, own.footprint.align), local)
         return reaches
 
-    def _model_of(self, plane: Plane) -> ForwardModel:
+    def _model_of(self, plane: Piece) -> ForwardModel:
         psf, shape = self.optics.at(plane.index), self.noise.plane_shape
         if plane.layout.shape == shape:
             return self._model(psf)
@@ -426,7 +429,7 @@ class Deconvolution(Restoration):
     def _model(self, psf: PSF) -> ForwardModel:
         return ForwardModel(psf, self.noise.plane_shape, self.boundary)
 
-    def _level(self, model: ForwardModel, data: Observation) -> float:
+    def _level(self, model: ForwardModel, data: DataTerm) -> float:
         """The flat image that fits best; but zero, as is usual, for least squares with every pixel seen."""
         mean = data.mean
         if self.formulation.nonnegative:
@@ -436,7 +439,7 @@ class Deconvolution(Restoration):
         psf = model.psf
         return mean / float(psf.array.sum(axis=tuple(range(-psf.ndim, 0))).mean())
 
-    def _inspect(self, data: Observation) -> float:
+    def _inspect(self, data: DataTerm) -> float:
         """The noise level, and a warning if the sky defeats the bound."""
         if self.formulation.nonnegative and data.sigma:
             noise = f"the noise is {data.sigma * data.unit:.3g}"
@@ -472,7 +475,7 @@ def _streamed_methods() -> str:
     )
 
 
-def _remedy_for_the_sky(noise: NoiseModel) -> str:
+def _remedy_for_the_sky(noise: Observation) -> str:
     given = noise.settings.get("background")
     if given == "auto":
         return "The automatic background is off: mask what is not sky, or give the sky's level or its map."

@@ -9,8 +9,8 @@ from .._base.errors import InputError, warn
 from .._base.method import Configured, Footprint, Reach, Workload
 from .._base.options import as_options, auto_or_number, choice, flag, integer
 from .._estimate.camera import Camera
-from .._estimate.heed import noise_model
-from .._estimate.observation import Observation
+from .._estimate.metadata import noise_model
+from .._estimate.observation import DataTerm
 from .._estimate.scene import classify
 from .._io.image import Image, spatial_axes, with_channels
 from .._io.read.inputs import read_image
@@ -18,7 +18,7 @@ from .._models.classical.strength.denoiser_sure import choose_amount
 from .._models.classical.treatment import by_light, sample_size, treat
 from .._psf.axes import axes_of, in_space
 from .._run.colour import colour_option, for_colours, in_colour
-from .._run.job import Job, PlaneProblem, Restoration
+from .._run.job import Job, PieceProblem, Restoration
 from .._run.options import Path, RunKeywords, RunOptions
 from .._run.region import Region
 from .._run.result import Result
@@ -27,7 +27,7 @@ from .._run.streaming import Streaming
 from .._solvers.denoising.method import Denoiser
 from .._solvers.stopping import rules_for
 from .._tiles import Field
-from .._tiles.plane import Plane
+from .._tiles.piece import Piece
 from .catalogue import AUTOMATIC_DENOISERS, DENOISERS, DENOISING_LOSSES, applicable, configure, local_methods
 from .chips import each_chip, means_all
 
@@ -199,16 +199,16 @@ class Denoising(Restoration):
     automatic: bool  # whether the scene may still pick another method
     colour: bool | None  # whether colours are to be denoised jointly; None leaves it to an automatic run
 
-    def decided(self, begun: Mapping[str, Any]) -> Job:
-        job = self._with_method(begun)
-        return in_colour(job, begun, self.colour, able=job.method.name == "nonlocal", usual=self.automatic)
+    def decided(self, started: Mapping[str, Any]) -> Job:
+        job = self._with_method(started)
+        return in_colour(job, started, self.colour, able=job.method.name == "nonlocal", usual=self.automatic)
 
-    def _with_method(self, begun: Mapping[str, Any]) -> "Denoising":
-        if (noise := self.noise.as_begun(begun)) is not self.noise:
-            return replace(self, noise=noise)._with_method(begun)
-        if not self.automatic or begun.get("method") == self.method.name:
+    def _with_method(self, started: Mapping[str, Any]) -> "Denoising":
+        if (noise := self.noise.as_started(started)) is not self.noise:
+            return replace(self, noise=noise)._with_method(started)
+        if not self.automatic or started.get("method") == self.method.name:
             return self
-        name = begun.get("method")
+        name = started.get("method")
         if name is None or name not in AUTOMATIC_DENOISERS.values():
             name = AUTOMATIC_DENOISERS[classify(self.noise)]
         return replace(self, method=Configured(name, DENOISERS[name].load(), {})) if name else self
@@ -228,7 +228,7 @@ class Denoising(Restoration):
         footprint = self.method(shape).footprint + self.noise.footprint + treatment
         return {self.method.name: self.workload(footprint)}
 
-    def pose(self, plane: Plane, method: str) -> PlaneProblem:
+    def build_problem(self, plane: Piece, method: str) -> PieceProblem:
         summed = issubclass(self.method.kind, Denoiser)
         by_camera = getattr(self.method.kind, "follows_light", False) and self._may_count_photons
         loss = "gaussian" if by_camera else self.loss
@@ -249,7 +249,7 @@ class Denoising(Restoration):
         else:
             amount, strength = None, self.strength / scale
         solver = denoiser.solver(treatment.data, strength, amount)
-        problem = PlaneProblem(
+        problem = PieceProblem(
             solver,
             rules_for(solver, self.limits),
             lambda x: self.finished(plane, treatment.inverse(x) * data.unit, offset=True),
@@ -272,15 +272,15 @@ class Denoising(Restoration):
             return "gain" in self.noise.values or not self.noise.is_stated
         return self.loss == "poisson"
 
-    def _fit_the_sky(self, denoiser: Any, data: Observation, plane: Plane) -> PlaneProblem:
+    def _fit_the_sky(self, denoiser: Any, data: DataTerm, plane: Piece) -> PieceProblem:
         """The multiscale denoiser has a model of the noise of its own."""
-        solver, denoised, chosen = denoiser.pose(self.noise, data, plane, self.strength)
+        solver, denoised, chosen = denoiser.build_problem(self.noise, data, plane, self.strength)
 
         def to_image(x: Field) -> Field:
             return self.finished(plane, denoised(x) * data.unit, offset=True)
 
         rules = rules_for(solver, self.limits)
-        problem = PlaneProblem(solver, rules, to_image, (data.unit, 1.0), chosen | {"masked": data.bad})
+        problem = PieceProblem(solver, rules, to_image, (data.unit, 1.0), chosen | {"masked": data.bad})
         return self.posed(problem, plane, data, lambda x: data.loss.residual(denoised(x)))
 
     def picture(self, provenance: dict[str, Any], restored: Any) -> bytes:

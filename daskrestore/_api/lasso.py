@@ -20,7 +20,7 @@ from .._objectives.priors import L1
 from .._objectives.problem import Problem
 from .._operators.base import Counted, output_layout
 from .._operators.design_matrix import DesignMatrix, as_design, refuse_not_finite
-from .._run.job import Job, PlaneProblem
+from .._run.job import Job, PieceProblem
 from .._run.options import Path, RunKeywords, RunOptions
 from .._run.result import Result
 from .._run.run import run
@@ -30,7 +30,7 @@ from .._solvers.l1.debias import debiased
 from .._solvers.l1.shrinkage import ShrinkageSolver
 from .._solvers.stopping import Limits, RunState, rules_for
 from .._tiles import Field, evaluate, isfinite, largest, load, smallest, total
-from .._tiles.plane import Plane
+from .._tiles.piece import Piece
 from .catalogue import LASSO, SOLVERS, configure
 
 _GAPS = {"float64": 1e-6, "float32": 1e-4}  # the default `tol`: a gap that each precision can certify
@@ -175,22 +175,22 @@ class Lasso(Job):
         footprint = self.solver.footprint + Footprint(peak_arrays="weights" in self.arrays)
         return {self.solver.name: self.design.workload(footprint, self.dtype)}
 
-    def pose(self, plane: Plane, method: str) -> PlaneProblem:
-        A, layout = self.design.build(plane)
-        b = load(plane.executor, self.arrays["b"].source, output_layout(A, layout), plane.dtype)
+    def build_problem(self, piece: Piece, method: str) -> PieceProblem:
+        A, layout = self.design.build(piece)
+        b = load(piece.executor, self.arrays["b"].source, output_layout(A, layout), piece.dtype)
         bad, peak = evaluate(total(1 - isfinite(b)), largest(abs(b)))
         refuse_not_finite("b", bad)
         unit = power_of_two(peak)
         prior = L1()
         if "weights" in self.arrays:
-            prior = L1(_checked(load(plane.executor, self.arrays["weights"].source, layout, plane.dtype)))
+            prior = L1(_checked(load(piece.executor, self.arrays["weights"].source, layout, piece.dtype)))
         problem = Problem(Counted(A), Gaussian(b * (1 / unit)), prior, self.strength / unit, self.nonnegative)
 
         solver: Solver[Any] = self.solver(problem)
         if not isinstance(solver, ShrinkageSolver):
             solver = Certified(problem, solver)
         solver.most_iterations = _MOST_ITERATIONS
-        rules = rules_for(solver, self.limits or Limits(tol=_GAPS[plane.dtype.name]))
+        rules = rules_for(solver, self.limits or Limits(tol=_GAPS[piece.dtype.name]))
 
         def polish(run: RunState) -> dict[str, Any]:
             last = run.history[-1]
@@ -199,7 +199,7 @@ class Lasso(Job):
                 run.conclude(replace(refit, objective=last.objective / unit**2, optimality=last.optimality))
             return {"gap": last.optimality}
 
-        return PlaneProblem(solver, rules, lambda x: x * unit, (unit, unit**2), polish=polish)
+        return PieceProblem(solver, rules, lambda x: x * unit, (unit, unit**2), polish=polish)
 
 
 def _checked(weights: Field) -> Field:

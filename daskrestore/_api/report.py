@@ -8,7 +8,7 @@ from typing import Any
 from .._base.boxes import extent
 from .._base.errors import InputError, warn
 from .._estimate.noise_keywords import NOISE_KEYWORDS
-from .._estimate.noise_model import NoiseModel
+from .._estimate.noise_model import Observation
 from .._estimate.optics import Optics
 from .._io import store
 from .._io.image import Image, spatial_axes
@@ -113,19 +113,19 @@ def _input(restored: Image, provenance: Provenance, image: Any) -> Image:
     return replace(before, channel_axis=restored.channel_axis, alpha=alpha)
 
 
-def _noise(before: Image, axes: tuple[int, ...], provenance: Provenance) -> NoiseModel:
+def _noise(before: Image, axes: tuple[int, ...], provenance: Provenance) -> Observation:
     maps, settings = provenance.get("maps", {}), provenance["settings"]
     if lost := [name for name, path in maps.items() if path is None]:
         raise InputError(f"The {lost[0]} was not a file. Draw the Result instead.")
     given = {
         name: settings.get(name) for name in NOISE_KEYWORDS if (name, settings.get(name)) != ("sigma", "auto")
     }
-    noise = NoiseModel.of(before, axes, **given | maps)
+    noise = Observation.of(before, axes, **given | maps)
     padding = {name: settings[name] for name in ("padding", "padding_value") if name in settings}
     return replace(noise, values={**noise.values, **padding})
 
 
-def _optics(noise: NoiseModel, provenance: Provenance, psf: Any) -> Optics:
+def _optics(noise: Observation, provenance: Provenance, psf: Any) -> Optics:
     """The run's PSFs, read again from the files or models that its provenance names."""
     keywords, named = provenance["psf_keywords"], provenance["psf"]
     if psf is None:

@@ -12,9 +12,9 @@ import numpy as np
 from .._base.errors import warn
 from .._io.source import Index
 from .._tiles import Array
-from .._tiles.plane import Plane
+from .._tiles.piece import Piece
 from .noise import Patches
-from .noise_model import NoiseModel
+from .noise_model import Observation
 
 _SAMPLE, _SIDE = 1 << 19, 180  # voxels in all, and along the side of a square as large as a patch
 _EDGES = (*np.arange(0.1, 0.95, 0.1), 0.95, 0.98, 0.995, 0.999)  # of the bins of brightness, as quantiles
@@ -59,12 +59,12 @@ class Camera:
         }
 
     @classmethod
-    def remembered(cls, noise: NoiseModel, plane: Plane) -> "Camera":
+    def remembered(cls, noise: Observation, plane: Piece) -> "Camera":
         """Measured once for a plane, also if its run is resumed."""
         return cls(**plane.remember("camera", lambda: asdict(cls.of(noise, plane.index))))
 
     @classmethod
-    def of(cls, noise: NoiseModel, index: Index) -> "Camera":
+    def of(cls, noise: Observation, index: Index) -> "Camera":
         patches = _without_hot_pixels([patch for _, patch in noise.sample(index, _SAMPLE, _SIDE)])
         light, squares = _light_and_squares(patches)
         if not light.any():

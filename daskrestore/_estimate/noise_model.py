@@ -29,7 +29,7 @@ from .._tiles import (
     sample_boxes,
     where,
 )
-from .._tiles.plane import Plane
+from .._tiles.piece import Piece
 from .noise_keywords import ERROR_POWERS, channel_axis, index_into, read_keywords
 from .padding import padding_value
 
@@ -40,7 +40,7 @@ _SKY_SAMPLE, _SKY_SIDE = 1 << 18, 256  # pixels in all, and along the side of a 
 
 
 @dataclass(frozen=True)
-class NoiseModel:
+class Observation:
     """The keywords as `maps` if they are images, and else as `values`: a number, or a tuple with each channel's.
 
     The value "padding" masks the pixels that are exactly zero, or exactly "padding_value".
@@ -55,7 +55,7 @@ class NoiseModel:
     _skies: dict[Index, "Sky"] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, image: Image, axes: tuple[int, ...], **given: Any) -> "NoiseModel":
+    def of(cls, image: Image, axes: tuple[int, ...], **given: Any) -> "Observation":
         """From any of `NOISE_KEYWORDS`."""
         return cls(image, axes, *read_keywords(image, axes, given))
 
@@ -90,20 +90,20 @@ class NoiseModel:
         card = self.image.header.get("SATURATE")
         return float(card) if isinstance(card, int | float) and card > 0 else None
 
-    def with_header_saturation(self) -> "NoiseModel":
+    def with_header_saturation(self) -> "Observation":
         """The same, but with the header's level of saturation if none was given."""
         level = self.header_saturation
         return replace(self, values={"saturation": level, **self.values}) if level else self
 
-    def without(self, *names: str) -> "NoiseModel":
+    def without(self, *names: str) -> "Observation":
         maps, values = (
             {k: v for k, v in each.items() if k not in names} for each in (self.maps, self.values)
         )
         return replace(self, maps=maps, values=values, _skies={})
 
-    def as_begun(self, begun: Mapping[str, Any]) -> "NoiseModel":
+    def as_started(self, started: Mapping[str, Any]) -> "Observation":
         """Without what it adopted but the run that it resumes did not."""
-        new = [name for name in self.adopted if begun and name not in begun]
+        new = [name for name in self.adopted if started and name not in started]
         return replace(self.without(*new), adopted=()) if new else self
 
     def value(self, name: str, index: Index, default: Any = None) -> Any:
@@ -154,7 +154,7 @@ class NoiseModel:
         """The value of a plane's padding, if it has any that nothing else marks as bad."""
         return padding_value(self.without("background", "offset", "gain").data(index))
 
-    def finished(self, plane: Plane, image: Field, *, offset: bool) -> Field:
+    def finished(self, plane: Piece, image: Field, *, offset: bool) -> Field:
         """A restored plane in the input's units, with its padding, and with its `offset` put back if asked."""
         if offset and "offset" in self.settings:
             level = self._loaded("offset", plane)
@@ -203,7 +203,7 @@ class NoiseModel:
 
         return [(box, read(box)) for box in sample_boxes(self.plane_shape, pixels, side, coverage)]
 
-    def load(self, plane: Plane, gaussian: bool) -> "Pixels":
+    def load(self, plane: Piece, gaussian: bool) -> "Pixels":
         """A plane and its maps as fields. For a `gaussian` loss, any gain gives the weights."""
         raw, background = (
             plane.load(plane_of(self.image.source, plane.index)),
@@ -222,7 +222,7 @@ class NoiseModel:
     def _error_name(self) -> str | None:
         return next((name for name in ERROR_POWERS if name in self.maps or name in self.values), None)
 
-    def _loaded(self, name: str, plane: Plane) -> Value:
+    def _loaded(self, name: str, plane: Piece) -> Value:
         if self.values.get(name) == "auto" and (plane.stand_in or plane.kept):
             from .background import Sky
 
@@ -241,7 +241,7 @@ class NoiseModel:
     def _precision(self) -> np.dtype[Any]:
         return np.dtype(np.float64 if self.image.dtype == np.float64 else np.float32)
 
-    def _weight(self, plane: Plane) -> tuple[Value, float]:
+    def _weight(self, plane: Piece) -> tuple[Value, float]:
         """One over the variance, and the unit that it is in. It is not positive where it is of no use."""
         if (name := self._error_name) is None:
             return 1.0, 1.0
@@ -255,7 +255,7 @@ class NoiseModel:
         unit = power_of_two(float(largest(weight)))
         return astype(weight * (1 / unit), plane.dtype), unit
 
-    def _good(self, plane: Plane, raw: Field, light: Field, weight: Value) -> Field:
+    def _good(self, plane: Piece, raw: Field, light: Field, weight: Value) -> Field:
         good = isfinite(light)
         if self.values.get("padding"):
             good = good * (abs(raw - self.values.get("padding_value", 0)) > 0)
@@ -277,13 +277,13 @@ class Pixels(NamedTuple):
     weight_unit: float
 
 
-def box_of_plane(index: Index, box: Box, dtype: np.dtype[Any]) -> Plane:
-    return Plane(0, index, ThreadExecutor(1), Layout.regular(extent(box)), dtype, {}, box)
+def box_of_plane(index: Index, box: Box, dtype: np.dtype[Any]) -> Piece:
+    return Piece(0, index, ThreadExecutor(1), Layout.regular(extent(box)), dtype, {}, box)
 
 
 @dataclass(frozen=True)
 class _GoodPixels:
-    noise: NoiseModel
+    noise: Observation
     index: Index
     dtype = np.dtype(np.float64)
 

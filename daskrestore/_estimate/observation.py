@@ -24,7 +24,7 @@ class Noise:
 
 
 @dataclass(frozen=True)
-class Observation:
+class DataTerm:
     """One plane's data, in units of `unit`."""
 
     sample_size: ClassVar[tuple[int, int]] = (1 << 20, 256)  # pixels in all, and along the side of a patch

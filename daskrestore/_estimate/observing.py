@@ -25,9 +25,9 @@ from .._tiles import (
     visit,
     where,
 )
-from .._tiles.plane import Plane
-from .noise_model import NoiseModel, Pixels, box_of_plane
-from .observation import Observation
+from .._tiles.piece import Piece
+from .noise_model import Observation, Pixels, box_of_plane
+from .observation import DataTerm
 from .padding import HUGE, pixels_of
 from .totals import Totals
 
@@ -37,7 +37,7 @@ _MANY_ZEROS = 0.01  # of the pixels; with more, it is worth a look for padding
 _SUMMED_AT_ONCE = 1 << 22  # pixels
 
 
-def sum_if_needed(noise: NoiseModel, plane: Plane, loss: str) -> None:
+def sum_if_needed(noise: Observation, plane: Piece, loss: str) -> None:
     """Read all of a stand-in's plane once, unless sums over it can be estimated from the sample.
 
     A sample shows neither how many pixels are bad, nor the lowest of all counts.
@@ -53,7 +53,7 @@ def sum_if_needed(noise: NoiseModel, plane: Plane, loss: str) -> None:
     plane.remembered["totals"] = Totals.of_tiles(each)
 
 
-def observe(noise: NoiseModel, plane: Plane, loss: str) -> Observation:
+def observe(noise: Observation, plane: Piece, loss: str) -> DataTerm:
     pixels = noise.load(plane, gaussian=loss != "poisson")
     _, image, background, good, weight, weight_unit = pixels
     b = where(good, image - background, 0)
@@ -87,14 +87,14 @@ def observe(noise: NoiseModel, plane: Plane, loss: str) -> Observation:
     if plane.kept and bad:
         bad = int(float(total(plane.without_margin(1 - good))))
     per_pixel = 1 / (unit * max(totals.good, 1))
-    return Observation(
+    return DataTerm(
         *(fit, unit, loss_unit, totals.light * per_pixel, totals.magnitude * per_pixel, bad, sigma),
         bad_share=1 - totals.good / totals.size,
         is_empty=not own.good,
     )
 
 
-def _totals(noise: NoiseModel, pixels: Pixels, b: Field, loss: str) -> Totals:
+def _totals(noise: Observation, pixels: Pixels, b: Field, loss: str) -> Totals:
     raw, image, background, good, weight, weight_unit = pixels
     card = None if "saturation" in noise.values else noise.header_saturation
     levels = (image, background) if loss == "poisson" else (0.0,)
@@ -109,12 +109,12 @@ def _totals(noise: NoiseModel, pixels: Pixels, b: Field, loss: str) -> Totals:
     return Totals(b.size, count, light, magnitude, weights * weight_unit, saturated, zeros, peak, max(depths))
 
 
-def _totals_in(noise: NoiseModel, index: Index, dtype: np.dtype[Any], loss: str, box: Box) -> Totals:
+def _totals_in(noise: Observation, index: Index, dtype: np.dtype[Any], loss: str, box: Box) -> Totals:
     pixels = noise.load(box_of_plane(index, box, dtype), gaussian=loss != "poisson")
     return _totals(noise, pixels, where(pixels.good, pixels.image - pixels.background, 0), loss)
 
 
-def _remark(noise: NoiseModel, totals: Totals, plane: Plane) -> None:
+def _remark(noise: Observation, totals: Totals, plane: Piece) -> None:
     """Point out likely mistakes, and refuse an image with nothing to fit."""
     count, sampled = totals.good, " of a sample" * (totals.size < math.prod(noise.plane_shape))
     is_odd = noise.advises and (totals.light < 0 or totals.peak > HUGE)

@@ -18,7 +18,7 @@ from .._psf.pedestal import check_floor
 from .._psf.planes import Axes, aligned, blurred_axes, by_plane, check_blurred, named_axes
 from .._psf.spec import bead_file, means_stars, named, stored_psf
 from .._psf.stored import Stored
-from .noise_model import NoiseModel
+from .noise_model import Observation
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Optics:
         return cls(image, axes, psfs, _listed_along(image, axes, len(psfs)) if along is None else along)
 
     @classmethod
-    def from_stars(cls, noise: NoiseModel, spec: str = "stars", **keywords: Any) -> "Optics":
+    def from_stars(cls, noise: Observation, spec: str = "stars", **keywords: Any) -> "Optics":
         """Each plane's own PSF, from the pixels that the fit uses. An alpha plane repeats the one before."""
         image = noise.image
         axes, psfs = star_axes(image), list[PSF]()

@@ -13,7 +13,7 @@ from .._io.source import Index, plane_indices
 from .._operators.forward_model import effective_width
 from .._tiles import Array, even_tile
 from .noise import Patches
-from .noise_model import NoiseModel
+from .noise_model import Observation
 from .sky_noise import bands, lone_count, noise_by_band
 
 Scene = Literal["sky", "edges", "stack", "noiseless"]
@@ -49,7 +49,7 @@ def is_stack(shape: Shape) -> bool:
     return sum(n > 1 for n in shape) == 3
 
 
-def classify(noise: NoiseModel, stamp: Array | None = None, index: Index | None = None) -> Scene:
+def classify(noise: Observation, stamp: Array | None = None, index: Index | None = None) -> Scene:
     """The kind of one plane or of the whole image, given its PSF if it is blurred."""
     shape = noise.plane_shape
     if is_stack(shape):
@@ -114,7 +114,7 @@ def is_of_points(patches: Patches, levels: list[float], stamp: Array) -> bool:
     return bool(rich and np.quantile(ratios, _NEARLY_ALL) < _POINTLIKE * coarse / fine)
 
 
-def star_width(noise: NoiseModel, index: Index) -> float:
+def star_width(noise: Observation, index: Index) -> float:
     """The FWHM of a Gaussian like a plane's sharpest sources, from the ratio of two bands at their peaks."""
     from scipy.ndimage import maximum_filter
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from .._base.boxes import Box, Shape, around, extent, grow, overlap, split, whole, within
 from .._tiles import Array, memory, threads
-from .._tiles.window import Piece
+from .._tiles.window import Fragment
 from .direct import Passes
 from .fft import planes, volumes
 from .fft.libraries import block_buffer, circular_convolve, fft_library, spectrum_of
@@ -56,7 +56,7 @@ class Convolution:
     def adjoint(self, support: Shape | None = None) -> "Convolution":
         return Convolution(np.flip(self.taps), self.before, support)
 
-    def __call__(self, read: Reader, box: Box, out: Array, held: Piece | None = None) -> None:
+    def __call__(self, read: Reader, box: Box, out: Array, held: Fragment | None = None) -> None:
         """Fill `out` with the box of the result. A part of the input that is `held` need not be read."""
         held = held or (whole((0,) * len(box)), np.empty((0,) * len(box), out.dtype))
         if self._passes:
@@ -68,7 +68,7 @@ class Convolution:
         else:
             self._in_volumes(read, box, out)
 
-    def _directly(self, read: Reader, box: Box, out: Array, held: Piece) -> None:
+    def _directly(self, read: Reader, box: Box, out: Array, held: Fragment) -> None:
         """Convolve without an FFT, and as far as possible without copying what is held."""
 
         def band(part: Box) -> None:
@@ -113,7 +113,7 @@ class Convolution:
         key = self._digest, self.taps.shape, make, sizes, dtype
         return _spectra.get(key, lambda: make(self.taps, sizes, dtype))
 
-    def _in_pairs(self, read: Reader, box: Box, out: Array, held: Piece) -> None:
+    def _in_pairs(self, read: Reader, box: Box, out: Array, held: Fragment) -> None:
         """Convolve by the built-in FFT, a slab of blocks at once so that no Python runs per block."""
         sizes = pair_shape(extent(box), self.taps.shape, out.dtype.itemsize)
         spectrum, steps = self.spectrum(planes.spectrum_of, sizes, out.dtype), self._steps(sizes)
@@ -156,7 +156,7 @@ def _suits_rows(inner: Shape, held: Array, out: Array) -> bool:
     return alike and worth_it and held[0].size <= _BLOCK_PIXELS  # a band is cut along the first axis alone
 
 
-def _framed(read: Reader, needed: Box, held: Piece, dtype: np.dtype[Any]) -> planes.Framed:
+def _framed(read: Reader, needed: Box, held: Fragment, dtype: np.dtype[Any]) -> planes.Framed:
     """A box of an image, of which only what is not held is read."""
     rim, inner = memory.scratch("fft slab", extent(needed), dtype), overlap(needed, held[0])
     if inner is None:

@@ -13,7 +13,7 @@ from .._io.image import Image
 from .._io.read.inputs import read_image
 from .._psf import PSF
 from .._tiles import Layout, isfinite, load, total
-from .._tiles.plane import Plane
+from .._tiles.piece import Piece
 from .._tiles.transfer import checksum
 from .base import Operator, cut_constraints
 from .matrix import BlockMatrix, WholeMatrix
@@ -33,7 +33,7 @@ class DesignMatrix(ABC):
         return Workload(self.shape_in, dtype, vectors)
 
     @abstractmethod
-    def build(self, plane: Plane) -> tuple[Operator, Layout]:
+    def build(self, piece: Piece) -> tuple[Operator, Layout]:
         """The operator, and the layout of x."""
 
 
@@ -69,10 +69,10 @@ class _DenseMatrix(DesignMatrix):
         share = 1 / min(shape)  # of the matrix, that the longer vector takes
         return Workload(shape, dtype, Footprint(peak_arrays=1) + vectors * share)
 
-    def build(self, plane: Plane) -> tuple[Operator, Layout]:
-        blocks = load(plane.executor, self.inputs["A"].source, Layout(plane.layout.edges[::-1]), plane.dtype)
+    def build(self, piece: Piece) -> tuple[Operator, Layout]:
+        blocks = load(piece.executor, self.inputs["A"].source, Layout(piece.layout.edges[::-1]), piece.dtype)
         refuse_not_finite("A", float(total(1 - isfinite(blocks))))
-        return BlockMatrix(blocks), Layout(plane.layout.edges[:1])
+        return BlockMatrix(blocks), Layout(piece.layout.edges[:1])
 
 
 class _ScipyMatrix(DesignMatrix):
@@ -96,8 +96,8 @@ class _ScipyMatrix(DesignMatrix):
         refuse_not_finite("A product with A", np.count_nonzero(~np.isfinite(probe)))
         self.identity = f"{np.dot(probe, np.cos(np.arange(probe.size))):.5g}"
 
-    def build(self, plane: Plane) -> tuple[Operator, Layout]:
-        return WholeMatrix(self.matrix, plane.layout), plane.layout
+    def build(self, piece: Piece) -> tuple[Operator, Layout]:
+        return WholeMatrix(self.matrix, piece.layout), piece.layout
 
 
 class _TiledOperator(DesignMatrix):
@@ -112,8 +112,8 @@ class _TiledOperator(DesignMatrix):
         copies = max(self.A.shape) / float(np.prod(core))
         return Workload((1,) * self.uncut + core, dtype, vectors * copies + Footprint(align=align))
 
-    def build(self, plane: Plane) -> tuple[Operator, Layout]:
-        return self.A, plane.layout.resized(self.shape_in)
+    def build(self, piece: Piece) -> tuple[Operator, Layout]:
+        return self.A, piece.layout.resized(self.shape_in)
 
 
 def _described(value: Any) -> Any:

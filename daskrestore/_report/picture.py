@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base.boxes import Shape
-from .._estimate.noise_model import NoiseModel
+from .._estimate.noise_model import Observation
 from .._estimate.optics import Optics
 from .._io.derived import mapped
 from .._io.image import Image
@@ -17,7 +17,7 @@ from .._io.read.inputs import read_image
 from .._io.region import as_box, cut_out
 from .._psf import PSF
 from .figure import Curves, Panel, figure_png
-from .residual import ByPlane, Fit
+from .residual import ByPlane, FittedResult
 from .views import Blanked
 
 _MOST_CURVES = 8
@@ -32,7 +32,7 @@ def result_png(
     restored: Any,
     provenance: Provenance,
     optics: Optics | None = None,
-    noise: NoiseModel | None = None,
+    noise: Observation | None = None,
 ) -> bytes:
     """The report of a run. The residual needs `noise`, and `optics` too if the run undid a blur."""
     after, settings = read_image(restored, name="result"), provenance.get("settings", {})
@@ -52,7 +52,7 @@ def result_png(
         sigma, *photons = (chosen.get(key, 0.0) for key in (dark, "photon_variance", level))
         edge, target = settings.get("boundary", ""), settings.get("target_fwhm")
         how = {"prior": settings.get("prior"), "region": region, "padding": padding}
-        fit = Fit(
+        fit = FittedResult(
             after.source, noise, optics, sigma, edge, target, *photons, colour="colour" in settings, **how
         )
         caption += _ROUGH * fit.is_rough

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base.boxes import Box, extent, placed, whole
-from .._estimate.noise_model import NoiseModel
+from .._estimate.noise_model import Observation
 from .._estimate.optics import Optics
 from .._io.derived import mapped
 from .._io.source import Array, Index, Source, placed_plane, plane, plane_indices
@@ -46,11 +46,11 @@ class ByPlane:
 
 
 @dataclass(frozen=True)
-class Fit:
+class FittedResult:
     """A result beside the data that it was fitted to. Without `optics` there is no blur, as in denoising."""
 
     restored: Source
-    noise: NoiseModel
+    noise: Observation
     optics: Optics | None
     sigma: float | Sequence[float]  # as estimated, for all planes or for each; `noise` takes precedence
     boundary: str = "unknown"

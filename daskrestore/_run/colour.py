@@ -18,8 +18,8 @@ from .._models.photograph.mixing import are_alike, mixing
 from .._operators.channels import stacked, unstacked
 from .._solvers.rounds import FilteredRounds
 from .._tiles import Field, Layout
-from .._tiles.plane import Plane
-from .job import Job, JobWrapper, PlaneProblem, Restoration
+from .._tiles.piece import Piece
+from .job import Job, JobWrapper, PieceProblem, Restoration
 from .options import RunOptions
 
 T = TypeVar("T")
@@ -34,7 +34,9 @@ def colour_option(options: Mapping[str, Any]) -> tuple[bool | None, dict[str, An
     return None if colour is None else flag("colour", colour), others
 
 
-def in_colour(job: Restoration, begun: Mapping[str, Any], asked: bool | None, able: bool, usual: bool) -> Job:
+def in_colour(
+    job: Restoration, started: Mapping[str, Any], asked: bool | None, able: bool, usual: bool
+) -> Job:
     """The job with its colours joined, if that is `asked` for, or else if it is `usual` and they are alike.
 
     `able` says whether its method can join them. A resumed run goes on as it began.
@@ -49,7 +51,9 @@ def in_colour(job: Restoration, begun: Mapping[str, Any], asked: bool | None, ab
     if asked is None and able and usual:
         indices = plane_indices(job.image.shape, joint.axes)
         asked = (
-            "colour" in begun if begun else are_alike(job.noise, joint.colours(indices[len(indices) // 2]))
+            "colour" in started
+            if started
+            else are_alike(job.noise, joint.colours(indices[len(indices) // 2]))
         )
     return joint if asked else job
 
@@ -119,12 +123,14 @@ class InColour(JobWrapper):
         own = self.job.reach(method)
         return replace(own, margin=_with(own.margin, self.place, self.image.shape[self._axis]))
 
-    def pose(self, plane: Plane, method: str) -> PlaneProblem:
+    def build_problem(self, plane: Piece, method: str) -> PieceProblem:
         box, kept = (each and _without(each, self.place) for each in (plane.box, plane.kept))
         layout, indices = Layout(_without(plane.layout.edges, self.place)), self.colours(plane.index)
         flat = self.job.sampled(replace(plane, index=indices[0], layout=layout, box=box, kept=kept))
         problems = [
-            self.job.pose(replace(flat, index=index, remembered=plane.remember(f"colour {k}", dict)), method)
+            self.job.build_problem(
+                replace(flat, index=index, remembered=plane.remember(f"colour {k}", dict)), method
+            )
             for k, index in enumerate(indices)
         ]
         solvers = [each.solver for each in problems if isinstance(each.solver, FilteredRounds)]
@@ -147,7 +153,7 @@ class InColour(JobWrapper):
             name: each if each.count(each[0]) < len(each) else each[0] for name, each in by_colour.items()
         }
         solver = Colours(solvers, [each.units for each in problems], mixed)
-        problem = PlaneProblem(solver, problems[0].rules, to_image, chosen=chosen)
+        problem = PieceProblem(solver, problems[0].rules, to_image, chosen=chosen)
         return replace(
             problem, misfit=misfit if kept else None, is_empty=all(each.is_empty for each in problems)
         )

@@ -10,8 +10,8 @@ import numpy as np
 from .._base.boxes import Box
 from .._base.method import Footprint, Reach, Workload
 from .._estimate.noise_keywords import axes_along
-from .._estimate.noise_model import NoiseModel
-from .._estimate.observation import Observation
+from .._estimate.noise_model import Observation
+from .._estimate.observation import DataTerm
 from .._estimate.observing import observe, sum_if_needed
 from .._io.image import Image
 from .._io.source import ArraySource, DaskSource, Index
@@ -19,12 +19,12 @@ from .._io.source import plane as plane_of
 from .._solvers.base import Solver
 from .._solvers.stopping import Limits, RunState, StoppingRule
 from .._tiles import Field, norm
-from .._tiles.plane import Plane
+from .._tiles.piece import Piece
 from .original_type import in_type, warn_of_clipping
 
 
 @dataclass(frozen=True)
-class PlaneProblem:
+class PieceProblem:
     """One plane, read and estimated: all that is left is to iterate."""
 
     solver: Solver[Any]
@@ -82,7 +82,7 @@ class Job(ABC):
         """More values for the provenance."""
         return {}
 
-    def decided(self, begun: Mapping[str, Any]) -> "Job":
+    def decided(self, started: Mapping[str, Any]) -> "Job":
         """The job with its model chosen: as in the fingerprint of the run that it resumes, or from the pixels."""
         return self
 
@@ -91,13 +91,13 @@ class Job(ABC):
         """The methods that may run, the best first."""
 
     @abstractmethod
-    def pose(self, plane: Plane, method: str) -> PlaneProblem:
+    def build_problem(self, plane: Piece, method: str) -> PieceProblem:
         """Read a plane and estimate what "auto" needs. It is deterministic, and is called again to resume."""
 
     def is_opacity(self, index: Index) -> bool:
         return self.image.alpha is not None and index[self.image.channel_axis or 0] == self.image.alpha
 
-    def copied(self, plane: Plane) -> Field | None:
+    def copied(self, plane: Piece) -> Field | None:
         """The input's own pixels, if the plane is one of opacity, which is not restored."""
         return plane.load(plane_of(self.image.source, plane.index)) if self.is_opacity(plane.index) else None
 
@@ -161,7 +161,7 @@ class JobWrapper(Job):
 class Restoration(Job):
     """A job whose data is an image of the result's shape, with its noise."""
 
-    noise: NoiseModel
+    noise: Observation
     strength: float | None  # None for "auto"
     limits: Limits
     dtype: np.dtype[Any]  # the precision to work in
@@ -188,15 +188,15 @@ class Restoration(Job):
     @property
     def sample_size(self) -> tuple[int, int]:
         """The pixels that its automatic choices are made from, and the side of a patch."""
-        return Observation.sample_size
+        return DataTerm.sample_size
 
-    def sampled(self, plane: Plane) -> Plane:
+    def sampled(self, plane: Piece) -> Piece:
         """A stand-in is made of its sample, if it is not yet. Any other plane stays as it is."""
         if not plane.stand_in or plane.patches:
             return plane
         return plane.made_of([box for box, _ in self.noise.sample(plane.index, *self.sample_size)])
 
-    def observed(self, plane: Plane, noise: NoiseModel, loss: str, summed: bool) -> tuple[Plane, Observation]:
+    def observed(self, plane: Piece, noise: Observation, loss: str, summed: bool) -> tuple[Piece, DataTerm]:
         """The plane in the working precision, and its data. `summed` says whether sums over that are needed."""
         plane = self.sampled(replace(plane, dtype=self.dtype))
         if plane.stand_in and summed:
@@ -204,8 +204,8 @@ class Restoration(Job):
         return plane, observe(noise, plane, loss)
 
     def posed(
-        self, problem: PlaneProblem, plane: Plane, data: Observation, residual: Callable[[Field], Field]
-    ) -> PlaneProblem:
+        self, problem: PieceProblem, plane: Piece, data: DataTerm, residual: Callable[[Field], Field]
+    ) -> PieceProblem:
         """A problem whose last figures are those of its solution's `residual`, without any margin."""
         unit = data.unit  # the data itself may be freed
 
@@ -217,7 +217,7 @@ class Restoration(Job):
             problem, misfit=misfit if measured else None, is_empty=bool(plane.kept) and data.is_empty
         )
 
-    def finished(self, plane: Plane, image: Field, *, offset: bool) -> Field:
+    def finished(self, plane: Piece, image: Field, *, offset: bool) -> Field:
         """A restored plane as the user gets it. `offset` says whether it keeps the camera's."""
         image = self.noise.finished(plane, image, offset=offset)
         warn_of_clipping(plane.without_margin(image), self.result_type)

@@ -23,7 +23,7 @@ from .._solvers.state import Stop
 from .._solvers.stopping import RunState, Verdict
 from .._tiles import Field, Layout, ThreadExecutor, gather
 from .._tiles.dask import pickling
-from .._tiles.plane import Plane
+from .._tiles.piece import Piece
 from .._tiles.transfer import checksum
 from .job import Job
 from .pool import TaskPool
@@ -32,7 +32,7 @@ from .summary import Summary
 
 
 @dataclass(frozen=True)
-class Piece:
+class PieceTask:
     number: int  # of its plane
     index: Index
     layout: Layout
@@ -48,7 +48,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class SolvedPiece:
-    piece: Piece
+    piece: PieceTask
     summary: Summary | None  # None if its pixels were copied
     pixels: Array | None  # with all the image's axes; None if the task has written them
     warnings: tuple[str, ...]
@@ -67,7 +67,9 @@ class PieceWork:
     threads: int = 1  # for each
 
 
-def solve_pieces(pool: TaskPool, job: Job, work: PieceWork, pieces: Iterable[Piece]) -> Iterator[SolvedPiece]:
+def solve_pieces(
+    pool: TaskPool, job: Job, work: PieceWork, pieces: Iterable[PieceTask]
+) -> Iterator[SolvedPiece]:
     """The pieces as they are finished, until all are or the run is told to stop. The first error is raised."""
     parcel = _Parcel(job, work.method) if pool.is_remote else None
     tasks = ((piece, parcel.for_piece(piece) if parcel else job) for piece in pieces)
@@ -89,13 +91,13 @@ class _Abandoned(Exception):
 
 
 def solve_piece(
-    work: PieceWork, task: "tuple[Piece, Job | _PackedJob]", cancel: threading.Event, **_: Any
+    work: PieceWork, task: "tuple[PieceTask, Job | _PackedJob]", cancel: threading.Event, **_: Any
 ) -> SolvedPiece | None:
     """None if it was abandoned."""
     piece, job = task
     job = job.unpacked() if isinstance(job, _PackedJob) else job
     executor, remembered = ThreadExecutor(work.threads), {**piece.remembered}
-    plane = Plane(piece.number, piece.index, executor, piece.layout, work.dtype, remembered, piece.box)
+    plane = Piece(piece.number, piece.index, executor, piece.layout, work.dtype, remembered, piece.box)
 
     def abandon_if_told() -> None:
         if cancel.is_set() and not work.keeps_unfinished:
@@ -107,7 +109,7 @@ def solve_piece(
     def restored() -> tuple[Field, Summary | None]:
         if (pixels := job.copied(plane)) is not None:
             return pixels, None
-        problem = job.pose(plane, work.method)
+        problem = job.build_problem(plane, work.method)
         return solve(problem, RunState(problem.solver, None, units=problem.units), piece.number, end_if_told)
 
     try:
@@ -175,7 +177,7 @@ class _Parcel:
         self._pickled = pickling.dumps(job, lambda thing: places.get(id(thing)))
         self._held = list(held.values())
 
-    def for_piece(self, piece: Piece) -> _PackedJob:
+    def for_piece(self, piece: PieceTask) -> _PackedJob:
         needed = self._job.needed(piece.written, self._method)
         boxes = ((image.source, self._job.part_of(image, needed)) for image in self._held)
         excerpts = [

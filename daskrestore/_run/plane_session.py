@@ -19,13 +19,13 @@ from .._io.source import plane as plane_of
 from .._solvers.state import Progress, Stop
 from .._solvers.stopping import RunState, Verdict, steps_allowed
 from .._tiles import Array, Field, evaluate, gather, visit
-from .._tiles.plane import Plane
+from .._tiles.piece import Piece
 from .._tiles.resources import Resources
 from . import fingerprint
 from .checkpoint import Checkpoint
-from .job import Job, PlaneProblem
+from .job import Job, PieceProblem
 from .options import RunOptions
-from .pieces import Piece, solve_pieces
+from .pieces import PieceTask, solve_pieces
 from .placement import Placement
 from .planner import Plan
 from .pool import TaskPool
@@ -78,9 +78,9 @@ class PlaneSession(Session):
     def solve_all(self, destination: Destination) -> None:
         self._confirm = destination.confirm
         while self._current < len(self._indices):
-            begun = self._remembered or (self._checkpoint and self._checkpoint.state is not None)
+            started = self._remembered or (self._checkpoint and self._checkpoint.state is not None)
             before = len(self._finished)
-            if self.plan.side_by_side and not begun and not self.place.told_to_stop():
+            if self.plan.side_by_side and not started and not self.place.told_to_stop():
                 self.surviving(partial(self._solve_side_by_side, destination))
             if len(self._finished) == before:  # in turn, even the shortest time limit gets somewhere
                 self.surviving(partial(self._solve_next, destination), self.resume)
@@ -109,7 +109,9 @@ class PlaneSession(Session):
         """Solve each plane that is left on one thread, until all are finished or the run is told to stop."""
         total = len(self._indices)
         pieces = [
-            Piece(n, index, self._layout) for n, index in enumerate(self._indices) if n not in self._finished
+            PieceTask(n, index, self._layout)
+            for n, index in enumerate(self._indices)
+            if n not in self._finished
         ]
         pool, work = TaskPool(self.place, self._resources), self._piece_work(destination)
         for solved in solve_pieces(pool, self.job, work, pieces):
@@ -123,14 +125,14 @@ class PlaneSession(Session):
 
     def _solve_next(self, destination: Destination) -> None:
         number, index, dtype = self._current, self._indices[self._current], np.dtype(self.plan.dtype)
-        plane = Plane(number, index, self.place.executor(), self._layout, dtype, self._remembered)
+        plane = Piece(number, index, self.place.executor(), self._layout, dtype, self._remembered)
         restored, summary = self.job.copied(plane), None
         if restored is None:
             restored, summary = self._solve(plane, self._pose(plane))
         destination.write(restored, index)
         self._finish(number, summary)
 
-    def _pose(self, plane: Plane) -> PlaneProblem:
+    def _pose(self, plane: Piece) -> PieceProblem:
         """Read and estimate. A long estimate is abandoned if the run is told to stop and can be resumed.
 
         An estimate has no checkpoints. So it outlasts a time limit that has proved too short for it before.
@@ -148,14 +150,14 @@ class PlaneSession(Session):
         try:
             # With a state to go on from, the costly estimates are remembered, and this only loads.
             with polling(abandon_if_told if self.durable and not self._saved_history else lambda: None):
-                return self.job.pose(plane, self.plan.method)
+                return self.job.build_problem(plane, self.plan.method)
         except Suspended as suspended:
             if suspended.stop is Stop.TIME_LIMIT:
                 self._remembered[_CUT_SHORT] = limit
                 self._save(None)
             raise
 
-    def _solve(self, plane: Plane, problem: PlaneProblem) -> tuple[Field, Summary]:
+    def _solve(self, plane: Piece, problem: PieceProblem) -> tuple[Field, Summary]:
         run, callback = RunState(problem.solver, None, units=problem.units), self.options.callback
         if self._checkpoint and self._checkpoint.state is not None:
             run.history = list(self._saved_history)

@@ -12,8 +12,8 @@ from .._io.image import Image
 from .._io.region import as_box, cut_out, in_text
 from .._io.source import Index, placed_plane
 from .._tiles import Field, Layout, crop
-from .._tiles.plane import Plane
-from .job import Job, JobWrapper, PlaneProblem
+from .._tiles.piece import Piece
+from .job import Job, JobWrapper, PieceProblem
 
 CHOICES = "choices for the whole plane"
 
@@ -41,8 +41,8 @@ class Region(JobWrapper):
         is_whole = self.box == whole(self.job.image.shape)
         return self.job.settings | ({} if is_whole else {"region": in_text(self.box)})
 
-    def decided(self, begun: Mapping[str, Any]) -> "Region":
-        return replace(self, job=self.job.decided(begun))
+    def decided(self, started: Mapping[str, Any]) -> "Region":
+        return replace(self, job=self.job.decided(started))
 
     def reach(self, method: str) -> Reach:
         return self.job.reach(method)
@@ -66,20 +66,20 @@ class Region(JobWrapper):
         part = replace(own, shape=shape)
         return replace(part, footprint=own.footprint * (solved.array_bytes / part.array_bytes))
 
-    def copied(self, plane: Plane) -> Field | None:
+    def copied(self, plane: Piece) -> Field | None:
         return self.job.copied(replace(plane, index=self._index(plane), box=self._kept(plane)))
 
-    def choose(self, plane: Plane, method: str) -> dict[str, Any]:
+    def choose(self, plane: Piece, method: str) -> dict[str, Any]:
         """What "auto" chooses for the whole of the plane that this one is a part of."""
         layout = Layout.regular(self._whole_shape)
-        stand_in = Plane(
+        stand_in = Piece(
             plane.number, self._index(plane), plane.executor, layout, plane.dtype, {}, stand_in=plane.executor
         )
         if not self.job.is_opacity(stand_in.index):
-            self.job.pose(stand_in, method)
+            self.job.build_problem(stand_in, method)
         return stand_in.remembered
 
-    def pose(self, plane: Plane, method: str) -> PlaneProblem:
+    def build_problem(self, plane: Piece, method: str) -> PieceProblem:
         choices = plane.remember(CHOICES, partial(self.choose, plane, method))
         reach = self.reach(method)
         solved = reach.around(self._kept(plane), self._whole_shape)
@@ -93,7 +93,7 @@ class Region(JobWrapper):
             box=solved,
             kept=kept,
         )
-        problem, start = self.job.pose(part, method), tuple(span.start for span in kept)
+        problem, start = self.job.build_problem(part, method), tuple(span.start for span in kept)
         return replace(problem, to_image=lambda x: crop(problem.to_image(x), start, plane.layout))
 
     @cached_property
@@ -107,9 +107,9 @@ class Region(JobWrapper):
     def _on_plane(self, box: Box) -> Box:
         return tuple(box[axis] for axis in self.axes)
 
-    def _kept(self, plane: Plane) -> Box:
+    def _kept(self, plane: Piece) -> Box:
         """Where in the job's own plane one of the region's, or a box of it, lies."""
         return placed(plane.box or whole(plane.layout.shape), self._on_plane(self.box))
 
-    def _index(self, plane: Plane) -> Index:
+    def _index(self, plane: Piece) -> Index:
         return placed_plane(plane.index, self.box)

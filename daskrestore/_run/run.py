@@ -44,9 +44,9 @@ def run(job: Job, options: RunOptions, streaming: Streaming = NEVER) -> Result:
         output = _output(job, options, next(iter(job.workloads().values())))
         if output:
             place.heed_signals()
-        begun = _begun(job, output) if output and options.resume else {}
-        job = job.decided(begun)
-        planned, resources = _plan(job, options, streaming, place, begun)
+        started = _started(job, output) if output and options.resume else {}
+        job = job.decided(started)
+        planned, resources = _plan(job, options, streaming, place, started)
         stays = not planned.streaming and destination.stays_on_cluster(job, place, planned.shape)
         destination.check_room(job, planned, output, stays)
         if options.dry_run:
@@ -103,7 +103,7 @@ def _is_only_compared(output: Output) -> bool:
     return output.resume and not output.overwrite and output.finished and not store.exists(output.workspace)
 
 
-def _begun(job: Job, output: Output) -> Mapping[str, Any]:
+def _started(job: Job, output: Output) -> Mapping[str, Any]:
     """The fingerprint of the run that is being resumed, if it is of an image like this one."""
     stored = destination.checkpoints_in(output.workspace).notes() or output.provenance() or {}
     found: Mapping[str, Any] = stored.get("fingerprint", {})
@@ -115,19 +115,23 @@ def _plan(
     options: RunOptions,
     streaming: Streaming,
     place: Placement,
-    begun: Mapping[str, Any],
+    started: Mapping[str, Any],
 ) -> tuple[Plan, Resources]:
     """A resumed run keeps the method and the tiles that it began with, since they decide the last bits."""
     resources, workloads = place.survey(wait=not options.dry_run), job.workloads()
-    method = begun["method"] if begun.get("method") in workloads else choose_method(workloads, resources)
-    workload, tile = workloads[method], tuple(begun.get("tile") or ())
+    method = started["method"] if started.get("method") in workloads else choose_method(workloads, resources)
+    workload, tile = workloads[method], tuple(started.get("tile") or ())
     sides = options.tile_for(workload.shape) or (tile if len(tile) == len(workload.shape) else None)
     planes = len(plane_indices(job.image.shape, job.axes))
-    if streaming.asked or (streaming.asked is None and begun.get("streaming")):
+    if streaming.asked or (streaming.asked is None and started.get("streaming")):
         streaming.check(job, method, options)
         return plan_stream(Region.of(job), method, resources, sides, planes), resources
     stays = options.out is None and destination.stays_on_cluster(job, place, workload.shape)
-    if not (begun or stays) and workload.peak_bytes > resources.room and streaming.may(job, method, options):
+    if (
+        not (started or stays)
+        and workload.peak_bytes > resources.room
+        and streaming.may(job, method, options)
+    ):
         with suppress(InputError):  # as when the PSF is too wide for tiles; the state then spills
             planned = plan_stream(Region.of(job), method, resources, sides, planes)
             if sides or planned.halo_overhead <= MOST_OVERHEAD:

@@ -8,12 +8,12 @@ from .._solvers.loop import iterate
 from .._solvers.state import Stop
 from .._solvers.stopping import RunState, StepCount, Verdict
 from .._tiles import Field
-from .job import PlaneProblem
+from .job import PieceProblem
 from .summary import Summary
 
 
 def solve(
-    problem: PlaneProblem, run: RunState, plane: int, after_step: Callable[[], Verdict | None]
+    problem: PieceProblem, run: RunState, plane: int, after_step: Callable[[], Verdict | None]
 ) -> tuple[Field, Summary]:
     """Iterate from wherever `run` stands. `after_step` may give a verdict, if the rules have given none."""
     rules = [StepCount(0, Stop.FINISHED)] if problem.is_empty else problem.rules

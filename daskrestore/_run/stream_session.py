@@ -26,12 +26,12 @@ from .._io.region import in_text
 from .._io.source import Index, Source, box_in_image
 from .._solvers.state import Progress, Stop
 from .._tiles import Layout, ThreadExecutor, evaluate, visit
-from .._tiles.plane import Plane
+from .._tiles.piece import Piece
 from .._tiles.resources import Resources
 from . import fingerprint
 from .job import Job
 from .options import RunOptions
-from .pieces import Piece, PieceWork, SolvedPiece, input_checksums, solve_piece, solve_pieces
+from .pieces import PieceTask, PieceWork, SolvedPiece, input_checksums, solve_piece, solve_pieces
 from .placement import Placement
 from .planner import Plan, tile_of_one_process
 from .pool import TaskPool
@@ -190,7 +190,7 @@ class StreamSession(Session):
             if self.durable and self._done < self._total:
                 raise Suspended(self.place.told_to_stop() or stop)
 
-    def _pieces(self) -> Iterator[Piece]:
+    def _pieces(self) -> Iterator[PieceTask]:
         """The tiles that are left. A plane's choices are made when its first tile is drawn."""
         own = self.job.workload(self.plan.method, self.plan.tile)
         for number, (index, plane) in enumerate(zip(self._indices, self._planes, strict=True)):
@@ -199,7 +199,7 @@ class StreamSession(Session):
                     plane.choices = self._choose(number, index)
                 box = self._layout.box(tile)
                 layout = Layout.regular(extent(box), tile_of_one_process(replace(own, shape=extent(box))))
-                yield Piece(number, index, layout, tile, box, {CHOICES: plane.choices})
+                yield PieceTask(number, index, layout, tile, box, {CHOICES: plane.choices})
 
     def _choose(self, number: int, index: Index) -> dict[str, Any]:
         def abandon_if_interrupted() -> None:
@@ -207,7 +207,7 @@ class StreamSession(Session):
                 raise Suspended(Stop.INTERRUPTED)
 
         began = time.monotonic()
-        plane = Plane(number, index, self.place.executor(), self._layout, np.dtype(self.plan.dtype), {})
+        plane = Piece(number, index, self.place.executor(), self._layout, np.dtype(self.plan.dtype), {})
         with polling(abandon_if_interrupted):
             choices = self.job.choose(plane, self.plan.method)
         _log.info("Made the choices for plane %d in %s", number + 1, in_words(time.monotonic() - began))

@@ -18,7 +18,7 @@ from .._solvers.loop import iterate
 from .._solvers.stopping import RunState, steps_allowed
 from .._tiles import Layout, ThreadExecutor, even_tile
 from .._tiles.blas import one_blas_thread
-from .._tiles.plane import Plane
+from .._tiles.piece import Piece
 from .job import Job
 from .planner import FEWEST_PIXELS, Plan
 from .region import Region
@@ -66,10 +66,10 @@ def timing(job: Job, plan: Plan) -> Timing | None:
             raise _TooSlow
 
     index = plane_indices(job.image.shape, job.axes)[0]
-    plane = Plane(0, index, ThreadExecutor(1), Layout.regular(shape), np.dtype(plan.dtype), {})
+    plane = Piece(0, index, ThreadExecutor(1), Layout.regular(shape), np.dtype(plan.dtype), {})
     try:
         with collecting(), one_blas_thread(), polling(give_up_if_late):
-            problem = job.pose(plane, plan.method)
+            problem = job.build_problem(plane, plan.method)
             run = RunState(problem.solver, None)
             for _ in iterate(run, problem.rules):
                 stepped = run.history[-1].seconds - run.history[1].seconds

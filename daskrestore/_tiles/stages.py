@@ -12,7 +12,7 @@ from . import memory
 from .layout import Layout
 from .nodes import Call, Node
 from .program import Program, fuse
-from .window import Halo, Piece, Window
+from .window import Fragment, Halo, Window
 
 Name = int | tuple[int, Halo]
 """Within a task, a node's own tile goes by its serial, and a window on it by serial and halo."""
@@ -50,7 +50,7 @@ class Stage:
     reductions: tuple[int, ...]  # the nodes whose per-tile values go back to the caller
 
     def run(
-        self, tile: int, tiles: Sequence[Any], pieces: Sequence[Sequence[Piece]]
+        self, tile: int, tiles: Sequence[Any], pieces: Sequence[Sequence[Fragment]]
     ) -> tuple[list[Any], list[Any]]:
         values: dict[Name, Any] = dict(zip(self.tiles, tiles, strict=True))
         for (serial, halo), held in zip(self.windows, pieces, strict=True):

@@ -12,7 +12,7 @@ from .._base.boxes import Box, Shape, around, extent, grow, overlap, whole, with
 from .._io.source import Array
 from .layout import Layout
 
-Piece = tuple[Box, Array]
+Fragment = tuple[Box, Array]
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Window:
 
     shape: Shape
     mode: Mode
-    pieces: Sequence[Piece]
+    pieces: Sequence[Fragment]
 
     @property
     def dtype(self) -> np.dtype[Any]:

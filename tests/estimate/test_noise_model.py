@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 
 import daskrestore as dr
-from daskrestore._estimate.noise_model import NoiseModel
+from daskrestore._estimate.noise_model import Observation
 from daskrestore._estimate.optics import Optics
 from daskrestore._io.read.inputs import read_image
 
@@ -13,7 +13,7 @@ from daskrestore._io.read.inputs import read_image
 def test_the_search_of_an_empty_mosaic_does_not_keep_what_it_has_read():
     image = np.full((1024, 1024), np.nan, np.float32)
     image[:64, :64] = 1
-    noise = NoiseModel.of(read_image(image), (0, 1))
+    noise = Observation.of(read_image(image), (0, 1))
     noise.read((None, None), np.s_[0:64, 0:64])  # loads the kernels
     tracemalloc.start()
     try:
@@ -31,6 +31,6 @@ def test_a_card_that_gives_no_level_of_saturation_hides_no_star(card, tmp_path):
 
     def measured(**cards):
         hdu = fits.PrimaryHDU(fits.getdata(path), fits.Header(cards))
-        return Optics.from_stars(NoiseModel.of(read_image(hdu), (0, 1))).psfs
+        return Optics.from_stars(Observation.of(read_image(hdu), (0, 1))).psfs
 
     assert measured(SATURATE=card) == measured()

@@ -6,14 +6,14 @@ import skimage.data
 from scipy import ndimage
 
 import daskrestore as dr
-from daskrestore._estimate.noise_model import NoiseModel
+from daskrestore._estimate.noise_model import Observation
 from daskrestore._estimate.scene import classify, star_width
 from daskrestore._estimate.sky_noise import noise_by_band
 from daskrestore._io.read.inputs import read_image
 
 
 def model(pixels):
-    return NoiseModel.of(read_image(pixels), tuple(range(pixels.ndim)))
+    return Observation.of(read_image(pixels), tuple(range(pixels.ndim)))
 
 
 def noisy(pixels, sigma):

@@ -310,8 +310,8 @@ def test_a_plain_web_server(tmp_path, monkeypatch):
 
 def test_numpy_input_imports_nothing_heavy():
     code = """
-import sys, numpy, daskrestore._io.output
-from daskrestore._io.read import read_image
+import sys, numpy, daskrestore._io.write.output
+from daskrestore._io.read.inputs import read_image
 read_image(numpy.ones((3, 3))).like(numpy.ones((3, 3)))
 assert not {"dask", "xarray", "zarr", "astropy", "fsspec", "tifffile"} & set(sys.modules)
 """

@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage
 
 from daskrestore import InputError, deconvolve
-from daskrestore._estimate.noise_model import NoiseModel
+from daskrestore._estimate.noise_model import Observation
 from daskrestore._estimate.optics import Optics
 from daskrestore._io.derived import mapped
 from daskrestore._io.read.inputs import read_image
@@ -124,7 +124,7 @@ def test_stars_are_found_where_a_mosaic_has_data(kind):
     if kind != "padding":  # sharper sources, which would pass for the stars
         mosaic[:320, :320] = rng.poisson(field(rng, fwhm=2)[1] + 200)
     maps = {"inverse_variance": covered / 200, "sigma": np.where(covered, 14, np.nan)}
-    noise = NoiseModel.of(read_image(mosaic), (0, 1), **{kind: maps[kind]} if kind in maps else {})
+    noise = Observation.of(read_image(mosaic), (0, 1), **{kind: maps[kind]} if kind in maps else {})
     assert error(Optics.from_stars(noise).psfs[0]) < 0.02
 
 

@@ -11,14 +11,14 @@ from scipy import ndimage
 
 import daskrestore as dr
 from daskrestore._base.boxes import whole
-from daskrestore._estimate.noise_model import NoiseModel
+from daskrestore._estimate.noise_model import Observation
 from daskrestore._estimate.optics import Optics
 from daskrestore._io.read.inputs import read_image
 from daskrestore._io.source import ArraySource
 from daskrestore._psf import target_kernel
 from daskrestore._report import figure, picture, views
 from daskrestore._report.psf_panel import draw_psf
-from daskrestore._report.residual import Fit
+from daskrestore._report.residual import FittedResult
 from tests.star_fields import Counting
 
 RNG = np.random.default_rng(0)
@@ -27,10 +27,10 @@ PLANE, BOX = (None, None), (slice(0, 33), slice(20, 50))
 
 def residual(image, restored, psf, boundary, target_fwhm=None, **noise):
     image = read_image(image)
-    model = NoiseModel.of(image, (0, 1), **noise)
-    return Fit(ArraySource(restored), model, Optics.of(image, psf), 2.0, boundary, target_fwhm).residual(
-        PLANE, BOX
-    )
+    model = Observation.of(image, (0, 1), **noise)
+    return FittedResult(
+        ArraySource(restored), model, Optics.of(image, psf), 2.0, boundary, target_fwhm
+    ).residual(PLANE, BOX)
 
 
 @pytest.fixture
@@ -73,7 +73,13 @@ def test_the_residual_allows_for_the_shape_of_the_skys_restored_stars():
     image = read_image(dr.Blur(psf, stars.shape) @ stars + RNG.normal(size=stars.shape))
     restored = dr.deconvolve(image.source.read((slice(0, 48), slice(0, 64))), psf, target_fwhm=2).image
     fit = partial(
-        Fit, ArraySource(restored), NoiseModel.of(image, (0, 1)), Optics.of(image, psf), 1.0, "zero", 2
+        FittedResult,
+        ArraySource(restored),
+        Observation.of(image, (0, 1)),
+        Optics.of(image, psf),
+        1.0,
+        "zero",
+        2,
     )
     own, gaussian = (np.abs(fit(prior=prior).residual(PLANE, BOX)).max() for prior in ("multiscale", None))
     assert own < 5 < gaussian

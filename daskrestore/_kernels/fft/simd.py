@@ -23,7 +23,7 @@ class _LanesType(types.Type):
 
 
 @register_model(_LanesType)
-class _Model(models.PrimitiveModel):
+class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, ir.ArrayType(vector_of(manager[kind.part].get_value_type()), 2))
 

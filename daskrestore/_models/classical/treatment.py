@@ -11,13 +11,13 @@ from ..._denoisers.repair import fill, spikes
 from ..._estimate.camera import Camera
 from ..._estimate.noise import Patches
 from ..._estimate.noise_pca import contaminated_noise, photon_gain, white_noise
-from ..._estimate.observation import Observation
+from ..._estimate.observation import DataTerm
 from ..._objectives.denoising import DenoisingProblem
 from ..._objectives.losses import Gaussian, Poisson
 from ..._objectives.stabilised import Stabilised
 from ..._operators.smoothing import smoothed
 from ..._tiles import Array, Field, Value, full, maximum, sample, sqrt
-from ..._tiles.plane import Plane
+from ..._tiles.piece import Piece
 
 _SAMPLE = 1 << 19  # pixels
 _SIDES = (128, 128, 256)  # of a square with the pixels of one of its pieces, in one to three dimensions
@@ -45,7 +45,7 @@ class Treatment:
     inverse: Callable[[Field], Field] = lambda x: x
 
 
-def treat(seen: Observation, plane: Plane, loss: str, gain: float | None, exact: bool) -> Treatment:
+def treat(seen: DataTerm, plane: Piece, loss: str, gain: float | None, exact: bool) -> Treatment:
     """With `exact`, the method handles the loss itself; otherwise the noise is first made Gaussian."""
     fit = seen.loss
     pieces = list(zip(*samples(fit.good, fit.b, fit.good), strict=True))
@@ -70,7 +70,7 @@ def by_light(treatment: Treatment, camera: Camera, unit: float) -> Treatment:
     return Treatment(data, sigma, partial(_deviation, data, sigma), (unit, 1 / sigma**2))
 
 
-def _outliers(seen: Observation, data: DenoisingProblem, plane: Plane, exact: bool) -> Treatment:
+def _outliers(seen: DataTerm, data: DenoisingProblem, plane: Piece, exact: bool) -> Treatment:
     fit = data.loss
 
     def measure() -> tuple[float, float]:
@@ -101,7 +101,7 @@ def _deviation(data: DenoisingProblem, sigma: float) -> Field:
 
 
 def _photons(
-    seen: Observation, data: DenoisingProblem, plane: Plane, pieces: Patches, gain: float | None, exact: bool
+    seen: DataTerm, data: DenoisingProblem, plane: Piece, pieces: Patches, gain: float | None, exact: bool
 ) -> Treatment:
     fit = data.loss
     assert isinstance(fit, Poisson)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._estimate.noise_model import NoiseModel
+from ..._estimate.noise_model import Observation
 from ..._estimate.noise_pca import white_noise
 from ..._io.source import Index
 from ..._solvers.rounds import FilteredRounds
@@ -16,7 +16,7 @@ _BIN = 4  # pixels along each axis that are averaged, so that noise does not hid
 _ALIKE = 0.5  # the mean correlation of the details: about 0.9 in photographs, and 0 for unrelated stains
 
 
-def are_alike(noise: NoiseModel, indices: Sequence[Index]) -> bool:
+def are_alike(noise: Observation, indices: Sequence[Index]) -> bool:
     """Whether these planes share their details. Even rows are compared with odd ones, whose noise is another."""
     boxes = [box for box, _ in noise.sample(indices[0], _SAMPLE, _SIDE)]
     patches = [np.stack([noise.data(index).read(box) for index in indices]) for box in boxes]

@@ -19,7 +19,7 @@ from ..._denoisers.patches import PatchSearch, collaborate, stage_on_array
 from ..._denoisers.repair import fill
 from ..._denoisers.wavelet_shrinkage import WaveletShrinkage
 from ..._estimate.noise import MOST_SUNKEN, sunken_part
-from ..._estimate.observation import Observation
+from ..._estimate.observation import DataTerm
 from ..._estimate.periodogram import Periodogram
 from ..._estimate.scene import is_signal
 from ..._objectives.losses import Poisson
@@ -62,7 +62,7 @@ class NonlocalPrior(Regulariser):
     def choose_strength(self, context: StrengthContext) -> float:
         return 1.0
 
-    def pose(self, context: StrengthContext, strength: float) -> Problem[Any]:
+    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
         prior = Implicit(self.denoised, *self._levels(context))
         return replace(context.plain, prior=prior, strength=strength, origin=partial(self._start, context))
 
@@ -99,7 +99,7 @@ def _levels(context: StrengthContext, model: ForwardModel) -> tuple[float, float
     return max(data.noise.sigma, math.sqrt(mean / (gain * data.unit)) if gain else 0.0), spread, mean
 
 
-def _as_white(data: Observation, model: ForwardModel) -> float:
+def _as_white(data: DataTerm, model: ForwardModel) -> float:
     """The white noise that does as much harm as the data's, which a camera or JPEG may have correlated.
 
     A signal has too few frequencies to tell such noise from its own peaks.

@@ -18,8 +18,8 @@ from ..._tiles.neighbourhood import locally
 from .pyramid import Levels, Pyramid
 
 # The penalty.
-_RELIEF = 1.5  # the signal-to-noise ratio of an atom at which its penalty has halved
-_POINT_RELIEF = 0.4  # the same for a point, in a scene of points,
+_REWEIGHTING = 1.5  # the signal-to-noise ratio of an atom at which its penalty has halved
+_POINT_REWEIGHTING = 0.4  # the same for a point, in a scene of points,
 _SHARED = 0.2  # where only this part of its neighbours' flux counts, so that each star gathers in one pixel
 _LEAST_SEEN = 0.1  # of an atom's light; one of which less is seen costs as much, and so stays zero
 _FAINTEST_VIEW = 1e-4  # a share of an atom's light that still stands clear of an FFT's rounding
@@ -61,7 +61,7 @@ def _distrusting(weight: Field, error: Field, model: ForwardModel) -> Field:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SkyNoise(Gaussian):
+class WeightedSquares(Gaussian):
     """Least squares for light above a sky. `weight` is that of an empty sky, and light adds photon noise."""
 
     weight: Field  # 0 at bad pixels, and negated where b is a guess; `good` is not used
@@ -137,22 +137,24 @@ class Atoms(Prior):
             for gain, root, part in zip(self._gains, roots, seen, strict=True)
         )
 
-    def slopes(self, strength: float, norms: Levels, fluxes: Levels, pooled: Levels, sharp: bool) -> Levels:
+    def gradients(
+        self, strength: float, norms: Levels, fluxes: Levels, pooled: Levels, sharp: bool
+    ) -> Levels:
         """The penalty on a unit of each atom's flux, given the fluxes so far and their local means.
 
-        Until the sources are `sharp`, relief would favour whichever atoms took the flux first.
+        Until the sources are `sharp`, reweighting would favour whichever atoms took the flux first.
         """
-        slopes = []
+        gradients = []
         for level, norm in enumerate(norms):
             flux = 2 ** len(norm.shape) * pooled[level]  # a source between nodes is shared among so many
-            relief = _RELIEF if sharp else math.inf
+            reweighting = _REWEIGHTING if sharp else math.inf
             if self.points and level == 0:
-                flux, relief = _SHARED * flux + (1 - _SHARED) * fluxes[0], _POINT_RELIEF
-            slope = strength * self.thresholds[level] * self.colour[level] * norm
-            slopes.append(slope / (1 + flux * norm / (self.colour[level] * relief)))
-        return tuple(slopes)
+                flux, reweighting = _SHARED * flux + (1 - _SHARED) * fluxes[0], _POINT_REWEIGHTING
+            gradient = strength * self.thresholds[level] * self.colour[level] * norm
+            gradients.append(gradient / (1 + flux * norm / (self.colour[level] * reweighting)))
+        return tuple(gradients)
 
-    def scene(self, fluxes: Levels, loss: SkyNoise) -> Field:
+    def scene(self, fluxes: Levels, loss: WeightedSquares) -> Field:
         """The image of the atoms, less the flux that least squares adds to a star between pixels.
 
         Such a star is narrower than any mix of the pixels around it, and the fit buys the missing peak with

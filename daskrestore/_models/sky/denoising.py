@@ -6,17 +6,17 @@ from typing import Any
 from ..._base.boxes import Shape
 from ..._base.method import Method
 from ..._base.options import number
-from ..._estimate.noise_model import NoiseModel
-from ..._estimate.observation import Observation
+from ..._estimate.noise_model import Observation
+from ..._estimate.observation import DataTerm
 from ..._estimate.scene import classify, star_width
 from ..._objectives.problem import Problem
 from ..._operators.forward_model import ForwardModel
 from ..._operators.smoothing import smoothed
 from ..._psf import PSF
 from ..._tiles import Field, maximum, square
-from ..._tiles.plane import Plane
+from ..._tiles.piece import Piece
 from ..classical.strength.strength_search import StrengthContext
-from .atoms import SkyNoise
+from .atoms import WeightedSquares
 from .model import MultiscalePrior
 from .solver import ScaledFista
 
@@ -34,8 +34,8 @@ class MultiscaleDenoiser(Method):
         prior = MultiscalePrior(self._model(1.0))
         self.footprint, self.reach = ScaledFista.footprint + prior.footprint, prior.reach
 
-    def pose(
-        self, noise: NoiseModel, data: Observation, plane: Plane, strength: float | None
+    def build_problem(
+        self, noise: Observation, data: DataTerm, plane: Piece, strength: float | None
     ) -> tuple[ScaledFista, Any, dict[str, Any]]:
         """The solver, the function from its solution to the image, and what was chosen."""
         fwhm = self.fwhm or plane.remember("fwhm", partial(star_width, noise, plane.index))
@@ -45,7 +45,7 @@ class MultiscaleDenoiser(Method):
             Problem(model, data.loss), data, ScaledFista, not strength, noise, plane, None
         )
         strength = prior.choose_strength(context) if strength is None else strength
-        problem: Problem[SkyNoise] = prior.pose(context, strength)
+        problem: Problem[WeightedSquares] = prior.build_problem(context, strength)
 
         noiseless = plane.remember("scene", partial(classify, noise, None, plane.index)) == "noiseless"
 

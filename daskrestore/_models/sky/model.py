@@ -21,10 +21,10 @@ from ..._psf.models import SIGMA_PER_FWHM
 from ..._tiles import Array, Field, full
 from ..classical.priors.base import Regulariser
 from ..classical.strength.strength_search import StrengthContext
-from .atoms import Atoms, SkyNoise
+from .atoms import Atoms, WeightedSquares
 from .pyramid import Pyramid
 from .saturation import REACH, repaired
-from .statistics import Survey
+from .statistics import SkyStatistics
 
 _LEVELS = 5
 _THRESHOLD = 3.35  # standard deviations at which a point is detected: a few dozen false ones in a megapixel
@@ -62,22 +62,22 @@ class MultiscalePrior(Regulariser):
     def choose_strength(self, context: StrengthContext) -> float:
         return _THRESHOLD
 
-    def pose(self, context: StrengthContext, strength: float) -> Problem[Any]:
-        data, survey, model = context.data, _survey(context), self.model
+    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
+        data, statistics, model = context.data, _statistics(context), self.model
         if context.target_fwhm is not None:
             model = model.with_stamps(_narrowed(model.psf.array, self._sharing(context)))
-        sky, sigma = self.sky(context)(), survey.sigma / data.unit
+        sky, sigma = self.sky(context)(), statistics.sigma / data.unit
         light = data.loss.b - (model @ sky / model.stamp.sum() if model.boundary == "zero" else sky)
         weight = full(light, sigma**-2) * data.loss.good
-        if survey.weighted:
+        if statistics.weighted:
             assert data.known_sigma
-            weight = full(light, (survey.sigma * data.known_sigma) ** -2) * data.loss.weight
+            weight = full(light, (statistics.sigma * data.known_sigma) ** -2) * data.loss.weight
         light = light * data.loss.good
         if len(light.shape) == 2:
             light, weight = repaired(data.loss.b, light, weight, self.model.stamp)
-        loss = SkyNoise(light, weight=weight, photon=survey.photon / data.unit)
+        loss = WeightedSquares(light, weight=weight, photon=statistics.photon / data.unit)
 
-        typical, points = math.sqrt(survey.typical) / sigma, self._favours_points(context)
+        typical, points = math.sqrt(statistics.typical) / sigma, self._favours_points(context)
         thresholds = np.maximum(1 - _THRESHOLD_FALL * np.arange(len(self.pyramid)), _LEAST_THRESHOLD)
         thresholds[1:-1] *= _AMONG_POINTS if points else 1
         atoms = Atoms(
@@ -85,7 +85,7 @@ class MultiscalePrior(Regulariser):
             self.pyramid,
             thresholds=tuple(thresholds.tolist()),
             points=points,
-            colour=survey.colour_at(self.pyramid.gains(model.stamp / model.stamp.sum()), model.shape_out),
+            colour=statistics.colour_at(self.pyramid.gains(model.stamp / model.stamp.sum()), model.shape_out),
             sharing=() if context.target_fwhm is None else tuple(self._sharing(context).tolist()),
             typical=typical,
             deepest=_DEEPEST / typical / float(model.stamp.sum()),
@@ -93,12 +93,12 @@ class MultiscalePrior(Regulariser):
         return replace(context.plain, A=model, loss=loss, prior=atoms, strength=strength)
 
     def chosen(self, context: StrengthContext) -> dict[str, Any]:
-        survey = _survey(context)
-        stated = context.data.known_sigma if survey.weighted else None
+        statistics = _statistics(context)
+        stated = context.data.known_sigma if statistics.weighted else None
         return {
-            "sigma": stated * context.data.unit if stated else survey.sigma,
-            "sky": float(np.median(survey.mesh)),
-            "photon_variance": survey.photon,
+            "sigma": stated * context.data.unit if stated else statistics.sigma,
+            "sky": float(np.median(statistics.mesh)),
+            "photon_variance": statistics.photon,
             "levels": len(self.pyramid) - 1,
             "points": self._favours_points(context),
         }
@@ -110,12 +110,16 @@ class MultiscalePrior(Regulariser):
         return lambda x: self.model.framed(x, target) + sky() / float(self.model.stamp.sum())
 
     def _favours_points(self, context: StrengthContext) -> bool:
-        return context.target_fwhm is None and _survey(context).points if self.points is None else self.points
+        return (
+            context.target_fwhm is None and _statistics(context).points
+            if self.points is None
+            else self.points
+        )
 
     def sky(self, context: StrengthContext) -> Callable[[], Field]:
         """What makes the smooth sky that the atoms lie on, as it is in the data."""
         plane, unit = context.plane, context.data.unit
-        source = _survey(context).sky(context.noise.plane_shape, plane.dtype)
+        source = _statistics(context).sky(context.noise.plane_shape, plane.dtype)
         return lambda: plane.load(source) / unit
 
     def _sharing(self, context: StrengthContext) -> Array:
@@ -148,11 +152,11 @@ def _narrowed_target(target_fwhm: Any, sharing: Array) -> Array:
     return np.sqrt(np.square(target_fwhm) - sharing / SIGMA_PER_FWHM**2)
 
 
-def _survey(context: StrengthContext) -> Survey:
+def _statistics(context: StrengthContext) -> SkyStatistics:
     noise, plane, stamp = context.noise, context.plane, context.plain.model.stamp
     weighted = isinstance(context.data.loss, Gaussian) and noise.is_stated and "gain" not in noise.values
-    return Survey(
-        **plane.remember("survey", lambda: Survey.of(noise, plane.index, weighted, stamp).to_json())
+    return SkyStatistics(
+        **plane.remember("survey", lambda: SkyStatistics.of(noise, plane.index, weighted, stamp).to_json())
     )
 
 

@@ -19,11 +19,11 @@ _NARROWEST = 0.4  # of the core's radius, for the FWHM; a taller peak would drow
 _BETAS = (1.0, 5.0)  # from a galaxy's wings to nearly a Gaussian's
 _OUTLIER = 0.1  # a misfit of the logarithm beyond which a pixel counts less, as on a neighbour or a spike
 _WORST_MISFIT = 0.2  # the median of that, beyond which the light is not one source's
-_LEAST_SEEN = 0.7  # of the dome, in the pixels next to the core
+_LEAST_SEEN = 0.7  # of the profile, in the pixels next to the core
 _FEW = 0.1  # the share of pixels that may fail a test, as on a neighbour
 
 
-def fit_dome(
+def fit_moffat_core(
     light: Array, significance: Array, known: Array, core: Array, middle: Array, fwhm: float
 ) -> tuple[Array, Array] | None:
     """The profile that fits around a core, and its part above where its wings end.
@@ -42,13 +42,13 @@ def fit_dome(
     base, narrowest = np.median(light[fitted]), max(fwhm, _NARROWEST * radius)
     logs = np.log(light[fitted] / base, dtype=float)
     parameters, misfit = _fit_moffat(logs, places[:, fitted], radius, narrowest)
-    dome = base * np.exp(_log_moffat(parameters, *places))
+    profile = base * np.exp(_log_moffat(parameters, *places))
     spared = (significance != 0) & ~known & dilated(core, SPILL)  # not fitted, and leaks only add to them
-    overshoots = np.count_nonzero(light[spared] < dome[spared] * _LEAST_SEEN) > _FEW * spared.sum()
-    if misfit > _WORST_MISFIT or overshoots or not core.flat[dome.argmax()]:
+    overshoots = np.count_nonzero(light[spared] < profile[spared] * _LEAST_SEEN) > _FEW * spared.sum()
+    if misfit > _WORST_MISFIT or overshoots or not core.flat[profile.argmax()]:
         return None
-    beyond = dome.max(where=distance >= min(_WINGS * radius, MOST_WINGS), initial=0)
-    return dome, np.maximum(dome - beyond, 0)
+    beyond = profile.max(where=distance >= min(_WINGS * radius, MOST_WINGS), initial=0)
+    return profile, np.maximum(profile - beyond, 0)
 
 
 def _fit_moffat(logs: Array, places: Array, farthest: float, narrowest: float) -> tuple[Array, float]:

@@ -1,8 +1,8 @@
 """Keep saturated stars from breaking into beads.
 
 Left flat or empty, a core is fitted best by a ring of points, and the charge at the end of a bleed trail by one
-more. So that charge is masked, and so is the core, unless a dome can be fitted in its place. The dome is a guess,
-and no PSF is good enough for the wings of so bright a star, so both get little weight.
+more. So that charge is masked, and so is the core, unless a Moffat profile can be fitted in its place. That is a
+guess, and no PSF is good enough for the wings of so bright a star, so both get little weight.
 """
 
 import math
@@ -16,7 +16,7 @@ from ..._base.boxes import Box, extent, grow, overlap, whole, within
 from ..._base.masks import dilated
 from ..._psf import width
 from ..._tiles import Array, Field, Window, halo, map_tiles, memory
-from .moffat_core import MOST_WINGS, SPILL, fit_dome
+from .moffat_core import MOST_WINGS, SPILL, fit_moffat_core
 
 # What is lost.
 _BRIGHT = 30.0  # standard deviations above the sky, for a flat top, spilt charge or the rim of a core
@@ -26,16 +26,16 @@ _WIDEST = 80  # pixels; a wider core stays empty
 _RIMS = _BRIGHT * 4.0 ** np.arange(6)  # a trail is cut where its rim falls to the least of these that will do
 
 # The doubt. In the wings it is as large as their light, of which the fit explains none beyond the PSF's stamp.
-_DOME_DOUBT = 0.1  # of the dome's light, which has to hold the star's flux
+_CORE_DOUBT = 0.1  # of the profile's light, which has to hold the star's flux
 _MOST_DOUBT = 300.0  # standard deviations; smaller weights would be lost in an FFT's rounding
 
 REACH = _WIDEST + MOST_WINGS + 4 * SPILL
 
 
 def repaired(image: Field, light: Field, weight: Field, stamp: Array) -> tuple[Field, Field]:
-    """The light above the sky and its weights, with domes where an image's cores are lost.
+    """The light above the sky and its weights, with Moffat cores where an image's cores are lost.
 
-    A dome is no narrower than the PSF's stamp. Its weight is given as negative, to tell it from data.
+    Such a core is no narrower than the PSF's stamp. Its weight is given as negative, to tell it from data.
     """
     windows = (halo(each, (REACH, REACH)) for each in (image, light, weight))
     fwhm = math.sqrt(math.prod(width.fwhm(line) for line in width.cuts(stamp)))
@@ -73,12 +73,12 @@ def _mended(light: Array, weight: Array, clipped: Array, fwhm: float) -> tuple[A
     new_light, lost = light.copy(), trails.copy()
     doubt, guessed = np.zeros_like(light), np.zeros_like(bad)
     for part, core, middle in _cores(thick, trails, significance):
-        if found := fit_dome(light[part], significance[part], known[part], core, middle, fwhm):
-            (dome, wings), hole = found, dilated(core, SPILL)
-            new_light[part][hole], guessed[part][hole] = dome[hole], True
+        if found := fit_moffat_core(light[part], significance[part], known[part], core, middle, fwhm):
+            (profile, wings), hole = found, dilated(core, SPILL)
+            new_light[part][hole], guessed[part][hole] = profile[hole], True
             lost[part] |= dilated(ndimage.binary_propagation(core, mask=trails[part]), SPILL)
             sigma = np.median(weight[part][known[part]]) ** -0.5
-            own = np.where(hole, np.hypot(sigma, _DOME_DOUBT * dome), wings)
+            own = np.where(hole, np.hypot(sigma, _CORE_DOUBT * profile), wings)
             doubt[part] = np.maximum(doubt[part], np.minimum(own, _MOST_DOUBT * sigma))
     new_weight = np.where(lost, 0, weight / (1 + weight * doubt**2))
     new_weight[guessed] = -(doubt[guessed] ** -2)

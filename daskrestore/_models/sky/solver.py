@@ -4,7 +4,7 @@
 
 Each atom has a step of its own, d = v / (|M|^T w |M| v). For any positive v that bounds the Hessian (De Pierro
 1995, doi:10.1109/42.370409), and v follows the solution, so that flux moves quickly where there is flux. From time
-to time d and the slopes p are renewed, and twice the weights w, from the residual.
+to time d and the gradients p are renewed, and twice the weights w, from the residual.
 
 No step depends on a sum over the image, so the method is local, and rounding does not grow. A step costs one
 A and one A^T, and a renewal one more of each.
@@ -27,12 +27,12 @@ from ..._operators.smoothing import smoothed
 from ..._solvers.base import LocalSolver, PendingStep
 from ..._solvers.state import State
 from ..._tiles import Array, Field, Reduction, dot, evaluate, full, map_tiles, maximum, submit
-from .atoms import Atoms, SkyNoise
+from .atoms import Atoms, WeightedSquares
 from .pyramid import Levels
 
 # The schedule, in steps. Sources must have sharpened before their penalty falls or their misfit is judged.
 _EARLY, _EVERY = 3, 10  # the steps are renewed at each of the first few, and then at this interval
-_REWEIGHT_AT = (40, 70)  # from the first of these on, the penalty is relieved too
+_REWEIGHT_AT = (40, 70)  # from the first of these on, the penalty is reweighted too
 _STEPS_PER_WIDTH = 14  # in all, for each pixel of the PSF's effective width: wide PSFs sharpen slowly
 _FEWEST_STEPS, _MOST_STEPS = 90, 200
 
@@ -42,15 +42,15 @@ _LEAST_CURVATURE = 1e-3  # of an atom's own, for those that the data does not se
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScaledFistaState(State, tag="scaled-fista"):
+class ScaledFistaState(State, tag="scaled-fista", stored_as={"step_sizes": "lengths", "gradients": "slopes"}):
     """`x` holds the fluxes of the finest level. The figures are those of the point z of the last step."""
 
     coarse: Levels  # the other levels' fluxes
     z: Levels
     weight: Field
     norms: Levels
-    lengths: Levels = ()  # d; empty when due for renewal
-    slopes: Levels = ()  # p
+    step_sizes: Levels = ()  # d; empty when due for renewal
+    gradients: Levels = ()  # p
     steps: int = 0
     t: float = _FIRST_T
     first: float = 0.0  # the length of the first step
@@ -61,7 +61,7 @@ class ScaledFista(LocalSolver[ScaledFistaState]):
     tol = 1e-3
     figures_lag = True
 
-    def __init__(self, problem: Problem[SkyNoise]) -> None:
+    def __init__(self, problem: Problem[WeightedSquares]) -> None:
         assert isinstance(problem.prior, Atoms)
         self.problem, self.atoms = problem, problem.prior
         steps = min(max(_STEPS_PER_WIDTH * effective_width(problem.model.stamp), _FEWEST_STEPS), _MOST_STEPS)
@@ -92,7 +92,7 @@ class ScaledFista(LocalSolver[ScaledFistaState]):
             flush()
             state = replace(state, weight=fitted, norms=self.atoms.norms(fitted))
             flush()
-        if not state.lengths:
+        if not state.step_sizes:
             state = self._renewed(state)
             flush()
         state, sums = self._advanced(state)
@@ -107,13 +107,13 @@ class ScaledFista(LocalSolver[ScaledFistaState]):
         pull = (y - loss.b) * state.weight
         *fields, sums = map_tiles(
             partial(_advance, (state.t - 1) / t, atoms.lowest),
-            *(*before, *state.z, *atoms.adjoint(pull), *state.lengths, *state.slopes),
+            *(*before, *state.z, *atoms.adjoint(pull), *state.step_sizes, *state.gradients),
             out=[*(level.layout for level in before * 2), None],
         )
         a, z = tuple(fields[:count]), tuple(fields[count:])
         state = replace(state, x=a[0], coarse=a[1:], z=z, steps=steps, t=t)
         if steps < _EARLY or steps % _EVERY == 0:
-            state = replace(state, lengths=(), slopes=())
+            state = replace(state, step_sizes=(), gradients=())
         return state, [loss.residual_norm(y), dot(y - loss.b, pull), sums.then(sum)]
 
     def solution(self, state: ScaledFistaState) -> Field:
@@ -124,14 +124,14 @@ class ScaledFista(LocalSolver[ScaledFistaState]):
         atoms, pooled = self.atoms, tuple(smoothed(abs(level)) for level in fluxes)
         v = tuple(flux + _SEED / norm for flux, norm in zip(pooled, state.norms, strict=True))
         curvatures = atoms.adjoint(state.weight * atoms.forward(v, magnitudes=True), magnitudes=True)
-        lengths = tuple(
+        step_sizes = tuple(
             1 / maximum(curvature / scale, _LEAST_CURVATURE * norm * norm)
             for scale, curvature, norm in zip(v, curvatures, state.norms, strict=True)
         )
-        slopes = atoms.slopes(
+        gradients = atoms.gradients(
             self.problem.strength, state.norms, fluxes, pooled, state.steps >= _REWEIGHT_AT[0]
         )
-        return replace(state, lengths=lengths, slopes=slopes)
+        return replace(state, step_sizes=step_sizes, gradients=gradients)
 
 
 def _figures(wait: Callable[[], list[Any]], first: float) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from ..._base.boxes import Shape
 from ..._estimate.background import Sky
 from ..._estimate.noise import Patches
-from ..._estimate.noise_model import NoiseModel
+from ..._estimate.noise_model import Observation
 from ..._estimate.scene import is_of_points
 from ..._estimate.sky_noise import lone_count, noise_by_band, photon_slope
 from ..._io.source import Index
@@ -28,7 +28,7 @@ _MOST_OVERSTATED = 6  # a stated error that is so far above the measured one giv
 
 
 @dataclass(frozen=True)
-class Survey:
+class SkyStatistics:
     """In the image's units. The variance of a pixel is sigma^2 / weight + photon * light.
 
     The weight is one over the stated variance if the survey is `weighted`, and otherwise 1.
@@ -43,7 +43,7 @@ class Survey:
     points: bool  # whether most of the light is in points
 
     @classmethod
-    def of(cls, noise: NoiseModel, index: Index, weighted: bool, stamp: Array) -> "Survey":
+    def of(cls, noise: Observation, index: Index, weighted: bool, stamp: Array) -> "SkyStatistics":
         shape = noise.plane_shape
         sky = Sky(np.zeros((1,) * len(shape)), shape, np.dtype(np.float64))
         if noise.values.get("background") != "auto":

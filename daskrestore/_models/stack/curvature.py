@@ -26,9 +26,9 @@ from ..._tiles import (
     threads,
     total,
 )
-from ..sky.atoms import SkyNoise
+from ..sky.atoms import WeightedSquares
 
-_RELIEF = 0.05  # the signal-to-noise ratio of the local detail at which the penalty has halved
+_REWEIGHTING = 0.05  # the signal-to-noise ratio of the local detail at which the penalty has halved
 _KNEE = 0.1  # of the brightness plus the noise; a smaller second difference is penalised by its square
 _DEPTH = 0.35  # the weight of a difference between planes, which lie two to three pixels apart in most stacks
 _DAMPING = 0.6  # of the bound on the penalty's Hessian, which only a chequerboard in all directions attains
@@ -38,7 +38,7 @@ _BLOCK = 1 << 19  # voxels, whose working arrays stay in the shared cache
 
 
 @dataclass(frozen=True, kw_only=True)
-class CameraNoise(SkyNoise):
+class CameraNoise(WeightedSquares):
     """The quasi-likelihood of a variance that grows with the light. Without read noise it is Poisson's."""
 
     def gradient(self, y: Field) -> Field:
@@ -79,22 +79,22 @@ class Curvature(Prior):
         self._spread = flux / float(np.linalg.norm(model.stamp))  # a matched filter's noise over that
 
     def value(self, x: Field) -> Reduction:
-        """The scene's flux. The penalty's slopes follow the solution, so it has no value of its own."""
+        """The scene's flux. The penalty's gradients follow the solution, so it has no value of its own."""
         return total(x)
 
     def scene(self, coefficients: Field) -> Field:
         """It is its own adjoint."""
         return self._blurred(coefficients, self.sieve)
 
-    def slopes(self, strength: float, x: Field) -> Field:
+    def gradients(self, strength: float, x: Field) -> Field:
         """The penalty on a unit of second difference around each voxel, given the coefficients so far."""
         smooth = partial(self._blurred, variance=0.5)
         detail = sqrt(smooth(smooth(square(x - smooth(x)))))
-        return strength * self._seen / (self._noise * self._spread + detail / _RELIEF)
+        return strength * self._seen / (self._noise * self._spread + detail / _REWEIGHTING)
 
-    def descended(self, z: Field, gradient: Field, slopes: Field) -> Field:
+    def descended(self, z: Field, gradient: Field, gradients: Field) -> Field:
         """z after a step down the loss's gradient and the penalty's, of a length that follows z."""
-        windows = (halo(each, [REACH] * len(z.shape), mode="reflect") for each in (z, slopes, self._noise))
+        windows = (halo(each, [REACH] * len(z.shape), mode="reflect") for each in (z, gradients, self._noise))
         step = partial(_descend_tile, self._weights, self._penalised)
         return map_tiles(step, z, gradient, self._sensitivity, *windows)
 

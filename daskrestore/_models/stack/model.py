@@ -38,7 +38,7 @@ class HessianPrior(Regulariser):
     def choose_strength(self, context: StrengthContext) -> float:
         return _STRENGTH
 
-    def pose(self, context: StrengthContext, strength: float) -> Problem[Any]:
+    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
         data, camera, model = context.data, camera_of(context), self.model
         light = (data.loss.b - camera.pedestal / data.unit) * data.loss.good
         typical = math.sqrt(camera.dark) / data.unit

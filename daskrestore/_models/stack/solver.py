@@ -10,7 +10,7 @@ from ..._tiles import Field, Reduction, dot
 from .curvature import CameraNoise, Curvature
 
 _HEAD_START = 3  # steps' worth of momentum, since the first steps of the penalised form are far too short
-_EVERY = 5  # steps, between renewals of the penalty's slopes
+_EVERY = 5  # steps, between renewals of the penalty's gradients
 
 
 class PenalisedRl(Momentum):
@@ -26,14 +26,16 @@ class PenalisedRl(Momentum):
 
     def submit(self, state: MomentumState) -> PendingStep[MomentumState]:
         if state.steps % _EVERY == 0:
-            state = replace(state, slopes=(self.prior.slopes(self.problem.strength, state.x),))
+            state = replace(state, gradients=(self.prior.gradients(self.problem.strength, state.x),))
         return super().submit(state)
 
     def solution(self, state: MomentumState) -> Field:
         return self.prior.scene(state.x)
 
     def _descended(self, state: MomentumState) -> Field:
-        return self.prior.descended(state.z, self.prior.scene(self.problem.A.T @ state.pull), *state.slopes)
+        return self.prior.descended(
+            state.z, self.prior.scene(self.problem.A.T @ state.pull), *state.gradients
+        )
 
     def _fit(self, z: Field) -> tuple[Field, Reduction, Reduction]:
         loss, y = self.problem.loss, self.problem.A @ self.prior.scene(z)

@@ -156,7 +156,7 @@ class Decoder(Method, ABC):
         self.setup = setup
 
     @abstractmethod
-    def pose(self, data: Measurements) -> Solver[Any]:
+    def build_solver(self, data: Measurements) -> Solver[Any]:
         """The solver for some measurements."""
 
     def image(self, x: Field) -> Field:
@@ -170,7 +170,7 @@ class IterativeDecoder(Decoder, Solver[S]):
     A state's `residual_norm` is about how far its denoised estimate lies from having the measurements.
     """
 
-    def pose(self, data: Measurements) -> Solver[Any]:
+    def build_solver(self, data: Measurements) -> Solver[Any]:
         self.data = data
         return self
 
@@ -193,7 +193,7 @@ class InverseDecoder(Decoder):
 
     footprint = Footprint(peak_arrays=6, state_arrays=1)
 
-    def pose(self, data: Measurements) -> Solver[Any]:
+    def build_solver(self, data: Measurements) -> Solver[Any]:
         return Inversion(data)
 
 

@@ -65,7 +65,7 @@ class DctDecoder(IterativeDecoder[MessageState]):
         # The noise level of r, over that of the residual.
         self.noise_ratio = (1 + setup.rate * self.g * (self.g - 2)) ** 0.5
 
-    def pose(self, data: Measurements) -> Solver[Any]:
+    def build_solver(self, data: Measurements) -> Solver[Any]:
         self.data, steps = data, self.usual_steps
         anneals = self.setup.kind in _ANNEALING_STEPS
         return Annealing(data, self.denoise, steps, self.setup.schedule(steps)) if anneals else self

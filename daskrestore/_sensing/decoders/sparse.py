@@ -53,7 +53,7 @@ class SparseDecoder(Decoder):
         self.solver = setup.solver
         self.footprint = self.solver.footprint + Footprint(peak_arrays=2, align=cut_constraints(self.W)[1])
 
-    def pose(self, data: Measurements) -> Solver[Any]:
+    def build_solver(self, data: Measurements) -> Solver[Any]:
         self.data = data
         W, level = self.W, data.contrast()
         weights = data.A.over_blocks(

@@ -63,9 +63,9 @@ class TvDecoder(IterativeDecoder[DouglasRachfordState]):
         self.footprint += setup.halo(_THOROUGH[0] + 1)
         self.iterations = 20 if len(setup.shape) == 2 else 100
 
-    def pose(self, data: Measurements) -> Solver[Any]:
+    def build_solver(self, data: Measurements) -> Solver[Any]:
         self.lengths = _LENGTH * data.contrast()
-        return super().pose(data)
+        return super().build_solver(data)
 
     def start(self) -> DouglasRachfordState:
         x = self.data.means()

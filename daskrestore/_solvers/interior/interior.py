@@ -135,15 +135,15 @@ class Interior(Solver[InteriorState]):
         predicts = self.predictor_corrector and bool(state.point.all_pairs)
         search = state.search or self._search(state, newton, BarrierTarget(0.0 if predicts else barrier.mu))
         matrix, target, lsqr, atol = newton.matrix(), search.target, search.lsqr, barrier.atol
-        begun = lsqr.steps
+        started = lsqr.steps
         allowed = _FEWEST_STEPS + min(barrier.lsqr_steps // _SHARE, _MOST_WORK // state.x.size)
         del search
         while True:
             found, atol = newton.accepts(lsqr, atol)
-            if found or lsqr.steps == begun + allowed:
+            if found or lsqr.steps == started + allowed:
                 break
             lsqr = matrix.step(lsqr)
-        barrier = replace(barrier, atol=atol, lsqr_steps=barrier.lsqr_steps + lsqr.steps - begun)
+        barrier = replace(barrier, atol=atol, lsqr_steps=barrier.lsqr_steps + lsqr.steps - started)
         if not found:
             return replace(state, barrier=barrier, search=DirectionSearch(target, lsqr, newton.columns))
 

@@ -24,13 +24,13 @@ _LEAST_VALUE = 1e-6  # of the start: a pixel must be able to recover
 
 
 @dataclass(frozen=True, kw_only=True)
-class MomentumState(State, tag="rl-momentum"):
+class MomentumState(State, tag="rl-momentum", stored_as={"gradients": "slopes"}):
     """The figures are those of the point z."""
 
     z: Field
     pull: Field  # the loss's gradient at z, on the data's grid
     steps: int = 0
-    slopes: tuple[Field, ...] = ()  # of the penalty, if there is one
+    gradients: tuple[Field, ...] = ()  # of the penalty, if there is one
 
 
 class Momentum(LocalSolver[MomentumState]):

@@ -17,7 +17,7 @@ from ..._base.boxes import within
 from .. import threads
 from ..executor import Tiles
 from ..stages import Stage
-from ..window import Halo, Piece, exchange
+from ..window import Fragment, Halo, exchange
 
 Key = tuple[str, int, int]
 
@@ -63,7 +63,7 @@ def _cut_edges(value: Any, halo: Halo, packs: int, pack: int) -> Pack:
     return Pack(edges, sum(pixels.nbytes for pieces in edges.values() for _, pixels in pieces))
 
 
-def _seen(halo: Halo, packs: int, mine: range, parts: list[Any]) -> list[list[Piece]]:
+def _seen(halo: Halo, packs: int, mine: range, parts: list[Any]) -> list[list[Fragment]]:
     """The pieces of a field that each tile of a pack reads."""
     if not halo.widths:
         tiles = itertools.chain.from_iterable(map(_unpacked, parts))

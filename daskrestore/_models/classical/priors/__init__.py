@@ -1,1 +1,1 @@
-"""One file for each family of priors. A prior poses its problem, and says how to choose its strength."""
+"""One file for each family of priors. A prior builds its problem, and says how to choose its strength."""

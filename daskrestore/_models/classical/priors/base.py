@@ -34,7 +34,7 @@ class Regulariser(Method, ABC):
         """The automatic strength. It does not depend on the tiling."""
 
     @abstractmethod
-    def pose(self, context: StrengthContext, strength: float) -> Problem[Any]: ...
+    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]: ...
 
     def chosen(self, context: StrengthContext) -> dict[str, Any]:
         """Anything besides the strength that it chose, in the user's units."""

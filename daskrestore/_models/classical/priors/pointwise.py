@@ -28,7 +28,7 @@ class L2Prior(Regulariser):
 
         return best_strength(context, self.model, lambda shape: L2(), guess, _BREAK_EVEN)
 
-    def pose(self, context: StrengthContext, strength: float) -> Problem[Any]:
+    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
         return replace(context.plain, prior=L2(), strength=strength)
 
 
@@ -51,7 +51,7 @@ class EntropyPrior(Regulariser):
 
         return best_strength(context, self.model, lambda shape: self._entropy(context), guess, _BREAK_EVEN)
 
-    def pose(self, context: StrengthContext, strength: float) -> Problem[Any]:
+    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
         return replace(context.plain, prior=self._entropy(context), strength=strength)
 
     def chosen(self, context: StrengthContext) -> dict[str, Any]:

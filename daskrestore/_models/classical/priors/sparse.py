@@ -33,7 +33,7 @@ class L1Prior(Regulariser):
     def choose_strength(self, context: StrengthContext) -> float:
         return _SIGNIFICANCE * pixel_noise(context.data.noise, self.model)
 
-    def pose(self, context: StrengthContext, strength: float) -> Problem[Any]:
+    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
         return replace(context.plain, prior=L1(), strength=strength)
 
 
@@ -61,7 +61,7 @@ class WaveletPrior(Regulariser):
     def choose_strength(self, context: StrengthContext) -> float:
         return least_risk(context.data.noise, self.model, self.W)
 
-    def pose(self, context: StrengthContext, strength: float) -> Problem[Any]:
+    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
         plain, W = context.plain, self.W
         weight = by_band(W, self._weights, plain.loss.b)
         return replace(
@@ -106,7 +106,7 @@ class StarletPrior(Regulariser):
         smooth = _REDUNDANCY * least_risk(noise, self.model, WaveletPrior(self.model).W)
         return max(smooth, _SPECKLESS * pixel_noise(noise, self.model))
 
-    def pose(self, context: StrengthContext, strength: float) -> Problem[Any]:
+    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
         return replace(
             context.plain, prior=Analysis(details_only(self.S), noise_gains(self.S)), strength=strength
         )

@@ -44,7 +44,7 @@ class TikhonovPrior(Regulariser):
         power = float(np.mean(np.square(data.patches[0][0])))
         return max(strength, _least_noise(context, self.model) / power) if power else strength
 
-    def pose(self, context: StrengthContext, strength: float) -> Problem[Any]:
+    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
         return _posed(context, self.model, self.symbol, strength)
 
 
@@ -65,7 +65,7 @@ class WienerPrior(Regulariser):
     def choose_strength(self, context: StrengthContext) -> float:
         return context.data.unit**2 / context.data.loss_unit
 
-    def pose(self, context: StrengthContext, strength: float) -> Problem[Any]:
+    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
         data = context.data
         gamma = strength / self.choose_strength(context)  # unlike other strengths, it has no unit
         signal: Symbol | None

@@ -25,7 +25,7 @@ class TvPrior(Regulariser):
     def choose_strength(self, context: StrengthContext) -> float:
         return best_strength(context, self.model, _total_variation, _guess, _BREAK_EVEN)
 
-    def pose(self, context: StrengthContext, strength: float) -> Problem[Any]:
+    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
         return replace(context.plain, prior=_total_variation(self.model.shape_in), strength=strength)
 
 

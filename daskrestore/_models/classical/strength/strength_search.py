@@ -15,8 +15,8 @@ import numpy as np
 
 from ...._base.boxes import Shape, split, whole
 from ...._estimate.noise import noise_level, photon_weights
-from ...._estimate.noise_model import NoiseModel
-from ...._estimate.observation import Observation
+from ...._estimate.noise_model import Observation
+from ...._estimate.observation import DataTerm
 from ...._objectives.losses import Loss, Poisson
 from ...._objectives.priors import Prior
 from ...._objectives.problem import Problem
@@ -25,7 +25,7 @@ from ...._operators.forward_model import ForwardModel
 from ...._solvers.base import Solver
 from ...._solvers.splitting.primal_dual import PrimalDual, PrimalDualState
 from ...._tiles import Array, even_tile, full, gather, load
-from ...._tiles.plane import Plane
+from ...._tiles.piece import Piece
 from .trial_sample import small_copy
 
 _RUNG = 2.5  # the ratio of neighbouring strengths
@@ -43,11 +43,11 @@ class StrengthContext:
     """What a prior may look at to choose its strength. All of it is in the solver's units."""
 
     plain: Problem[Any]  # with no prior
-    data: Observation
+    data: DataTerm
     solver: Callable[[Problem[Any]], Solver[Any]]  # the method that will run, for trial runs
     automatic: bool  # whether the strength is left to the prior
-    noise: NoiseModel  # these three are in the user's units
-    plane: Plane
+    noise: Observation  # these three are in the user's units
+    plane: Piece
     target_fwhm: Any
 
 

@@ -13,7 +13,7 @@ from .._io.read.inputs import companion
 from .._io.source import Index, plane_indices
 from .noise import noise_level
 from .noise_keywords import ERROR_POWERS
-from .noise_model import NoiseModel
+from .noise_model import Observation
 from .padding import pixels_of
 
 _SAMPLE, _SIDE = 1 << 18, 256  # pixels in all, and along the side of a patch
@@ -25,7 +25,7 @@ _COVERED = 0.8  # of the sources, for a mask to be taken for a map of detections
 
 def noise_model(
     image: Image, axes: tuple[int, ...], given: dict[str, Any], *, automatic: bool, counts: bool
-) -> NoiseModel:
+) -> Observation:
     """The model that the keywords state, and if it is `automatic`, what the input adds to them.
 
     `mask="auto"` asks for the input's own flags and padding in any case. A loss of `counts` takes no error map.
@@ -34,7 +34,7 @@ def noise_model(
     given = given | {"mask": None} if asked else given
     if given["mask"] is None and given["mask_bits"] is not None and "mask" in image.companions:
         given = given | {"mask": companion(image, "mask")}
-    noise = NoiseModel.of(image, axes, **given)
+    noise = Observation.of(image, axes, **given)
     _check_bayer(image)
     if "mask" in noise.maps and _covers_the_sources(noise):
         warn(f"The mask covers nearly all the bright sources, so they are lost. {_other_bits(noise)}")
@@ -86,25 +86,25 @@ def _written(image: Image, name: str, any_chip: bool = False) -> str:
     return "image.flags" if name == "mask" else "image.uncertainty"
 
 
-def _some_planes(noise: NoiseModel) -> list[Index]:
+def _some_planes(noise: Observation) -> list[Index]:
     indices = plane_indices(noise.image.shape, noise.axes)
     if noise.image.alpha is not None:
         indices = [index for index in indices if index[noise.image.channel_axis or 0] != noise.image.alpha]
     return [indices[k] for k in sorted({0, len(indices) // 2, len(indices) - 1})]
 
 
-def _with_own(noise: NoiseModel, name: str) -> NoiseModel | str:
+def _with_own(noise: Observation, name: str) -> Observation | str:
     """The model with one of the image's companions, or the reason why that cannot be trusted."""
     try:
         with collecting() as doubts:
             given = companion(noise.image, name)
             bits = flags.usual_bits(given) if name == "mask" else None
-            own = NoiseModel.of(noise.image, noise.axes, **{name: given, "mask_bits": bits})
+            own = Observation.of(noise.image, noise.axes, **{name: given, "mask_bits": bits})
     except InputError as error:
         return str(error)
     if doubts:
         return doubts[0]
-    bare, index = NoiseModel(noise.image, noise.axes), _some_planes(noise)[0]
+    bare, index = Observation(noise.image, noise.axes), _some_planes(noise)[0]
     pairs = [
         (weight[b != 0] > 0, own.read(index, box)[1][b != 0] > 0)
         for box, (b, weight) in bare.sample(index, _SAMPLE, _SIDE)
@@ -123,7 +123,7 @@ def _with_own(noise: NoiseModel, name: str) -> NoiseModel | str:
     )
 
 
-def _other_bits(noise: NoiseModel) -> str:
+def _other_bits(noise: Observation) -> str:
     names = flags.bit_names(noise.maps["mask"])
     listed = f" Its bits are: {', '.join(names)}." if names else ""
     if "mask_bits" in noise.values:
@@ -131,14 +131,14 @@ def _other_bits(noise: NoiseModel) -> str:
     return f"If it is a flag image, select the bad bits with mask_bits (--mask-bits).{listed}"
 
 
-def _covers_the_sources(noise: NoiseModel) -> bool:
+def _covers_the_sources(noise: Observation) -> bool:
     """Whether the mask hides the peak of nearly every source. Hot pixels, tracks and fill values are none."""
     from scipy import ndimage
 
     index = _some_planes(noise)[0]
     mask, hidden = noise.source("mask", index), list[bool]()
     assert mask is not None
-    for box, (b, weight) in NoiseModel(noise.image, noise.axes).sample(index, _SAMPLE, _SIDE):
+    for box, (b, weight) in Observation(noise.image, noise.axes).sample(index, _SAMPLE, _SIDE):
         masked = mask.read(box) != 0
         if not (masked.any() and (clear := (weight > 0) & ~masked).any()):
             continue

@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 @dataclass
-class Plane:
+class Piece:
     """Where a plane lies in its image, how it is tiled, and what has been estimated for it so far.
 
     To solve parts of a plane by themselves, a job is first posed on a `stand_in`, which is made of the plane's
@@ -51,7 +51,7 @@ class Plane:
         value: T = self.remembered[name]
         return value
 
-    def made_of(self, patches: Sequence[Box]) -> "Plane":
+    def made_of(self, patches: Sequence[Box]) -> "Piece":
         """A stand-in's sample, in this process. The patches have one shape."""
         rows, *others = extent(patches[0])
         layout = replace(Layout.regular((rows * len(patches), *others)), patches=len(patches))
