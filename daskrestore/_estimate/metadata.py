@@ -10,7 +10,6 @@ from .._io.image import Image
 from .._io.metadata.channels import bayer_pattern
 from .._io.read import flags
 from .._io.read.inputs import companion
-from .._io.source import Index, plane_indices
 from .noise import noise_level
 from .noise_keywords import ERROR_POWERS
 from .noise_model import Observation
@@ -64,7 +63,7 @@ def noise_model(
             f"The input's weights are not used, since their meaning is unknown. If they are one over the "
             f"variance, pass inverse_variance={_written(image, 'weight', any_chip=True)}."
         )
-    paddings = map(noise.padding, _some_planes(noise) if automatic or asked else [])
+    paddings = map(noise.padding, noise.some_planes if automatic or asked else [])
     if (value := next((each for each in paddings if each is not None), None)) is not None:
         stated = {"padding": True} | ({"padding_value": value} if value else {})
         noise = replace(noise, values={**noise.values, **stated}, adopted=(*noise.adopted, *stated))
@@ -86,13 +85,6 @@ def _written(image: Image, name: str, any_chip: bool = False) -> str:
     return "image.flags" if name == "mask" else "image.uncertainty"
 
 
-def _some_planes(noise: Observation) -> list[Index]:
-    indices = plane_indices(noise.image.shape, noise.axes)
-    if noise.image.alpha is not None:
-        indices = [index for index in indices if index[noise.image.channel_axis or 0] != noise.image.alpha]
-    return [indices[k] for k in sorted({0, len(indices) // 2, len(indices) - 1})]
-
-
 def _with_own(noise: Observation, name: str) -> Observation | str:
     """The model with one of the image's companions, or the reason why that cannot be trusted."""
     try:
@@ -104,7 +96,7 @@ def _with_own(noise: Observation, name: str) -> Observation | str:
         return str(error)
     if doubts:
         return doubts[0]
-    bare, index = Observation(noise.image, noise.axes), _some_planes(noise)[0]
+    bare, index = Observation(noise.image, noise.axes), noise.some_planes[0]
     pairs = [
         (weight[b != 0] > 0, own.read(index, box)[1][b != 0] > 0)
         for box, (b, weight) in bare.sample(index, _SAMPLE, _SIDE)
@@ -135,7 +127,7 @@ def _covers_the_sources(noise: Observation) -> bool:
     """Whether the mask hides the peak of nearly every source. Hot pixels, tracks and fill values are none."""
     from scipy import ndimage
 
-    index = _some_planes(noise)[0]
+    index = noise.some_planes[0]
     mask, hidden = noise.source("mask", index), list[bool]()
     assert mask is not None
     for box, (b, weight) in Observation(noise.image, noise.axes).sample(index, _SAMPLE, _SIDE):

@@ -12,7 +12,7 @@ from .._base.errors import warn
 from .._base.method import Footprint
 from .._base.scaling import power_of_two
 from .._io.image import Image
-from .._io.source import ArraySource, Index, Source
+from .._io.source import ArraySource, Index, Source, plane_indices
 from .._io.source import plane as plane_of
 from .._tiles import (
     Array,
@@ -83,6 +83,15 @@ class Observation:
     @property
     def plane_shape(self) -> tuple[int, ...]:
         return tuple(self.image.shape[axis] for axis in self.axes)
+
+    @property
+    def some_planes(self) -> list[Index]:
+        """The first, the middle and the last, of those that are not opacity. They stand for all."""
+        image = self.image
+        indices = plane_indices(image.shape, self.axes)
+        if image.alpha is not None:
+            indices = [index for index in indices if index[image.channel_axis or 0] != image.alpha]
+        return [indices[k] for k in sorted({0, len(indices) // 2, len(indices) - 1})]
 
     @property
     def header_saturation(self) -> float | None:

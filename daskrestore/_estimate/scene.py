@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from .._base.boxes import Shape, grow, overlap, split, whole
-from .._io.source import Index, plane_indices
+from .._io.source import Index
 from .._operators.forward_model import effective_width
 from .._tiles import Array, even_tile
 from .noise import Patches
@@ -19,7 +19,6 @@ from .sky_noise import bands, lone_count, noise_by_band
 Scene = Literal["sky", "edges", "stack", "noiseless"]
 
 _SAMPLE, _SIDE = 1 << 18, 256  # pixels in all, and along the side of a patch
-_PLANES = 3  # of a cube, that are looked at
 _BLOCK = 128**2  # pixels that share a vote, so that one saturated star does not decide
 _RING = 12  # pixels from a source, to which the third band is negative
 _SIGNIFICANT = 6.0  # standard deviations, which noise does not reach in a sample
@@ -59,10 +58,9 @@ def classify(noise: Observation, stamp: Array | None = None, index: Index | None
         return "edges"
     if noise.values.get("background") == "auto":  # it is too smooth to matter here, and slow to find
         noise = noise.without("background")
-    indices = [index] if index else plane_indices(noise.image.shape, noise.axes)
     votes, noisy = [], False
-    for k in np.unique(np.linspace(0, len(indices) - 1, _PLANES).astype(int)):
-        patches = _less_median([patch for _, patch in noise.sample(indices[k], _SAMPLE, _SIDE)])
+    for each in [index] if index else noise.some_planes:
+        patches = _less_median([patch for _, patch in noise.sample(each, _SAMPLE, _SIDE)])
         levels = noise_by_band(patches)
         details = [np.nan_to_num(bands(*patch)[:-1]) for patch in patches]
         rounding = _LEAST_NOISE * max(np.abs(each).max() for each in details)

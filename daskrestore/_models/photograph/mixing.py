@@ -18,6 +18,8 @@ _ALIKE = 0.5  # the mean correlation of the details: about 0.9 in photographs, a
 
 def are_alike(noise: Observation, indices: Sequence[Index]) -> bool:
     """Whether these planes share their details. Even rows are compared with odd ones, whose noise is another."""
+    if noise.values.get("background") == "auto":
+        noise = noise.without("background")
     boxes = [box for box, _ in noise.sample(indices[0], _SAMPLE, _SIDE)]
     patches = [np.stack([noise.data(index).read(box) for index in indices]) for box in boxes]
     count = len(indices)
