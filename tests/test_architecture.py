@@ -12,7 +12,7 @@ from daskrestore._api.catalogue import CATALOGUE
 PACKAGE = Path(dr.__file__).parent
 LAYERS = """
     _version _base _io _tiles _kernels _psf _simulation _operators _objectives _denoisers _solvers _sensing
-    _estimate _models _run _report _api _cli
+    _data _estimate _models _run _report _api _cli
 """.split()  # noqa: SIM905  (lowest first)
 
 TREES = {

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._base.boxes import extent
 from .._base.errors import InputError, warn
-from .._estimate.noise_keywords import NOISE_KEYWORDS
+from .._data.keywords import NOISE_KEYWORDS
 from .._estimate.noise_model import Observation
 from .._estimate.optics import Optics
 from .._io import store

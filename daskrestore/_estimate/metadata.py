@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError, collecting, warn
+from .._data.keywords import ERROR_POWERS
 from .._io.image import Image
 from .._io.metadata.channels import bayer_pattern
 from .._io.read import flags
 from .._io.read.inputs import companion
 from .noise import noise_level
-from .noise_keywords import ERROR_POWERS
 from .noise_model import Observation
 from .padding import pixels_of
 

@@ -11,6 +11,7 @@ from .._base.boxes import Box, extent
 from .._base.errors import warn
 from .._base.method import Footprint
 from .._base.scaling import power_of_two
+from .._data.keywords import ERROR_POWERS, channel_axis, index_into, read_keywords
 from .._io.image import Image
 from .._io.source import ArraySource, Index, Source, plane_indices
 from .._io.source import plane as plane_of
@@ -30,7 +31,6 @@ from .._tiles import (
     where,
 )
 from .._tiles.piece import Piece
-from .noise_keywords import ERROR_POWERS, channel_axis, index_into, read_keywords
 from .padding import padding_value
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.boxes import Box
 from .._base.method import Footprint, Reach, Workload
-from .._estimate.noise_keywords import axes_along
+from .._data.keywords import axes_along
 from .._estimate.noise_model import Observation
 from .._estimate.observation import DataTerm
 from .._estimate.observing import observe, sum_if_needed

@@ -1,0 +1,1 @@
+"""What was observed, the grid that it is restored onto, and the data term that joins the two."""
