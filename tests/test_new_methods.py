@@ -20,10 +20,10 @@ PRIOR = """
 from dataclasses import replace
 
 from ...._objectives.priors import L2
-from .base import Regulariser
+from .penalty import Penalty
 
 
-class DoubledPrior(Regulariser):
+class DoubledPrior(Penalty):
     degree = 2
 
     def choose_strength(self, context):

@@ -4,7 +4,7 @@ A listing names its class instead of importing it, so that `--help` does not wai
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +23,7 @@ SENSINGS = ("scrambled", "adaptive", "gaussian")
 class Listing:
     """A method, where its class is, and what it can do."""
 
-    role: str  # "solver", "prior", "denoiser" or "decoder"
+    role: str  # "solver", "prior", "model", "denoiser" or "decoder"
     name: str
     home: str  # "module:Class", below the package
     summary: str
@@ -33,7 +33,8 @@ class Listing:
         "either"  # whether it keeps x >= 0: "always", "never", "either", or "positive" (always, for l1)
     )
     ndims: tuple[int, ...] = (1, 2, 3)
-    regulariser: str | None = None  # the home of a solver's own penalty, which replaces the prior's
+    penalty: str | None = None  # the home of a solver's own penalty, which replaces the prior's
+    solver: str | None = None  # the name of a model's own solver, if that is not the model's
 
     def load(self, home: str | None = None) -> "type[Method]":
         module, _, name = (home or self.home).partition(":")
@@ -44,7 +45,9 @@ class Listing:
     def priors(self) -> list[str]:
         """The names of those that a solver takes."""
         forms = self.forms.split()
-        return ["none"] * ("none" in forms) + [name for name, prior in PRIORS.items() if prior.forms in forms]
+        return [
+            name for name in ("none", *PRIORS) if (PRIORS[name].forms if name in PRIORS else name) in forms
+        ]
 
     def bounds(self, loss: str, prior: str | None) -> tuple[bool, ...]:
         """The values of `nonnegative` with which a solver solves a problem, the default first."""
@@ -52,7 +55,8 @@ class Listing:
             return ()
         bounds = (self.bound, PRIORS[prior].bound if prior else "either")
         must = "always" in bounds or loss == "poisson" or (prior == "l1" and self.bound == "positive")
-        return (True,) * ("never" not in bounds) + (False,) * (not must)
+        allowed = {True: "never" not in bounds, False: not must}
+        return tuple(bound for bound, is_allowed in allowed.items() if is_allowed)
 
 
 _ANY = "gaussian poisson l1 linf"
@@ -68,15 +72,12 @@ CATALOGUE = (
     Listing("solver", "lsqr", "_solvers.linear.lsqr:Lsqr", "Golub-Kahan bidiagonalisation", "gaussian", "none quadratic", "never"),
     Listing("solver", "pcgls", "_solvers.linear.pcgls:Pcgls", "preconditioned conjugate gradients", "gaussian", "none quadratic", "never"),
     Listing("solver", "inverse", "_solvers.linear.filters:LinearFilter", "inverse filter", "gaussian", "none", "never"),
-    Listing("solver", "wiener", "_solvers.linear.filters:LinearFilter", "parametric Wiener filter", "gaussian", "none", "never", regulariser="_models.classical.priors.spectral:WienerPrior"),
-    Listing("solver", "tikhonov", "_solvers.linear.filters:LinearFilter", "Tikhonov filter", "gaussian", "none quadratic", "never", regulariser="_models.classical.priors.spectral:TikhonovPrior"),
+    Listing("solver", "wiener", "_solvers.linear.filters:LinearFilter", "parametric Wiener filter", "gaussian", "none", "never", penalty="_models.classical.priors.spectral:WienerPrior"),
+    Listing("solver", "tikhonov", "_solvers.linear.filters:LinearFilter", "Tikhonov filter", "gaussian", "none quadratic", "never", penalty="_models.classical.priors.spectral:TikhonovPrior"),
     Listing("solver", "interior", "_solvers.interior.interior:Interior", "primal-dual interior method", _ANY, "none quadratic l1 entropy"),
     Listing("solver", "two-level", "_solvers.interior.two_level:TwoLevel", "interior method with the bright pixels eliminated", "gaussian", "none", "always"),
     Listing("solver", "reduced-gradient", "_solvers.nonnegative.reduced_gradient:ReducedGradient", "active-set quasi-Newton", "gaussian poisson", "none quadratic", "always"),
     Listing("solver", "primal-dual", "_solvers.splitting.primal_dual:PrimalDual", "first-order primal-dual splitting", _ANY, "none quadratic l1 entropy analysis"),
-    Listing("solver", "scaled-fista", "_models.sky.solver:ScaledFista", "FISTA with a step for each atom, and no global sum", "gaussian poisson", "atoms", "always"),
-    Listing("solver", "half-quadratic", "_models.photograph.solver:HalfQuadratic", "rounds of fitting and denoising, with no global sum", "gaussian poisson", "denoiser"),
-    Listing("solver", "penalised-rl", "_models.stack.solver:PenalisedRl", "Richardson-Lucy with momentum and a penalty", "gaussian poisson", "curvature", "always"),
     Listing("solver", "sgp", "_solvers.l1.sgp:Sgp", "spectral gradient projection", "gaussian", "l1 synthesis"),
     Listing("solver", "msgp", "_solvers.l1.sgp:Msgp", "SGP that projects every few steps", "gaussian", "l1 synthesis"),
     Listing("solver", "sgcs", "_solvers.l1.sgcs:Sgcs", "spectral gradient on the split problem", "gaussian", "l1 synthesis"),
@@ -90,9 +91,11 @@ CATALOGUE = (
     Listing("prior", "wavelet", "_models.classical.priors.sparse:WaveletPrior", "few wavelet coefficients are not zero", forms="synthesis", bound="never"),
     Listing("prior", "starlet", "_models.classical.priors.sparse:StarletPrior", "few starlet coefficients are not zero", forms="analysis"),
     Listing("prior", "tv", "_models.classical.priors.tv:TvPrior", "total variation", forms="analysis"),
-    Listing("prior", "multiscale", "_models.sky.model:MultiscalePrior", "positive atoms of several widths on a smooth sky", forms="atoms", bound="always"),
-    Listing("prior", "nonlocal", "_models.photograph.model:NonlocalPrior", "patches recur nearby, as in photographs", forms="denoiser"),
-    Listing("prior", "hessian", "_models.stack.model:HessianPrior", "fluorescence that is smooth between its features", forms="curvature", bound="always"),
+
+    # A model is named as a prior is, and brings its own solver.
+    Listing("model", "multiscale", "_models.sky.model:SkyModel", "positive atoms of several widths on a smooth sky", "gaussian poisson", bound="always", solver="scaled-fista"),
+    Listing("model", "nonlocal", "_models.photograph.model:PhotographModel", "patches recur nearby, as in photographs", "gaussian poisson", solver="half-quadratic"),
+    Listing("model", "hessian", "_models.stack.model:StackModel", "fluorescence that is smooth between its features", "gaussian poisson", bound="always", solver="penalised-rl"),
 
     # "auto" takes the first denoiser that applies.
     Listing("denoiser", "nonlocal", "_solvers.denoising.filtering:NonlocalDenoiser", "collaborative filtering of like patches", "gaussian l1", ndims=(2,)),
@@ -101,7 +104,7 @@ CATALOGUE = (
     Listing("denoiser", "chambolle", "_solvers.denoising.variational:ChambolleDenoiser", "total variation by its dual"),
     Listing("denoiser", "epigraph", "_solvers.denoising.variational:EpigraphDenoiser", "projection onto a cost's epigraph"),
     Listing("denoiser", "dct", "_solvers.denoising.filtering:DctDenoiser", "shrinkage of overlapping blocks, by a camera's noise", "gaussian l1"),
-    Listing("denoiser", "multiscale", "_models.sky.denoising:MultiscaleDenoiser", "positive atoms on a smooth sky"),
+    Listing("denoiser", "multiscale", "_models.sky.denoising:SkyDenoising", "positive atoms on a smooth sky"),
 
     Listing("decoder", "dct", "_sensing.decoders.message_passing:DctDecoder", "message passing with DCT shrinkage", ndims=(1, 2)),
     Listing("decoder", "nonlocal", "_sensing.decoders.message_passing:NonlocalDecoder", "message passing with matched patches", ndims=(2,)),
@@ -111,10 +114,20 @@ CATALOGUE = (
 )
 # fmt: on
 
-SOLVERS, PRIORS, DENOISERS, DECODERS = (
+SOLVERS, PRIORS, MODELS, DENOISERS, DECODERS = (
     {entry.name: entry for entry in CATALOGUE if entry.role == role}
-    for role in ("solver", "prior", "denoiser", "decoder")
+    for role in ("solver", "prior", "model", "denoiser", "decoder")
 )
+
+# To the user a model is a prior, and a method that takes no other.
+PRIORS |= {name: replace(model, forms=name) for name, model in MODELS.items()}
+_MODEL_SOLVERS = {
+    model.solver or name: replace(
+        model, name=model.solver or name, forms=name, summary=f"the solver of `{name}`"
+    )
+    for name, model in MODELS.items()
+}
+SOLVERS |= _MODEL_SOLVERS
 
 # The solvers for an l1 penalty on any operator's input. Each is a decoder too.
 LASSO = tuple(name for name, solver in SOLVERS.items() if "synthesis" in solver.forms)
@@ -126,17 +139,7 @@ DECODERS |= {
 }
 
 # "auto" takes the first of these that solves the problem, or the next if that needs less of too little memory.
-_AUTOMATIC_SOLVERS = (
-    "cgls",
-    "lbfgs",
-    "rl",
-    "fista",
-    "primal-dual",
-    "interior",
-    "scaled-fista",
-    "half-quadratic",
-    "penalised-rl",
-)
+_AUTOMATIC_SOLVERS = ("cgls", "lbfgs", "rl", "fista", "primal-dual", "interior", *_MODEL_SOLVERS)
 # With nothing stated, the kind of scene picks the prior and the denoiser. None is the usual choice.
 AUTOMATIC_PRIORS = {"sky": "multiscale", "edges": "nonlocal", "stack": "hessian", "noiseless": None}
 AUTOMATIC_DENOISERS = {"sky": "multiscale", "edges": None, "stack": "dct", "noiseless": None}
@@ -193,10 +196,15 @@ class Formulation:
     prior: str | None
     nonnegative: bool
 
+    @property
+    def penalty(self) -> str | None:
+        """The home of the penalty, or of the model."""
+        return self.solvers[0].penalty or (self.prior and PRIORS[self.prior].home)
+
     def candidates(self) -> dict[str, list["type[Method]"]]:
-        """For each solver its class and, if there is a penalty, the class that poses the problem."""
-        penalty = self.solvers[0].regulariser or (self.prior and PRIORS[self.prior].home)
-        return {each.name: [each.load(), *([each.load(penalty)] if penalty else [])] for each in self.solvers}
+        """For each solver its class, and then that of any penalty; or a model's class alone."""
+        separate = [self.solvers[0].load(self.penalty)] if self.penalty and self.prior not in MODELS else []
+        return {each.name: [each.load(), *separate] for each in self.solvers}
 
 
 def formulate(

@@ -14,6 +14,7 @@ from .._base.errors import InputError, StorageError, collecting, warn
 from .._base.method import Configured, Workload
 from .._base.options import as_options, choice, flag
 from .._base.scaling import power_of_two
+from .._estimate.choices import Stored
 from .._io import store
 from .._io.archive.entry import IMAGES, Entry, IndexEntry
 from .._io.archive.index import Index, locate
@@ -254,7 +255,7 @@ class Decoding(Job):
         """The result's shape and metadata. A region's coordinates and WCS follow it."""
         return cut_out(self.entry.image(), self.region)
 
-    def build_problem(self, piece: Piece, method: str) -> PieceProblem:
+    def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
         entry, domain = self.entry, self.domain
         places = [
             (span.start + at, n)

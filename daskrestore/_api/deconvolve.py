@@ -1,10 +1,8 @@
 """Deblur an image."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import zip_longest
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,46 +10,44 @@ import numpy as np
 from .._base.boundary import BOUNDARIES
 from .._base.boxes import Shape
 from .._base.errors import InputError, warn
-from .._base.method import Configured, Footprint, Method, Reach, Workload
 from .._base.options import as_options, auto_or_number, choice, flag
-from .._estimate.metadata import noise_model
-from .._estimate.noise import MOST_SUNKEN, sky_level, sunken_part
-from .._estimate.noise_model import Observation
-from .._estimate.observation import DataTerm
-from .._estimate.optics import Optics, star_axes
+from .._data.data_term import DataTerm
+from .._data.exposure import Exposure
+from .._data.grid import Grid
+from .._data.optics import Optics, star_axes
+from .._estimate.metadata import observation_of
 from .._estimate.scene import classify, is_stack
 from .._io import store
 from .._io.image import with_channels
 from .._io.read.inputs import read_image
 from .._io.read.units import plain
+from .._io.source import Index
 from .._io.store import is_path
 from .._kernels.fft.libraries import fft_library
-from .._models.classical.priors.base import Regulariser
-from .._models.classical.stopping import at_noise_level
-from .._models.classical.stopping.early_stop import EarlyStop
-from .._models.classical.strength.strength_search import StrengthContext
-from .._models.sky.atoms import WeightedSquares
-from .._objectives.problem import Problem
-from .._operators.forward_model import ForwardModel
+from .._models.base import Model, Request
+from .._models.classical.deblurring import ClassicalDeblurring
 from .._psf import PSF, mean_stamp, target_kernel
-from .._psf.grids import cropped_psf
 from .._psf.spec import file_of, means_stars, names_a_file
 from .._run.colour import colour_option, for_colours, in_colour
-from .._run.job import Job, PieceProblem, Restoration
+from .._run.job import Job
 from .._run.options import Path, RunKeywords, RunOptions
 from .._run.region import Region
+from .._run.restoration import Restoration
 from .._run.result import Result
 from .._run.run import run
 from .._run.streaming import Streaming
-from .._solvers.stopping import StoppingRule, rules_for
-from .._tiles import Field, maximum
-from .._tiles.piece import Piece
 from .._tiles.transfer import checksum
-from .catalogue import AUTOMATIC_PRIORS, PRIORS, SOLVERS, Formulation, configure, formulate, local_methods
+from .catalogue import (
+    AUTOMATIC_PRIORS,
+    MODELS,
+    PRIORS,
+    SOLVERS,
+    Formulation,
+    configure,
+    formulate,
+    local_methods,
+)
 from .chips import each_chip, means_all
-
-_LEAST_LEVEL = 0.01  # of the mean magnitude: multiplicative methods must start above zero
-_USUAL_STEPS = 100  # for the margin of a part, where the method decides how many it takes
 
 
 def deconvolve(
@@ -195,26 +191,26 @@ def deconvolve(
     colour, options = colour_option(as_options(options))
     stated = method != "auto" or run_options.limits or fixed is not None or options or nonnegative is False
     automatic = not (prior or stated or loss in ("l1", "linf"))
-    model = partial(noise_model, given=noise, automatic=automatic, counts=formulation.loss == "poisson")
+    model = partial(observation_of, given=noise, automatic=automatic, counts=formulation.loss == "poisson")
     if means_stars(psf):
         optics = Optics.from_stars(known := model(source, star_axes(source)), psf, **shaping)
     else:
         optics = Optics.of(source, psf, **shaping)
         known = model(optics.image, optics.axes)
     job = Deconvolution(
-        known,
-        fixed,
-        run_options.limits,
-        run_options.working_type(optics.image.dtype),
+        observation=known,
+        request=Request(
+            formulation.loss, fixed, run_options.limits, formulation.nonnegative, bool(nonnegative)
+        ),
+        dtype=run_options.working_type(optics.image.dtype),
         original_type=flag("original_type", original_type),
+        add_residual=flag("add_residual", add_residual),
         optics=optics,
         formulation=formulation,
         automatic=automatic,
         loss_is_open=loss is None,
-        clipped=bool(nonnegative),
         boundary=boundary,
         target_fwhm=plain("target_fwhm", target_fwhm, "pix"),
-        add_residual=flag("add_residual", add_residual),
         options=options,
         colour=colour,
         psf_names=[_described(each) for each in _listed(psf)],
@@ -231,16 +227,15 @@ def deconvolve(
 @dataclass(frozen=True, kw_only=True)
 class Deconvolution(Restoration):
     command = "deconvolve"
+    keeps_offset = False
 
     optics: Optics
     formulation: Formulation
-    automatic: bool  # whether the prior is still to be chosen from the image
+    automatic: bool  # whether the model is still to be chosen from the image
     loss_is_open: bool  # whether the user has left the loss unnamed
-    clipped: bool  # whether the user has asked for a result that is not negative
     unweighted: bool = False  # whether the fit leaves the gain aside
     boundary: str
     target_fwhm: Any
-    add_residual: bool
     options: Mapping[str, Any]
     colour: bool | None  # whether colours are to be restored jointly; None leaves it to the image
     psf_names: Sequence[str | None]  # what the report needs to find the PSFs again
@@ -250,47 +245,74 @@ class Deconvolution(Restoration):
     def __post_init__(self) -> None:
         if self.target_fwhm is not None:
             target_kernel(self.target_fwhm, len(self.axes))
-        if self.strength and not any(methods[1:] for methods in self.methods.values()):
+        if self.request.strength and not self.formulation.penalty:
             raise InputError(
                 f"strength multiplies a prior, but none is given. Choose from: {', '.join(PRIORS)}."
             )
 
     @cached_property
-    def methods(self) -> Mapping[str, Sequence[Configured]]:
-        """Each solver that may run, and then any prior."""
-        return configure(self.formulation.candidates(), self.options)
+    def models(self) -> Mapping[str, Model[Any]]:
+        methods = configure(self.formulation.candidates(), self.options)
+        if self.formulation.prior in MODELS:
+            return {name: model(self.request) for name, (model,) in methods.items()}
+        return {name: ClassicalDeblurring(self.request, *parts) for name, parts in methods.items()}
+
+    @property
+    def psfs(self) -> Sequence[PSF]:
+        return self.optics.psfs
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.observation.plane_shape, self.boundary, self.target_fwhm)
+
+    def exposure(self, index: Index) -> Exposure:
+        exposure = replace(super().exposure(index), psf=self.optics.at(index))
+        return replace(exposure, gain=None, read_noise=0.0) if self.unweighted else exposure
+
+    def chosen(self, data: DataTerm) -> dict[str, Any]:
+        return super().chosen(data) | {"fft": fft_library(data.A.psf.shape, self.dtype), **self.reported}
 
     def decided(self, started: Mapping[str, Any]) -> Job:
-        job = self._with_model(started)
-        if able := job.formulation.prior == "nonlocal":
+        job = replace(self, observation=self.observation.as_started(started))
+        job._remark()
+        job = job._with_automatic_model(started) if job.automatic else job
+        if any(model.heeds_saturation for model in job.models.values()):
+            job = replace(job, observation=job.observation.with_header_saturation())
+        if job.joins_colours:
             job = replace(job, optics=job.optics.in_one_shape())
-        return in_colour(job, started, self.colour, able=able, usual=True)
+        return in_colour(job, started, self.colour, usual=True)
 
-    def _with_model(self, started: Mapping[str, Any]) -> "Deconvolution":
-        if (noise := self.noise.as_started(started)) is not self.noise:
-            return replace(self, noise=noise)._with_model(started)
-        self.noise.check(self.formulation.loss)
-        if is_stack(self.noise.plane_shape) and self.noise.values.get("background") == "auto":
+    def _remark(self) -> None:
+        self.observation.check(self.formulation.loss)
+        if is_stack(self.grid.shape) and self.observation.values.get("background") == "auto":
             warn(
                 "The automatic background of a stack includes its haze, which the PSF would return to its source, "
                 "so the result may lose much of its light. Leave background out, or give the camera's offset."
             )
-        if "inverse" in self.methods and self.boundary == "unknown":
+        if "inverse" in self.models and self.boundary == "unknown":
             warn(
                 "With an unknown boundary the data does not determine the pixels near the edges, and the inverse "
                 "filter can leave them far off. Give the boundary if you know it, or use method='auto'."
             )
-        if not self.automatic:
-            return self._with_prior(self.formulation.prior)
-        jobs = {prior: self._with_prior(prior, started.get("loss")) for prior in AUTOMATIC_PRIORS.values()}
-        for prior, job in (*jobs.items(), (None, jobs[None]._for_any_tiling())):
-            if started.get("method") in job.methods and (started["prior"], started["iterations"]) == (
-                prior,
-                None,
-            ):
-                return job
-        prior = AUTOMATIC_PRIORS[classify(self.noise, mean_stamp(self.optics.psfs[0]))]
-        return self._with_prior(prior) if prior else self._with_prior(None)._for_any_tiling()
+
+    def _with_automatic_model(self, started: Mapping[str, Any]) -> "Deconvolution":
+        """The one that the resumed run started with, or else the one for the kind of scene."""
+        if started.get("command") == self.command and started["iterations"] is None:
+            jobs = {prior: self._with_prior(prior, started["loss"]) for prior in AUTOMATIC_PRIORS.values()}
+            for job in (*jobs.values(), jobs[None]._for_any_tiling()):
+                if started["method"] in job.models and started["prior"] == job.formulation.prior:
+                    return job
+        scene = classify(self.observation.some_exposures(), mean_stamp(self.optics.psfs[0]))
+        job = self._with_prior(AUTOMATIC_PRIORS[scene])
+        return job if job.formulation.prior else job._for_any_tiling()
+
+    def _with_prior(self, prior: str | None, loss: str | None = None) -> "Deconvolution":
+        # With no prior only the solver's path regularises, and that of plain least squares is the smoothest.
+        plain = (
+            prior is None and self.loss_is_open and "gain" in self.observation.values and loss != "poisson"
+        )
+        job = self._solved_by("auto", "gaussian" if plain else self.formulation.loss, prior)
+        return replace(job, automatic=False, unweighted=plain, reported={"prior": prior or "none"})
 
     def _for_any_tiling(self) -> "Deconvolution":
         """Least squares by a solver that does not magnify rounding, as L-BFGS does in any precision.
@@ -299,37 +321,26 @@ class Deconvolution(Restoration):
         """
         if self.formulation.loss != "gaussian":
             return self
-        formulation = formulate("fista", "gaussian", None, None, counts=False)
-        return replace(self, formulation=formulation, dtype=np.dtype(float), rounded_to=self.dtype)
+        return replace(
+            self._solved_by("fista", "gaussian", None), dtype=np.dtype(float), rounded_to=self.dtype
+        )
 
-    def _with_prior(self, prior: str | None, loss: str | None = None) -> "Deconvolution":
-        job = self
-        if self.automatic:
-            # With no prior only the solver's path regularises, and that of plain least squares is the smoothest.
-            plain = prior is None and self.loss_is_open and "gain" in self.noise.values and loss != "poisson"
-            fitted = "gaussian" if plain else self.formulation.loss
-            job = replace(
-                self,
-                formulation=formulate("auto", fitted, prior, None, counts=False),
-                automatic=False,
-                unweighted=plain,
-                reported={"prior": prior or "none"},
-            )
-        return replace(job, noise=self.noise.with_header_saturation()) if prior == "multiscale" else job
+    def _solved_by(self, method: str, loss: str, prior: str | None) -> "Deconvolution":
+        formulation = formulate(method, loss, prior, None, counts=False)
+        request = replace(self.request, loss=loss, nonnegative=formulation.nonnegative)
+        return replace(self, formulation=formulation, request=request)
 
     @property
     def settings(self) -> dict[str, Any]:
         return {
             "loss": self.formulation.loss,
             "prior": self.formulation.prior,
-            "strength": "auto" if self.strength is None else self.strength,
             "nonnegative": self.formulation.nonnegative,
             "boundary": self.boundary,
             "target_fwhm": self.target_fwhm,
             "psf": self.optics.digest,
             "options": {name: _briefly(value) for name, value in self.options.items()},
-            **({"add_residual": True} if self.add_residual else {}),
-            **self.shared_settings,
+            **super().settings,
         }
 
     @property
@@ -338,133 +349,12 @@ class Deconvolution(Restoration):
 
     @property
     def notes(self) -> dict[str, Any]:
-        return {**self.noise.notes, "psf": self.psf_names, "psf_keywords": self.psf_keywords}
-
-    def workloads(self) -> dict[str, Workload]:
-        workloads = {}
-        for name, (solver, *priors) in self.methods.items():
-            footprint = solver.footprint + self.noise.footprint
-            for prior in priors:
-                each = (prior(self._model(psf)).footprint for psf in self.optics.psfs)
-                footprint += max(each, key=lambda footprint: footprint.align)
-            if not (priors or self.limits) and getattr(solver.kind, "noise_stop", None) == "semiconvergence":
-                footprint += EarlyStop.footprint
-            for psf in self.optics.psfs:
-                footprint += Footprint(halo=tuple(n - 1 for n in psf.shape))
-            workloads[name] = self.workload(footprint)
-        return workloads
-
-    def build_problem(self, plane: Piece, method: str) -> PieceProblem:
-        make_solver, *priors = self.methods[method]
-        noise = self.noise.without("gain", "read_noise") if self.unweighted else self.noise
-        summed = self.reach(method).local and not (priors and getattr(priors[0].kind, "surveys", False))
-        plane, data = self.observed(plane, noise, self.formulation.loss, summed)
-        model = self._model_of(plane)
-        fft = fft_library(model.psf.shape, plane.dtype)
-        chosen: dict[str, Any] = {"masked": data.bad, "fft": fft, "strength": 0.0, **self.reported}
-        problem: Problem[Any] = Problem(
-            model, data.loss, nonnegative=self.formulation.nonnegative, level=self._level(model, data)
-        )
-        context = StrengthContext(
-            problem, data, make_solver, self.strength is None, self.noise, plane, self.target_fwhm
-        )
-        prior: Regulariser | None = priors[0](model) if priors else None
-        loss_unit = prior.loss_unit(context) if prior else data.loss_unit
-        if prior:
-            scale = prior.strength_unit(context)
-            if self.strength is None:
-                strength = plane.remember("strength", partial(prior.choose_strength, context))
-            else:
-                strength = self.strength / scale
-            problem = prior.build_problem(context, strength)
-            chosen |= {"strength": strength * scale, **prior.chosen(context)}
-        if "sigma" not in chosen:
-            chosen["sigma"] = plane.remember("sigma", partial(self._inspect, data)) * data.unit
-        solver, rules = make_solver(problem), list[StoppingRule]()
-        if solver.noise_stop and not (self.limits or problem.strength):
-            solver, rules = at_noise_level(solver, problem, data.scatter(problem.nonnegative))
-
-        # A model that finds the sky may find it below zero, unless the user has said where it lies.
-        clipped = isinstance(problem.loss, WeightedSquares) and (self.clipped or self.noise.has_background)
-        restored = (
-            prior.restoration(context) if prior else partial(model.framed, target_fwhm=self.target_fwhm)
-        )
-        unit = data.unit
-
-        def to_image(x: Field) -> Field:
-            image = maximum(restored(x), 0) if clipped else restored(x)
-            image = image - problem.loss.residual(problem.A @ x) if self.add_residual else image
-            return self.finished(plane, image * unit, offset=False)
-
-        rules += rules_for(solver, self.limits)
-        posed = PieceProblem(solver, rules, to_image, (unit, loss_unit), chosen)
-        return self.posed(posed, plane, data, lambda x: problem.loss.residual(problem.A @ x))
-
-    def reach(self, method: str) -> Reach:
-        return self._reaches[method]
-
-    @cached_property
-    def _reaches(self) -> dict[str, Reach]:
-        reaches, models = {}, [self._model(psf) for psf in self.optics.psfs]
-        for name, (solver, *priors) in self.methods.items():
-            own = priors[0](models[0]) if priors else Method()
-            fixed = self.limits.tol is None and (bool(priors) or self.limits.iterations is not None)
-            local = fixed and self.boundary != "periodic" and all(m.kind.local for m in (solver, *priors))
-            blurs = (model.influence(self.limits.iterations or _USUAL_STEPS) for model in models)
-            margin = tuple(
-                first + max(rest) for first, *rest in zip_longest(own.reach.margin, *blurs, fillvalue=0)
-            )
-            reaches[name] = Reach(margin, math.lcm(own.reach.lattice, own.footprint.align), local)
-        return reaches
-
-    def _model_of(self, plane: Piece) -> ForwardModel:
-        psf, shape = self.optics.at(plane.index), self.noise.plane_shape
-        if plane.layout.shape == shape:
-            return self._model(psf)
-        if plane.box is None:
-            return self._model(psf).averaged(plane.layout.shape, "unknown")
-        boundary = "unknown" if self.boundary == "periodic" else self.boundary
-        return ForwardModel(cropped_psf(psf, shape, plane.box), plane.layout.shape, boundary)
-
-    def _model(self, psf: PSF) -> ForwardModel:
-        return ForwardModel(psf, self.noise.plane_shape, self.boundary)
-
-    def _level(self, model: ForwardModel, data: DataTerm) -> float:
-        """The flat image that fits best; but zero, as is usual, for least squares with every pixel seen."""
-        mean = data.mean
-        if self.formulation.nonnegative:
-            mean = max(mean, _LEAST_LEVEL * data.magnitude)
-        elif self.boundary != "unknown" and not data.bad:
-            return 0.0
-        psf = model.psf
-        return mean / float(psf.array.sum(axis=tuple(range(-psf.ndim, 0))).mean())
-
-    def _inspect(self, data: DataTerm) -> float:
-        """The noise level, and a warning if the sky defeats the bound."""
-        if self.formulation.nonnegative and data.sigma:
-            noise = f"the noise is {data.sigma * data.unit:.3g}"
-            remedy = _remedy_for_the_sky(self.noise)
-            sky = sky_level(data.patches, data.sigma)
-            if is_stack(self.noise.plane_shape):  # what lies above zero may be haze, which must stay
-                if sky is not None and sky < -0.5 * data.sigma:
-                    warn(
-                        f"The background lies at {sky * data.unit:.4g} and {noise}, so nonnegativity biases the "
-                        "result. Too much was subtracted: give the camera's offset alone, and leave the haze in."
-                    )
-            elif sky is not None and not -0.5 * data.sigma < sky < 5 * data.sigma:
-                harm = "does nothing" if sky > 0 else "biases the result"
-                warn(f"The sky lies at {sky * data.unit:.4g} and {noise}, so nonnegativity {harm}. {remedy}")
-            elif (part := sunken_part(data.patches, data.sigma)) > MOST_SUNKEN:
-                warn(
-                    f"The sky lies well below zero over {part:.0%} of the image ({noise}), so nonnegativity "
-                    f"biases the result and hides faint sources. {remedy}"
-                )
-        return data.sigma
+        return {**super().notes, "psf": self.psf_names, "psf_keywords": self.psf_keywords}
 
     def picture(self, provenance: dict[str, Any], restored: Any) -> bytes:
         from .._report.picture import result_png
 
-        return result_png(self.optics.image, restored, provenance, self.optics, self.noise)
+        return result_png(self.optics.image, restored, provenance, self.optics, self.observation)
 
 
 def _streamed_methods() -> str:
@@ -473,15 +363,6 @@ def _streamed_methods() -> str:
         f"the default, the priors {', '.join(local_methods(PRIORS))}, and the methods {', '.join(plain)} with "
         "iterations; all without tol, and with any boundary but 'periodic'"
     )
-
-
-def _remedy_for_the_sky(noise: Observation) -> str:
-    given = noise.settings.get("background")
-    if given == "auto":
-        return "The automatic background is off: mask what is not sky, or give the sky's level or its map."
-    if given:
-        return "That is after the given background was taken off: correct it by as much, or make it 'auto'."
-    return "Pass background='auto' (--background auto), or the sky's level."
 
 
 def _briefly(option: Any) -> Any:
@@ -494,5 +375,5 @@ def _listed(psf: Any) -> list[Any]:
 
 def _described(psf: Any) -> str | None:
     if path := file_of(psf):
-        return "beads:" * (not names_a_file(psf)) + store.absolute(path)
+        return store.absolute(path) if names_a_file(psf) else f"beads:{store.absolute(path)}"
     return psf if isinstance(psf, str) else None

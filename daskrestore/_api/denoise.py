@@ -2,32 +2,29 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Unpack
 
 from .._base.boxes import Shape
 from .._base.errors import InputError, warn
-from .._base.method import Configured, Footprint, Reach, Workload
+from .._base.method import Configured, Footprint
 from .._base.options import as_options, auto_or_number, choice, flag, integer
-from .._estimate.camera import Camera
-from .._estimate.metadata import noise_model
-from .._estimate.observation import DataTerm
+from .._estimate.metadata import observation_of
 from .._estimate.scene import classify
 from .._io.image import Image, spatial_axes, with_channels
 from .._io.read.inputs import read_image
-from .._models.classical.strength.denoiser_sure import choose_amount
-from .._models.classical.treatment import by_light, sample_size, treat
+from .._models.base import Model, Request
+from .._models.classical.denoising import ClassicalDenoising
+from .._models.classical.treatment import sample_size
 from .._psf.axes import axes_of, in_space
 from .._run.colour import colour_option, for_colours, in_colour
-from .._run.job import Job, PieceProblem, Restoration
+from .._run.job import Job
 from .._run.options import Path, RunKeywords, RunOptions
 from .._run.region import Region
+from .._run.restoration import Restoration
 from .._run.result import Result
 from .._run.run import run
 from .._run.streaming import Streaming
-from .._solvers.denoising.method import Denoiser
-from .._solvers.stopping import rules_for
-from .._tiles import Field
-from .._tiles.piece import Piece
 from .catalogue import AUTOMATIC_DENOISERS, DENOISERS, DENOISING_LOSSES, applicable, configure, local_methods
 from .chips import each_chip, means_all
 
@@ -148,19 +145,24 @@ def denoise(
         "mask_bits": mask_bits,
         "saturation": saturation,
     }
-    noise = noise_model(source, axes, given, automatic=automatic, counts=loss == "poisson")
-    noise.check(loss)
+    observation = observation_of(source, axes, given, automatic=automatic, counts=loss == "poisson")
+    observation.check(loss)
     if (method, loss) == ("multiscale", "l1"):
         raise InputError(
             "The method 'multiscale' keeps outliers, so it takes no l1 loss. Mask them, or use 'auto'."
         )
-    remedy = " To denoise each plane by itself, give ndim=2." * (len(axes) == 3)
+    remedy = " To denoise each plane by itself, give ndim=2." if len(axes) == 3 else ""
     candidates = {entry.name: [entry.load()] for entry in applicable(DENOISERS, method, len(axes), remedy)}
     (denoiser,), *_ = configure(candidates, options).values()
-    dtype = run_options.working_type(source.dtype)
-    typed = flag("original_type", original_type)
     job = Denoising(
-        noise, fixed, run_options.limits, dtype, loss, denoiser, automatic, colour, original_type=typed
+        observation=observation,
+        request=Request(loss, fixed, run_options.limits),
+        dtype=run_options.working_type(source.dtype),
+        original_type=flag("original_type", original_type),
+        loss=loss,
+        method=denoiser,
+        automatic=automatic,
+        colour=colour,
     )
     part = job if region is None else Region.of(job, region)
     return run(part, for_colours(run_options, job), Streaming(streaming, automatic, _streamed_methods))
@@ -190,100 +192,55 @@ def _axes(image: Image, ndim: int | None) -> tuple[int, ...]:
     return in_space(about, axes, ndim)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Denoising(Restoration):
     command = "denoise"
+    keeps_offset = True
 
-    loss: str
+    loss: str  # the user's; the request's is Gaussian where a camera's noise stands for it
     method: Configured
     automatic: bool  # whether the scene may still pick another method
     colour: bool | None  # whether colours are to be denoised jointly; None leaves it to an automatic run
 
-    def decided(self, started: Mapping[str, Any]) -> Job:
-        job = self._with_method(started)
-        return in_colour(job, started, self.colour, able=job.method.name == "nonlocal", usual=self.automatic)
-
-    def _with_method(self, started: Mapping[str, Any]) -> "Denoising":
-        if (noise := self.noise.as_started(started)) is not self.noise:
-            return replace(self, noise=noise)._with_method(started)
-        if not self.automatic or started.get("method") == self.method.name:
-            return self
-        name = started.get("method")
-        if name is None or name not in AUTOMATIC_DENOISERS.values():
-            name = AUTOMATIC_DENOISERS[classify(self.noise)]
-        return replace(self, method=Configured(name, DENOISERS[name].load(), {})) if name else self
+    @cached_property
+    def models(self) -> Mapping[str, Model[Any]]:
+        name = self.method.name
+        if issubclass(self.method.kind, Model):
+            return {name: self.method(self.request)}
+        exact = self.request.loss in DENOISERS[name].losses.split()
+        return {name: ClassicalDenoising(self.request, self.method, exact=exact, by_camera=self._by_camera)}
 
     @property
-    def settings(self) -> dict[str, Any]:
-        return {
-            "loss": self.loss,
-            "strength": "auto" if self.strength is None else self.strength,
-            "ndim": len(self.axes),
-            "options": self.method.options,
-            **self.shared_settings,
-        }
-
-    def workloads(self) -> dict[str, Workload]:
-        shape, treatment = self.noise.plane_shape, Footprint(peak_arrays=3 * (self.loss != "gaussian"))
-        footprint = self.method(shape).footprint + self.noise.footprint + treatment
-        return {self.method.name: self.workload(footprint)}
-
-    def build_problem(self, plane: Piece, method: str) -> PieceProblem:
-        summed = issubclass(self.method.kind, Denoiser)
-        by_camera = getattr(self.method.kind, "follows_light", False) and self._may_count_photons
-        loss = "gaussian" if by_camera else self.loss
-        plane, data = self.observed(plane, self.noise, loss, summed)
-        denoiser = self.method(plane.layout.shape)
-        if not isinstance(denoiser, Denoiser):
-            return self._fit_the_sky(denoiser, data, plane)
-        if "sigma" in self.noise.values and loss != "poisson":  # a level, and not a weight
-            data = replace(data, loss_unit=data.unit ** (2 if loss == "gaussian" else 1))
-        exact = loss in DENOISERS[method].losses.split()
-        treatment = treat(data, plane, loss, self.noise.value("gain", plane.index), exact)
-        found = {}
-        if by_camera and (camera := Camera.remembered(self.noise, plane)).is_noisy:
-            treatment, found = by_light(treatment, camera, data.unit), camera.chosen
-        scale = denoiser.strength_unit(*treatment.units)
-        if self.strength is None:
-            amount, strength = plane.remember("strength", lambda: choose_amount(denoiser, treatment))
-        else:
-            amount, strength = None, self.strength / scale
-        solver = denoiser.solver(treatment.data, strength, amount)
-        problem = PieceProblem(
-            solver,
-            rules_for(solver, self.limits),
-            lambda x: self.finished(plane, treatment.inverse(x) * data.unit, offset=True),
-            (data.unit, treatment.units[1]),
-            {"sigma": treatment.sigma * data.unit, "strength": strength * scale, "masked": data.bad} | found,
-        )
-        return self.posed(problem, plane, data, treatment.data.loss.residual)
+    def data_footprint(self) -> Footprint:
+        """Noise that is not Gaussian is transformed, or has its outliers masked."""
+        return super().data_footprint + Footprint(peak_arrays=0 if self.loss == "gaussian" else 3)
 
     @property
     def sample_size(self) -> tuple[int, int]:
         return sample_size(len(self.axes))
 
-    def reach(self, method: str) -> Reach:
-        denoiser = self.method(self.noise.plane_shape)
-        return replace(denoiser.reach, local=denoiser.local)
+    def decided(self, started: Mapping[str, Any]) -> Job:
+        job = replace(self, observation=self.observation.as_started(started))
+        if self.automatic and (name := started.get("method")) != self.method.name:
+            if name is None or name not in AUTOMATIC_DENOISERS.values():
+                name = AUTOMATIC_DENOISERS[classify(job.observation.some_exposures())]
+            job = replace(job, method=Configured(name, DENOISERS[name].load(), {})) if name else job
+        if job._by_camera:
+            job = replace(job, request=replace(job.request, loss="gaussian"))
+        return in_colour(job, started, self.colour, usual=self.automatic)
 
     @property
-    def _may_count_photons(self) -> bool:
-        if self.loss == "gaussian":
-            return "gain" in self.noise.values or not self.noise.is_stated
-        return self.loss == "poisson"
+    def _by_camera(self) -> bool:
+        """Whether the method can follow a camera's noise, and the data may hold that of photons."""
+        observation = self.observation
+        unstated = self.loss == "gaussian" and ("gain" in observation.values or not observation.states_noise)
+        return getattr(self.method.kind, "follows_light", False) and (unstated or self.loss == "poisson")
 
-    def _fit_the_sky(self, denoiser: Any, data: DataTerm, plane: Piece) -> PieceProblem:
-        """The multiscale denoiser has a model of the noise of its own."""
-        solver, denoised, chosen = denoiser.build_problem(self.noise, data, plane, self.strength)
-
-        def to_image(x: Field) -> Field:
-            return self.finished(plane, denoised(x) * data.unit, offset=True)
-
-        rules = rules_for(solver, self.limits)
-        problem = PieceProblem(solver, rules, to_image, (data.unit, 1.0), chosen | {"masked": data.bad})
-        return self.posed(problem, plane, data, lambda x: data.loss.residual(denoised(x)))
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"loss": self.loss, "ndim": len(self.axes), "options": self.method.options, **super().settings}
 
     def picture(self, provenance: dict[str, Any], restored: Any) -> bytes:
         from .._report.picture import result_png
 
-        return result_png(self.image, restored, provenance, noise=self.noise)
+        return result_png(self.image, restored, provenance, observation=self.observation)

@@ -12,6 +12,7 @@ from .._base.errors import InputError
 from .._base.method import Configured, Footprint, Workload
 from .._base.options import as_options, choice, flag, number
 from .._base.scaling import power_of_two
+from .._estimate.choices import Stored
 from .._io.image import Image, default_dims, package
 from .._io.read.inputs import read_image
 from .._io.source import ArraySource
@@ -175,7 +176,7 @@ class Lasso(Job):
         footprint = self.solver.footprint + Footprint(peak_arrays="weights" in self.arrays)
         return {self.solver.name: self.design.workload(footprint, self.dtype)}
 
-    def build_problem(self, piece: Piece, method: str) -> PieceProblem:
+    def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
         A, layout = self.design.build(piece)
         b = load(piece.executor, self.arrays["b"].source, output_layout(A, layout), piece.dtype)
         bad, peak = evaluate(total(1 - isfinite(b)), largest(abs(b)))

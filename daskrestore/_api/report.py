@@ -8,8 +8,8 @@ from typing import Any
 from .._base.boxes import extent
 from .._base.errors import InputError, warn
 from .._data.keywords import NOISE_KEYWORDS
-from .._estimate.noise_model import Observation
-from .._estimate.optics import Optics
+from .._data.observation import Observation
+from .._data.optics import Optics
 from .._io import store
 from .._io.image import Image, spatial_axes
 from .._io.read.inputs import read_image, split_selector
@@ -87,19 +87,19 @@ def _writable_path(png: Any, overwrite: bool, inputs: list[Any]) -> str:
 
 def _stored_png(restored: Image, provenance: Provenance, image: Any, psf: Any) -> bytes:
     """Draw as much as the files that the provenance names still allow."""
-    before, optics, noise = None, None, None
+    before, optics, observation = None, None, None
     if provenance.get("command") in ("deconvolve", "denoise"):
         try:
             before = _input(restored, provenance, image)
             axes = tuple(provenance.get("axes") or spatial_axes(before))
             known = _noise(before, axes, provenance)
             optics = _optics(known, provenance, psf) if provenance["command"] == "deconvolve" else None
-            noise = known
+            observation = known
         except InputError as error:
             if (image if before is None else psf) is not None:
                 raise
             warn(f"The report leaves out the {'input and the ' if before is None else ''}residual. {error}")
-    return result_png(before, restored, provenance, optics, noise)
+    return result_png(before, restored, provenance, optics, observation)
 
 
 def _input(restored: Image, provenance: Provenance, image: Any) -> Image:
@@ -120,12 +120,12 @@ def _noise(before: Image, axes: tuple[int, ...], provenance: Provenance) -> Obse
     given = {
         name: settings.get(name) for name in NOISE_KEYWORDS if (name, settings.get(name)) != ("sigma", "auto")
     }
-    noise = Observation.of(before, axes, **given | maps)
+    observation = Observation.of(before, axes, **given | maps)
     padding = {name: settings[name] for name in ("padding", "padding_value") if name in settings}
-    return replace(noise, values={**noise.values, **padding})
+    return replace(observation, values={**observation.values, **padding})
 
 
-def _optics(noise: Observation, provenance: Provenance, psf: Any) -> Optics:
+def _optics(observation: Observation, provenance: Provenance, psf: Any) -> Optics:
     """The run's PSFs, read again from the files or models that its provenance names."""
     keywords, named = provenance["psf_keywords"], provenance["psf"]
     if psf is None:
@@ -134,8 +134,8 @@ def _optics(noise: Observation, provenance: Provenance, psf: Any) -> Optics:
         psf = named[0] if len(named) == 1 else named
 
     if means_stars(psf):
-        return Optics.from_stars(noise, psf)
-    optics = Optics.of(noise.image, psf, **keywords)
+        return Optics.from_stars(observation, psf)
+    optics = Optics.of(observation.image, psf, **keywords)
     if provenance["settings"]["psf"] not in (optics.digest, optics.in_one_shape().digest):
         warn("The PSF differs from the one that was restored with, so the residual may mislead.")
     return optics

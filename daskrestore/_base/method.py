@@ -1,10 +1,10 @@
-"""What every method in the catalogue has, be it a solver, a prior, a denoiser or a decoder."""
+"""What every method in the catalogue has, be it a model, a solver, a prior, a denoiser or a decoder."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import zip_longest
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -75,8 +75,8 @@ class Method:
     """The constructor's keywords that have a default are the user's `options`."""
 
     footprint = Footprint()
-    local: ClassVar[bool] = False  # whether a pixel of its result depends only on the data nearby
-    reach = Reach(())  # of a prior or a denoiser, besides that of any blur
+    local = False  # whether a pixel of its result depends only on the data nearby
+    joins_colours = False  # whether it can restore the three colours of a picture together
 
     @classmethod
     def options(cls) -> set[str]:

@@ -8,17 +8,18 @@ through the others is the sky. In doubt, light is left to the objects.
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy  # it loads each subpackage on first use
 from numpy.typing import NDArray
-from scipy import ndimage, sparse
-from scipy.sparse.linalg import spsolve
 
 from .._base.boxes import Box, split, whole, within
 from .._base.masks import dilated
-from .._io.source import Source
+from .._data.exposure import Exposure
+from .._io.source import ArraySource, Source
+from .._operators.base import working_type
 from .._tiles import even_tile, threads
 
 Values = NDArray[np.float64]
@@ -26,6 +27,7 @@ Flags = NDArray[np.bool_]
 
 # By number of axes: the narrowest cell, the most cells on an axis, and the most of a cell that is read.
 _MESH = {1: (64, 256, 8192), 2: (16, 32, 96), 3: (8, 10, 24)}
+_SAMPLE_SIZE = 1 << 18, 256  # for an exposure whose good pixels all lie between the mesh's windows
 _READ_AT_ONCE = 1 << 20  # pixels
 _STIFF = (0.25, 0.06)  # shares of the frame: for large objects, then for small ones on a curved sky
 _BROAD = 0.1  # a swell that is above half its height over this share of the frame is sky after all
@@ -68,6 +70,24 @@ def _catmull_rom(values: NDArray[Any], position: Values, axis: int) -> NDArray[A
     return result
 
 
+def sky_under(exposure: Exposure) -> Sky:
+    """The smooth surface under an exposure's good pixels. It is flat if they all lie between the mesh's windows."""
+    sky = estimate_sky(exposure.good_pixels)
+    if sky.mesh.any():
+        return sky
+    patches = (np.where(w > 0, b, np.nan) for b, w in exposure.patches(*_SAMPLE_SIZE) if w.any())
+    levels = [estimate_sky(ArraySource(patch)).level for patch in patches]
+    return replace(sky, mesh=sky.mesh + np.median(levels or [0]))
+
+
+def with_background(exposure: Exposure, mesh: Any = None) -> Exposure:
+    """An exposure with any automatic background in place. That is estimated, unless its `mesh` is known."""
+    if not exposure.automatic_background:
+        return exposure
+    mesh = sky_under(replace(exposure, saturation=None)).mesh if mesh is None else np.array(mesh)
+    return replace(exposure, background=Sky(mesh, exposure.shape, working_type(exposure.pixels.dtype)))
+
+
 def estimate_sky(source: Source, mask: Source | None = None) -> Sky:
     """The sky of a signal, image or volume, from a bounded sample of it. `mask` is True at bad pixels.
 
@@ -92,8 +112,7 @@ def estimate_sky(source: Source, mask: Source | None = None) -> Sky:
     block = even_tile(source.shape, _READ_AT_ONCE)
     together = [max(len(s) * side // n, 1) for s, side, n in zip(spans, block, source.shape, strict=True)]
     threads.each(measure, split(whole(levels.shape), together))
-    dtype = np.dtype(np.float64 if source.dtype == np.float64 else np.float32)
-    return Sky(_surface(levels, weights), tuple(source.shape), dtype)
+    return Sky(_surface(levels, weights), tuple(source.shape), working_type(source.dtype))
 
 
 def _windows(n: int, narrowest: int, most: int, widest: int) -> list[slice]:
@@ -116,7 +135,7 @@ def _cell_level(pixels: Values, good: Flags) -> float:
         return math.nan
     middle, _ = _middle_and_spread(pixels[good])
     pixels = np.where(good, pixels - middle, 0)
-    smooth = ndimage.uniform_filter(pixels, 9 if pixels.ndim == 1 else 3, mode="wrap")
+    smooth = scipy.ndimage.uniform_filter(pixels, 9 if pixels.ndim == 1 else 3, mode="wrap")
     clear = good
     for _ in range(3):
         level, spread = _middle_and_spread(smooth[clear])
@@ -144,7 +163,7 @@ def _surface(levels: Values, weights: Values) -> Values:
         clear = _under_objects(levels, weights, clear, share)
     # An object that covers several cells has wings in the next ones too.
     block = np.ones((3,) * levels.ndim, bool)
-    wings = dilated(ndimage.binary_opening(known & ~clear, block))
+    wings = dilated(scipy.ndimage.binary_opening(known & ~clear, block))
     if (clear & ~wings).sum() >= 0.25 * known.sum():
         clear = clear & ~wings
     surface = _fit(levels, weights * clear, _roughness(levels.shape, [_SUPPLE] * levels.ndim))
@@ -163,8 +182,8 @@ def _under_objects(levels: Values, weights: Values, usable: Flags, share: float)
         if np.array_equal(remaining, clear) or remaining.sum() < 0.3 * usable.sum():
             break
         clear = remaining
-    regions, count = ndimage.label(usable & ~clear)
-    swell = ndimage.median_filter(excess, 3)
+    regions, count = scipy.ndimage.label(usable & ~clear)
+    swell = scipy.ndimage.median_filter(excess, 3)
     on_swell = excess - swell > 0.2 * swell  # small objects stay objects
     for region in (regions == k for k in range(1, count + 1)):
         if (swell[region] > swell[region].max() / 2).sum() > max(_BROAD * levels.size, 3**levels.ndim):
@@ -177,10 +196,10 @@ def _roughness(shape: tuple[int, ...], lengths: list[float]) -> Any:
 
     def energy(orders: NDArray[np.intp]) -> Any:
         factors = (
-            sparse.csr_array(np.diff(np.eye(n), k, axis=0) * length**k)
+            scipy.sparse.csr_array(np.diff(np.eye(n), k, axis=0) * length**k)
             for n, k, length in zip(shape, orders, lengths, strict=True)
         )
-        D = functools.reduce(sparse.kron, factors)
+        D = functools.reduce(scipy.sparse.kron, factors)
         return D.T @ D
 
     axes = np.eye(len(shape), dtype=np.intp)
@@ -189,5 +208,9 @@ def _roughness(shape: tuple[int, ...], lengths: list[float]) -> Any:
 
 def _fit(levels: Values, weights: Values, roughness: Any) -> Values:
     """Minimise the weighted squared misfit, plus the roughness."""
+    from scipy.sparse.linalg import spsolve
+
     w = weights.ravel()
-    return np.reshape(spsolve((sparse.diags_array(w) + roughness).tocsc(), w * levels.ravel()), levels.shape)
+    return np.reshape(
+        spsolve((scipy.sparse.diags_array(w) + roughness).tocsc(), w * levels.ravel()), levels.shape
+    )

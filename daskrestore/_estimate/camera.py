@@ -5,16 +5,15 @@ lacks; and it needs no tiles, so any part of the plane can then be solved by its
 """
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.errors import warn
-from .._io.source import Index
+from .._data.exposure import Exposure
 from .._tiles import Array
-from .._tiles.piece import Piece
+from .choices import Choices
 from .noise import Patches
-from .noise_model import Observation
 
 _SAMPLE, _SIDE = 1 << 19, 180  # voxels in all, and along the side of a square as large as a patch
 _EDGES = (*np.arange(0.1, 0.95, 0.1), 0.95, 0.98, 0.995, 0.999)  # of the bins of brightness, as quantiles
@@ -31,7 +30,7 @@ _BRIGHT = 0.9999  # the quantile that stands for the brightest voxel
 
 
 @dataclass(frozen=True)
-class Camera:
+class Camera(Choices):
     """In the image's units. A voxel's variance is dark + photon * light, where light lies above the pedestal."""
 
     pedestal: float  # an offset that the user has not stated
@@ -59,13 +58,8 @@ class Camera:
         }
 
     @classmethod
-    def remembered(cls, noise: Observation, plane: Piece) -> "Camera":
-        """Measured once for a plane, also if its run is resumed."""
-        return cls(**plane.remember("camera", lambda: asdict(cls.of(noise, plane.index))))
-
-    @classmethod
-    def of(cls, noise: Observation, index: Index) -> "Camera":
-        patches = _without_hot_pixels([patch for _, patch in noise.sample(index, _SAMPLE, _SIDE)])
+    def of(cls, exposure: Exposure) -> "Camera":
+        patches = _without_hot_pixels(exposure.patches(_SAMPLE, _SIDE))
         light, squares = _light_and_squares(patches)
         if not light.any():
             return cls(0.0, 1.0, 0.0, 0.0, 0.0, False, False)
@@ -74,21 +68,21 @@ class Camera:
 
         # The level at which the variance would vanish is the offset, less the read noise's worth of photons.
         pedestal, least_slope = 0.0, slope - _SURE * error
-        if least_slope > 0 and not noise.has_background:
+        if least_slope > 0 and not exposure.has_zero_point:
             pedestal = max(min(level - variance / least_slope, darkest), 0.0)
         peak = max(brightest - pedestal, float(np.abs(light - pedestal).mean())) or pedestal
 
-        gain = noise.value("gain", index)
+        gain = exposure.gain
         photon = 1 / gain if gain else slope * (least_slope > 0)
-        if noise.is_stated and not gain:
+        if exposure.states_noise and not gain:
             weights = np.concatenate([weight[weight > 0] for _, weight in patches])
             photon, variance = 0.0, 1 / float(np.median(weights))
         counts, measured = photon > 0, variance - photon * (level - pedestal)
         photon = max(photon, peak / _MOST_PHOTONS)
-        dark = max(measured, photon**2 * max(noise.value("read_noise", index, 0.0) ** 2, 1))
+        dark = max(measured, photon**2 * max(exposure.read_noise**2, 1))
         mean = float(np.maximum(light - pedestal, 0).mean())
         contrast = peak / math.sqrt(dark + photon * peak)
-        is_noisy = noise.is_stated or _is_noisy(light, squares)
+        is_noisy = exposure.states_noise or _is_noisy(light, squares)
         excess = dark - max(measured, _LEAST_KEPT * dark - photon * mean)
         return cls(pedestal, dark, photon, mean, contrast, counts, is_noisy, excess)
 

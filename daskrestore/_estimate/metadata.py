@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError, collecting, warn
+from .._data.exposure import Exposure
 from .._data.keywords import ERROR_POWERS
+from .._data.observation import Observation
 from .._io.image import Image
 from .._io.metadata.channels import bayer_pattern
 from .._io.read import flags
 from .._io.read.inputs import companion
 from .noise import noise_level
-from .noise_model import Observation
-from .padding import pixels_of
+from .padding import padding_of, pixels_of
 
 _SAMPLE, _SIDE = 1 << 18, 256  # pixels in all, and along the side of a patch
 _LEAST_KEPT = 0.5  # of the pixels; errors or flags that leave fewer are placeholders, or mean something else
@@ -22,10 +23,10 @@ _FEWEST_SOURCES = 4
 _COVERED = 0.8  # of the sources, for a mask to be taken for a map of detections
 
 
-def noise_model(
+def observation_of(
     image: Image, axes: tuple[int, ...], given: dict[str, Any], *, automatic: bool, counts: bool
 ) -> Observation:
-    """The model that the keywords state, and if it is `automatic`, what the input adds to them.
+    """What the keywords state, and if it is `automatic`, what the input adds to them.
 
     `mask="auto"` asks for the input's own flags and padding in any case. A loss of `counts` takes no error map.
     """
@@ -33,13 +34,15 @@ def noise_model(
     given = given | {"mask": None} if asked else given
     if given["mask"] is None and given["mask_bits"] is not None and "mask" in image.companions:
         given = given | {"mask": companion(image, "mask")}
-    noise = Observation.of(image, axes, **given)
+    observation = Observation.of(image, axes, **given)
     _check_bayer(image)
-    if "mask" in noise.maps and _covers_the_sources(noise):
-        warn(f"The mask covers nearly all the bright sources, so they are lost. {_other_bits(noise)}")
+    if "mask" in observation.maps and _covers_the_sources(observation):
+        warn(f"The mask covers nearly all the bright sources, so they are lost. {_other_bits(observation)}")
 
-    wanted = [] if noise.is_stated or counts else [name for name in ERROR_POWERS if name in image.companions]
-    wanted = wanted[:1] + ["mask"] * (given["mask"] is None and "mask" in image.companions)
+    errors = [] if observation.states_noise or counts else list(ERROR_POWERS)
+    wanted = [name for name in errors if name in image.companions][:1]
+    if given["mask"] is None and "mask" in image.companions:
+        wanted.append("mask")
     used, unused = [], []
     for name in wanted:
         words = f"{name}={_written(image, name)}"
@@ -47,29 +50,33 @@ def noise_model(
             unused.append(
                 "mask='auto'" if name == "mask" else f"{name}={_written(image, name, any_chip=True)}"
             )
-        elif isinstance(found := _with_own(noise, name), str):
+        elif isinstance(found := _with_own(observation, name), str):
             warn(f"The input's own {name}, {_written(image, name)}, is not used. {found}")
         else:
-            noise = found
-            used += [words + f", mask_bits={noise.values.get('mask_bits')}" * ("mask_bits" in found.adopted)]
+            observation = found
+            used.append(
+                f"{words}, mask_bits={found.values['mask_bits']}" if "mask_bits" in found.adopted else words
+            )
     if used and automatic:
         warn(
             f"Using the errors or flags that the input carries: {'; '.join(used)}. To use others, give them."
         )
     if unused:
         warn(f"The input carries its own uncertainty or flags, which are not used. Pass {', '.join(unused)}.")
-    if automatic and "weight" in image.companions and not (noise.is_stated or counts):
+    if automatic and "weight" in image.companions and not (observation.states_noise or counts):
         warn(
             f"The input's weights are not used, since their meaning is unknown. If they are one over the "
             f"variance, pass inverse_variance={_written(image, 'weight', any_chip=True)}."
         )
-    paddings = map(noise.padding, noise.some_planes if automatic or asked else [])
+    paddings = map(padding_of, observation.some_exposures() if automatic or asked else [])
     if (value := next((each for each in paddings if each is not None), None)) is not None:
         stated = {"padding": True} | ({"padding_value": value} if value else {})
-        noise = replace(noise, values={**noise.values, **stated}, adopted=(*noise.adopted, *stated))
+        observation = replace(
+            observation, values={**observation.values, **stated}, adopted=(*observation.adopted, *stated)
+        )
         if not asked:
             warn(f"{pixels_of(value)} are taken for padding: they are masked, and keep that value.")
-    return replace(noise, advises=not (automatic or asked))
+    return replace(observation, advises=not (automatic or asked))
 
 
 def _written(image: Image, name: str, any_chip: bool = False) -> str:
@@ -85,21 +92,21 @@ def _written(image: Image, name: str, any_chip: bool = False) -> str:
     return "image.flags" if name == "mask" else "image.uncertainty"
 
 
-def _with_own(noise: Observation, name: str) -> Observation | str:
-    """The model with one of the image's companions, or the reason why that cannot be trusted."""
+def _with_own(observation: Observation, name: str) -> Observation | str:
+    """The observation with one of the image's companions, or the reason why that cannot be trusted."""
     try:
         with collecting() as doubts:
-            given = companion(noise.image, name)
+            given = companion(observation.image, name)
             bits = flags.usual_bits(given) if name == "mask" else None
-            own = Observation.of(noise.image, noise.axes, **{name: given, "mask_bits": bits})
+            own = Observation.of(observation.image, observation.axes, **{name: given, "mask_bits": bits})
     except InputError as error:
         return str(error)
     if doubts:
         return doubts[0]
-    bare, index = Observation(noise.image, noise.axes), noise.some_planes[0]
+    exposure = own.some_exposures()[0]
     pairs = [
-        (weight[b != 0] > 0, own.read(index, box)[1][b != 0] > 0)
-        for box, (b, weight) in bare.sample(index, _SAMPLE, _SIDE)
+        (weight[b != 0] > 0, exposure.read(box)[1][b != 0] > 0)
+        for box, (b, weight) in Exposure(exposure.pixels).sample(_SAMPLE, _SIDE)
     ]
     before, after = np.sum([[each.sum() for each in pair] for pair in pairs], axis=0)
     if after < _LEAST_KEPT * before:
@@ -108,30 +115,29 @@ def _with_own(noise: Observation, name: str) -> Observation | str:
     if name == "mask" and _covers_the_sources(own):
         return f"It covers nearly all the bright sources. {_other_bits(own)}"
     return replace(
-        noise,
-        maps={**noise.maps, **own.maps},
-        values={**noise.values, **own.values},
-        adopted=(*noise.adopted, *own.settings),
+        observation,
+        maps={**observation.maps, **own.maps},
+        values={**observation.values, **own.values},
+        adopted=(*observation.adopted, *own.settings),
     )
 
 
-def _other_bits(noise: Observation) -> str:
-    names = flags.bit_names(noise.maps["mask"])
+def _other_bits(observation: Observation) -> str:
+    names = flags.bit_names(observation.maps["mask"])
     listed = f" Its bits are: {', '.join(names)}." if names else ""
-    if "mask_bits" in noise.values:
+    if "mask_bits" in observation.values:
         return f"Leave the bit that marks detections out of those selected.{listed}"
     return f"If it is a flag image, select the bad bits with mask_bits (--mask-bits).{listed}"
 
 
-def _covers_the_sources(noise: Observation) -> bool:
+def _covers_the_sources(observation: Observation) -> bool:
     """Whether the mask hides the peak of nearly every source. Hot pixels, tracks and fill values are none."""
     from scipy import ndimage
 
-    index = noise.some_planes[0]
-    mask, hidden = noise.source("mask", index), list[bool]()
-    assert mask is not None
-    for box, (b, weight) in Observation(noise.image, noise.axes).sample(index, _SAMPLE, _SIDE):
-        masked = mask.read(box) != 0
+    exposure, hidden = observation.some_exposures()[0], list[bool]()
+    assert not isinstance(exposure.mask, bool)
+    for box, (b, weight) in Exposure(exposure.pixels).sample(_SAMPLE, _SIDE):
+        masked = exposure.mask.read(box) != 0
         if not (masked.any() and (clear := (weight > 0) & ~masked).any()):
             continue
         level, sigma = np.median(b[clear]), noise_level([(b, 1.0 * clear)])

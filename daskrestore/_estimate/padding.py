@@ -5,11 +5,13 @@ photons frays into scattered zeros instead, and a simulation without noise is sm
 """
 
 import itertools
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from .._base.boxes import Box, Shape, centred
+from .._data.exposure import Exposure
 from .._io.derived import mapped
 from .._io.source import Array, Source
 from .._tiles import even_tile, sample_boxes
@@ -25,6 +27,11 @@ _LEAST_TURNING = (
     0.25  # of them lie above or below both neighbours: 2/3 in white noise, and 0.4 once resampled
 )
 _FEWEST = 50  # pixels, for a verdict
+
+
+def padding_of(exposure: Exposure) -> float | None:
+    """The value of an exposure's padding, if it has any that nothing else marks as bad."""
+    return padding_value(replace(exposure, background=0.0, offset=0.0, gain=None).good_pixels)
 
 
 def padding_value(plane: Source) -> float | None:

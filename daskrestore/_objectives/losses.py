@@ -78,6 +78,20 @@ class Gaussian(SmoothLoss):
 
 
 @dataclass(frozen=True, kw_only=True)
+class PhotonLimited(Gaussian):
+    """Least squares in which light adds photon noise. `weight` is that of a pixel without light."""
+
+    weight: Field  # 0 at bad pixels; `good` is not used
+    photon: float = 0.0  # the variance that a unit of light adds
+
+    def residual(self, y: Field) -> Field:
+        return where(self.weight > 0, y - self.b, 0)
+
+    def weight_under(self, light: Field) -> Field:
+        return self.weight / (1 + self.weight * self.photon * maximum(light, 0))
+
+
+@dataclass(frozen=True, kw_only=True)
 class Poisson(SmoothLoss):
     """The negative log likelihood, less its least value: the sum of m - c + c log(c / m).
 

@@ -24,6 +24,7 @@ class Problem(Generic[L]):
     nonnegative: bool = False
     level: float = 0.0  # the flat x to start from
     origin: Callable[[], Field] | None = None  # makes the start, where that is not flat
+    synthesis: Callable[[Field], Field] | None = None  # makes the scene, where x holds its coefficients
 
     @property
     def model(self) -> ForwardModel:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._base.boxes import Shape
-from .._estimate.noise_model import Observation
-from .._estimate.optics import Optics
+from .._data.observation import Observation
+from .._data.optics import Optics
 from .._io.derived import mapped
 from .._io.image import Image
 from .._io.read.inputs import read_image
@@ -32,9 +32,9 @@ def result_png(
     restored: Any,
     provenance: Provenance,
     optics: Optics | None = None,
-    noise: Observation | None = None,
+    observation: Observation | None = None,
 ) -> bytes:
-    """The report of a run. The residual needs `noise`, and `optics` too if the run undid a blur."""
+    """The report of a run. The residual needs `observation`, and `optics` too if the run undid a blur."""
     after, settings = read_image(restored, name="result"), provenance.get("settings", {})
     caption = _caption(provenance)
     title = "After" if before or "history" in provenance else "Image"
@@ -46,23 +46,34 @@ def result_png(
     padding = None
     if before is not None and settings.get("padding"):
         padding = mapped(before.source, partial(np.equal, settings.get("padding_value", 0)), bool)
-    if before is not None and noise is not None and not settings.get("add_residual"):
+    if before is not None and observation is not None and not settings.get("add_residual"):
         chosen = provenance.get("chosen", {})
         dark, level = ("dark_sigma", "pedestal") if "pedestal" in chosen else ("sigma", "sky")
         sigma, *photons = (chosen.get(key, 0.0) for key in (dark, "photon_variance", level))
         edge, target = settings.get("boundary", ""), settings.get("target_fwhm")
         how = {"prior": settings.get("prior"), "region": region, "padding": padding}
         fit = FittedResult(
-            after.source, noise, optics, sigma, edge, target, *photons, colour="colour" in settings, **how
+            after.source,
+            observation,
+            optics,
+            sigma,
+            edge,
+            target,
+            *photons,
+            colour="colour" in settings,
+            **how,
         )
-        caption += _ROUGH * fit.is_rough
-        whole = partial(ByPlane, before.shape, noise.axes)
-        taken = "background" if len(noise.axes) == 3 else "sky"
+        if fit.is_rough:
+            caption += _ROUGH
+        whole = partial(ByPlane, before.shape, observation.axes)
+        taken = "background" if len(observation.axes) == 3 else "sky"
         panels = [
-            Panel(f"Before - {taken}" if noise.settings.get("background") else "Before", whole(fit.data)),
+            Panel(
+                f"Before - {taken}" if observation.settings.get("background") else "Before", whole(fit.data)
+            ),
             *panels,
             Panel(
-                f"Residual / {'noise' if noise.is_stated else 'estimated noise'}",
+                f"Residual / {'noise' if observation.states_noise else 'estimated noise'}",
                 whole(fit.residual),
                 residual=True,
             ),

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._base.boxes import Box, extent, placed, whole
-from .._estimate.noise_model import Observation
-from .._estimate.optics import Optics
+from .._data.exposure import Exposure
+from .._data.observation import Observation
+from .._data.optics import Optics
+from .._estimate.background import with_background
 from .._io.derived import mapped
 from .._io.source import Array, Index, Source, placed_plane, plane, plane_indices
-from .._models.sky.model import restored_star
+from .._models.sky.subpixel import restored_star
 from .._operators.blur import Blur, blurred_box
 from .._psf import PSF, mean_stamp, target_kernel, with_stamps
 from .._psf.grids import cropped_psf
@@ -50,9 +52,9 @@ class FittedResult:
     """A result beside the data that it was fitted to. Without `optics` there is no blur, as in denoising."""
 
     restored: Source
-    noise: Observation
+    observation: Observation
     optics: Optics | None
-    sigma: float | Sequence[float]  # as estimated, for all planes or for each; `noise` takes precedence
+    sigma: float | Sequence[float]  # as estimated, for all planes or for each; `observation` takes precedence
     boundary: str = "unknown"
     target_fwhm: Any = None
     photon_variance: float | Sequence[float] = 0.0  # as estimated, for each unit of light above the sky
@@ -61,19 +63,20 @@ class FittedResult:
     colour: bool = field(default=False, kw_only=True)  # whether the colours were restored jointly
     region: Box | None = field(default=None, kw_only=True)  # the part of the image that was restored
     padding: Source | None = field(default=None, kw_only=True)  # true where the result holds no scene
+    _exposures: dict[Index, Exposure] = field(default_factory=dict, init=False)  # each with its background
 
     def data(self, index: Index, box: Box) -> View:
         """The image less its background, and less any offset that the result lacks."""
-        return self.noise.read(*self._in_image(index, box))[0] + self._kept_offset(index, box)
+        return self._read(index, box)[0] + self._kept_offset(index, box)
 
     def residual(self, index: Index, box: Box) -> View:
         """Data minus model in standard deviations, with NaN at the pixels that were not fitted."""
-        data, weight = self.noise.read(*self._in_image(index, box))
+        data, weight = self._read(index, box)
         sigma, photon, sky = (
             self._of_plane(each, index) for each in (self.sigma, self.photon_variance, self.sky)
         )
         model, variance = self._model(index, box), 1 / np.where(weight > 0, weight, np.nan)
-        if not self.noise.is_stated:
+        if not self.observation.states_noise:
             variance *= (sigma or np.nan) ** 2 + photon * np.maximum(model - sky, 0)
         return (data - model) / np.sqrt(variance)
 
@@ -82,7 +85,7 @@ class FittedResult:
         """Whether the residual is shown where it depends on the scene beyond the frame, which is not stored."""
         if self.optics is None or not self._is_open:
             return False
-        sides = list(enumerate(self.restored.shape[axis] for axis in self.noise.axes))
+        sides = list(enumerate(self.restored.shape[axis] for axis in self.observation.axes))
         return any(max(_margins(psf, axis)) > n // _HIDDEN for psf in self.optics.psfs for axis, n in sides)
 
     @property
@@ -93,12 +96,20 @@ class FittedResult:
     def _in_image(self, index: Index, box: Box) -> tuple[Index, Box]:
         if self.region is None:
             return index, box
-        return placed_plane(index, self.region), placed(box, tuple(self.region[a] for a in self.noise.axes))
+        return placed_plane(index, self.region), placed(
+            box, tuple(self.region[a] for a in self.observation.axes)
+        )
+
+    def _read(self, index: Index, box: Box) -> tuple[View, View]:
+        index, box = self._in_image(index, box)
+        if index not in self._exposures:
+            self._exposures[index] = with_background(self.observation.exposure(index))
+        return self._exposures[index].read(box)
 
     def _kept_offset(self, index: Index, box: Box) -> View | float:
         """A denoised result keeps the camera's offset, and a deblurred one does not."""
         index, box = self._in_image(index, box)
-        offset = self.noise.level("offset", index) if self.optics is None else 0.0
+        offset = self.observation.exposure(index).offset if self.optics is None else 0.0
         return offset if isinstance(offset, float) else offset.read(box)
 
     def _of_plane(self, chosen: Any, index: Index) -> float:
@@ -106,25 +117,28 @@ class FittedResult:
         if isinstance(chosen, Sequence) and len(chosen) == len(self._problems):
             chosen = chosen[self._problems.get(self._problem_of(index), 0)]
         if isinstance(chosen, Sequence):
-            channel, alpha = self._channel(index) or 0, self.noise.image.alpha
+            channel, alpha = self._channel(index) or 0, self.observation.image.alpha
             chosen = chosen[channel - (alpha is not None and channel >= alpha)]
         return float(chosen or 0)
 
     @functools.cached_property
     def _problems(self) -> dict[Index, int]:
         """Their numbers. An alpha plane is copied, and so is none."""
-        planes, alpha = plane_indices(self.restored.shape, self.noise.axes), self.noise.image.alpha
+        planes, alpha = (
+            plane_indices(self.restored.shape, self.observation.axes),
+            self.observation.image.alpha,
+        )
         solved = (self._problem_of(i) for i in planes if alpha is None or self._channel(i) != alpha)
         return {problem: k for k, problem in enumerate(dict.fromkeys(solved))}
 
     def _problem_of(self, index: Index) -> Index:
-        joined = self.noise.image.channel_axis if self.colour else None
+        joined = self.observation.image.channel_axis if self.colour else None
         return tuple(None if axis == joined else i for axis, i in enumerate(index))
 
     def _channel(self, index: Index) -> int | None:
         """In the image, of a plane of the result."""
         index = index if self.region is None else placed_plane(index, self.region)
-        return index[self.noise.image.channel_axis or 0]
+        return index[self.observation.image.channel_axis or 0]
 
     def _restored_star(self, psf: PSF) -> Array:
         if self.prior == "multiscale":
@@ -136,7 +150,7 @@ class FittedResult:
         if self.optics is None:
             return x.read(box).astype(np.float64) - self._kept_offset(index, box)
         index, part = self._in_image(index, whole(x.shape))
-        psf = cropped_psf(self.optics.at(index), self.noise.plane_shape, part)
+        psf = cropped_psf(self.optics.at(index), self.observation.plane_shape, part)
         edge = "reflect" if self._is_open else self.boundary
         kernel = psf if self.target_fwhm is None else _quotient(psf, self._restored_star(psf))
         blur = Blur(kernel, x.shape, edge)

@@ -11,6 +11,7 @@ from .._base.boxes import Shape
 from .._base.errors import InputError
 from .._base.method import Reach, Workload
 from .._base.options import flag
+from .._estimate.choices import Stored
 from .._io.source import Index, plane_indices
 from .._io.source import plane as plane_of
 from .._models.photograph.colours import Colours, ColourTransform
@@ -19,8 +20,9 @@ from .._operators.channels import stacked, unstacked
 from .._solvers.rounds import FilteredRounds
 from .._tiles import Field, Layout
 from .._tiles.piece import Piece
-from .job import Job, JobWrapper, PieceProblem, Restoration
+from .job import Job, JobWrapper, PieceProblem
 from .options import RunOptions
+from .restoration import Restoration
 
 T = TypeVar("T")
 
@@ -34,14 +36,12 @@ def colour_option(options: Mapping[str, Any]) -> tuple[bool | None, dict[str, An
     return None if colour is None else flag("colour", colour), others
 
 
-def in_colour(
-    job: Restoration, started: Mapping[str, Any], asked: bool | None, able: bool, usual: bool
-) -> Job:
+def in_colour(job: Restoration, started: Mapping[str, Any], asked: bool | None, usual: bool) -> Job:
     """The job with its colours joined, if that is `asked` for, or else if it is `usual` and they are alike.
 
-    `able` says whether its method can join them. A resumed run goes on as it began.
+    A resumed run goes on as it started.
     """
-    able = able and _has_colours(job)
+    able = job.joins_colours and _has_colours(job)
     if asked and not able:
         raise InputError(
             "The option 'colour' needs a picture with three colours, and 'nonlocal' as the denoiser or the prior. "
@@ -50,11 +50,8 @@ def in_colour(
     joint = InColour(job)
     if asked is None and able and usual:
         indices = plane_indices(job.image.shape, joint.axes)
-        asked = (
-            "colour" in started
-            if started
-            else are_alike(job.noise, joint.colours(indices[len(indices) // 2]))
-        )
+        colours = [job.exposure(index) for index in joint.colours(indices[len(indices) // 2])]
+        asked = "colour" in started if started else are_alike(colours)
     return joint if asked else job
 
 
@@ -86,7 +83,7 @@ class _ColourOptions(RunOptions):
 
 @dataclass(frozen=True)
 class InColour(JobWrapper):
-    """A job whose planes take in the channel axis, which is never cut. Each colour poses its own problem."""
+    """A job whose planes take in the channel axis, which is never cut. Each colour has its own problem."""
 
     job: Restoration
 
@@ -123,24 +120,33 @@ class InColour(JobWrapper):
         own = self.job.reach(method)
         return replace(own, margin=_with(own.margin, self.place, self.image.shape[self._axis]))
 
-    def build_problem(self, plane: Piece, method: str) -> PieceProblem:
-        box, kept = (each and _without(each, self.place) for each in (plane.box, plane.kept))
-        layout, indices = Layout(_without(plane.layout.edges, self.place)), self.colours(plane.index)
-        flat = self.job.sampled(replace(plane, index=indices[0], layout=layout, box=box, kept=kept))
+    def estimate(self, plane: Piece, method: str) -> Stored:
+        """The colours share one sample. Their mixture follows from their problems, which are built on it."""
+        sample = self.job.sampled(self._flat(plane))
+        return self._joined(sample, plane.index, method, {}).choices
+
+    def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
+        return self._joined(self._flat(piece), piece.index, method, stored)
+
+    def _flat(self, piece: Piece) -> Piece:
+        """The piece of the first colour."""
+        box, kept = (each and _without(each, self.place) for each in (piece.box, piece.kept))
+        layout = Layout(_without(piece.layout.edges, self.place))
+        return replace(piece, index=self.colours(piece.index)[0], layout=layout, box=box, kept=kept)
+
+    def _joined(self, flat: Piece, index: Index, method: str, stored: Stored) -> PieceProblem:
         problems = [
-            self.job.build_problem(
-                replace(flat, index=index, remembered=plane.remember(f"colour {k}", dict)), method
-            )
-            for k, index in enumerate(indices)
+            self.job.build_problem(replace(flat, index=colour), method, stored.get(f"colour {k}", {}))
+            for k, colour in enumerate(self.colours(index))
         ]
         solvers = [each.solver for each in problems if isinstance(each.solver, FilteredRounds)]
-        matrices = plane.remember("mixing", lambda: mixing(solvers, *self.job.sample_size))
+        matrices = stored.get("mixing") or mixing(solvers, *self.job.sample_size)
         mixed = ColourTransform(**{name: np.array(matrix) for name, matrix in matrices.items()})
 
         def to_image(x: Field) -> Field:
             channels = [each.to_image(colour) for each, colour in zip(problems, unstacked(x), strict=True)]
             if (alpha := self.image.alpha) is not None:
-                opacity = plane_of(self.image.source, self._channel(plane.index, alpha))
+                opacity = plane_of(self.image.source, self._channel(index, alpha))
                 channels.insert(alpha, flat.load(opacity))
             return stacked(channels, self.place)
 
@@ -152,10 +158,14 @@ class InColour(JobWrapper):
         chosen = {
             name: each if each.count(each[0]) < len(each) else each[0] for name, each in by_colour.items()
         }
-        solver = Colours(solvers, [each.units for each in problems], mixed)
-        problem = PieceProblem(solver, problems[0].rules, to_image, chosen=chosen)
-        return replace(
-            problem, misfit=misfit if kept else None, is_empty=all(each.is_empty for each in problems)
+        return PieceProblem(
+            Colours(solvers, [each.units for each in problems], mixed),
+            problems[0].rules,
+            to_image,
+            chosen=chosen,
+            misfit=misfit if flat.kept else None,
+            is_empty=all(each.is_empty for each in problems),
+            choices={f"colour {k}": each.choices for k, each in enumerate(problems)} | {"mixing": matrices},
         )
 
     @property

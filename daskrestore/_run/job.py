@@ -2,39 +2,35 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import numpy as np
-
 from .._base.boxes import Box
-from .._base.method import Footprint, Reach, Workload
+from .._base.method import Reach, Workload
 from .._data.keywords import axes_along
-from .._estimate.noise_model import Observation
-from .._estimate.observation import DataTerm
-from .._estimate.observing import observe, sum_if_needed
+from .._estimate.choices import Stored
 from .._io.image import Image
 from .._io.source import ArraySource, DaskSource, Index
 from .._io.source import plane as plane_of
 from .._solvers.base import Solver
-from .._solvers.stopping import Limits, RunState, StoppingRule
-from .._tiles import Field, norm
+from .._solvers.stopping import RunState, StoppingRule
+from .._tiles import Field
 from .._tiles.piece import Piece
-from .original_type import in_type, warn_of_clipping
 
 
 @dataclass(frozen=True)
 class PieceProblem:
-    """One plane, read and estimated: all that is left is to iterate."""
+    """A piece, read and estimated: all that is left is to iterate."""
 
     solver: Solver[Any]
     rules: Sequence[StoppingRule]
-    to_image: Callable[[Field], Field]  # from a solution to the plane's layout and the input's units
+    to_image: Callable[[Field], Field]  # from a solution to the piece's layout and the input's units
     units: tuple[float, float] = (1.0, 1.0)  # of the residual and of the objective
     chosen: Mapping[str, Any] = field(default_factory=dict)
     polish: Callable[[RunState], Mapping[str, Any]] | None = None  # may conclude a run, and add to `chosen`
     misfit: Callable[[Field], float] | None = None  # a solution's residual norm, if not the solver's last
     is_empty: bool = False  # whether it is a part without data, which takes no step
+    choices: Stored = field(default_factory=dict)  # all that was estimated for it, for its checkpoints
 
 
 class Job(ABC):
@@ -90,19 +86,26 @@ class Job(ABC):
     def workloads(self) -> dict[str, Workload]:
         """The methods that may run, the best first."""
 
+    def estimate(self, plane: Piece, method: str) -> Stored:
+        """The choices for all parts of a plane, from its sample. Only a job with a `reach` has them."""
+        raise NotImplementedError
+
     @abstractmethod
-    def build_problem(self, plane: Piece, method: str) -> PieceProblem:
-        """Read a plane and estimate what "auto" needs. It is deterministic, and is called again to resume."""
+    def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
+        """Read a piece, and set up its problem. It is deterministic, and is called again to resume.
+
+        Without `stored` choices, a whole plane's are estimated from what is read, which spares a second pass.
+        """
 
     def is_opacity(self, index: Index) -> bool:
         return self.image.alpha is not None and index[self.image.channel_axis or 0] == self.image.alpha
 
-    def copied(self, plane: Piece) -> Field | None:
-        """The input's own pixels, if the plane is one of opacity, which is not restored."""
-        return plane.load(plane_of(self.image.source, plane.index)) if self.is_opacity(plane.index) else None
+    def copied(self, piece: Piece) -> Field | None:
+        """The input's own pixels, if the piece is of opacity, which is not restored."""
+        return piece.load(plane_of(self.image.source, piece.index)) if self.is_opacity(piece.index) else None
 
     def reach(self, method: str) -> Reach:
-        """What a part of a plane needs. Only a job that can be posed on parts has one."""
+        """What a part of a plane needs. Only a job that can be solved in parts has one."""
         raise NotImplementedError
 
     def needed(self, box: Box, method: str) -> Box:
@@ -155,86 +158,3 @@ class JobWrapper(Job):
 
     def picture(self, provenance: dict[str, Any], restored: Any) -> bytes | None:
         return self.job.picture(provenance, restored)
-
-
-@dataclass(frozen=True)
-class Restoration(Job):
-    """A job whose data is an image of the result's shape, with its noise."""
-
-    noise: Observation
-    strength: float | None  # None for "auto"
-    limits: Limits
-    dtype: np.dtype[Any]  # the precision to work in
-    original_type: bool = field(default=False, kw_only=True)  # whether the result has the image's type
-    rounded_to: np.dtype[Any] | None = field(default=None, kw_only=True)  # the result's precision, if lower
-
-    @property
-    def result_type(self) -> np.dtype[Any]:
-        if self.original_type:
-            return self.image.dtype
-        return self.dtype if self.rounded_to is None else self.rounded_to
-
-    @property
-    def shared_settings(self) -> dict[str, Any]:
-        typed = {"original_type": True, "precision": self.dtype.name} if self.original_type else {}
-        return typed | self.noise.settings
-
-    def workload(self, footprint: Footprint) -> Workload:
-        """A plan counts arrays of the result's type."""
-        if self.result_type != self.dtype:
-            footprint *= self.dtype.itemsize / self.result_type.itemsize
-        return Workload(self.noise.plane_shape, self.result_type, footprint)
-
-    @property
-    def sample_size(self) -> tuple[int, int]:
-        """The pixels that its automatic choices are made from, and the side of a patch."""
-        return DataTerm.sample_size
-
-    def sampled(self, plane: Piece) -> Piece:
-        """A stand-in is made of its sample, if it is not yet. Any other plane stays as it is."""
-        if not plane.stand_in or plane.patches:
-            return plane
-        return plane.made_of([box for box, _ in self.noise.sample(plane.index, *self.sample_size)])
-
-    def observed(self, plane: Piece, noise: Observation, loss: str, summed: bool) -> tuple[Piece, DataTerm]:
-        """The plane in the working precision, and its data. `summed` says whether sums over that are needed."""
-        plane = self.sampled(replace(plane, dtype=self.dtype))
-        if plane.stand_in and summed:
-            sum_if_needed(noise, plane, loss)
-        return plane, observe(noise, plane, loss)
-
-    def posed(
-        self, problem: PieceProblem, plane: Piece, data: DataTerm, residual: Callable[[Field], Field]
-    ) -> PieceProblem:
-        """A problem whose last figures are those of its solution's `residual`, without any margin."""
-        unit = data.unit  # the data itself may be freed
-
-        def misfit(x: Field) -> float:
-            return float(norm(plane.without_margin(residual(x)))) * unit
-
-        measured = plane.kept or problem.solver.figures_lag
-        return replace(
-            problem, misfit=misfit if measured else None, is_empty=bool(plane.kept) and data.is_empty
-        )
-
-    def finished(self, plane: Piece, image: Field, *, offset: bool) -> Field:
-        """A restored plane as the user gets it. `offset` says whether it keeps the camera's."""
-        image = self.noise.finished(plane, image, offset=offset)
-        warn_of_clipping(plane.without_margin(image), self.result_type)
-        return in_type(image, self.result_type)
-
-    @property
-    def image(self) -> Image:
-        return self.noise.image
-
-    @property
-    def axes(self) -> tuple[int, ...]:
-        return self.noise.axes
-
-    @property
-    def inputs(self) -> Mapping[str, Image]:
-        return self.noise.inputs
-
-    @property
-    def notes(self) -> dict[str, Any]:
-        return self.noise.notes

@@ -38,7 +38,7 @@ class PieceTask:
     layout: Layout
     tile: int = 0  # its number in the plane
     box: Box | None = None  # the part of the plane that it is, if not all of it
-    remembered: Mapping[str, Any] = field(default_factory=dict)  # estimates that were made for it
+    choices: Mapping[str, Any] = field(default_factory=dict)  # estimates that were made for it
 
     @property
     def written(self) -> Box:
@@ -96,8 +96,8 @@ def solve_piece(
     """None if it was abandoned."""
     piece, job = task
     job = job.unpacked() if isinstance(job, _PackedJob) else job
-    executor, remembered = ThreadExecutor(work.threads), {**piece.remembered}
-    plane = Piece(piece.number, piece.index, executor, piece.layout, work.dtype, remembered, piece.box)
+    executor = ThreadExecutor(work.threads)
+    plane = Piece(piece.number, piece.index, executor, piece.layout, work.dtype, piece.box)
 
     def abandon_if_told() -> None:
         if cancel.is_set() and not work.keeps_unfinished:
@@ -109,7 +109,7 @@ def solve_piece(
     def restored() -> tuple[Field, Summary | None]:
         if (pixels := job.copied(plane)) is not None:
             return pixels, None
-        problem = job.build_problem(plane, work.method)
+        problem = job.build_problem(plane, work.method, piece.choices)
         return solve(problem, RunState(problem.solver, None, units=problem.units), piece.number, end_if_told)
 
     try:

@@ -125,7 +125,7 @@ class PlaneSession(Session):
 
     def _solve_next(self, destination: Destination) -> None:
         number, index, dtype = self._current, self._indices[self._current], np.dtype(self.plan.dtype)
-        plane = Piece(number, index, self.place.executor(), self._layout, dtype, self._remembered)
+        plane = Piece(number, index, self.place.executor(), self._layout, dtype)
         restored, summary = self.job.copied(plane), None
         if restored is None:
             restored, summary = self._solve(plane, self._pose(plane))
@@ -150,7 +150,10 @@ class PlaneSession(Session):
         try:
             # With a state to go on from, the costly estimates are remembered, and this only loads.
             with polling(abandon_if_told if self.durable and not self._saved_history else lambda: None):
-                return self.job.build_problem(plane, self.plan.method)
+                stored = self._remembered if self._saved_history else {}
+                problem = self.job.build_problem(plane, self.plan.method, stored)
+                self._remembered = dict(problem.choices)
+                return problem
         except Suspended as suspended:
             if suspended.stop is Stop.TIME_LIMIT:
                 self._remembered[_CUT_SHORT] = limit

@@ -1,13 +1,13 @@
 """A region of a job's image, solved with a margin and with the automatic choices of the whole image."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 from .._base.boxes import Box, Shape, extent, placed, whole, within
 from .._base.method import Reach, Workload
+from .._estimate.choices import Stored
 from .._io.image import Image
 from .._io.region import as_box, cut_out, in_text
 from .._io.source import Index, placed_plane
@@ -20,7 +20,7 @@ CHOICES = "choices for the whole plane"
 
 @dataclass(frozen=True)
 class Region(JobWrapper):
-    """Any box of one of its planes can be posed by itself, which is how a streamed run solves its tiles."""
+    """Any box of one of its planes can be solved by itself, which is how a streamed run solves its tiles."""
 
     box: Box  # on all the axes of the job's image
 
@@ -66,35 +66,26 @@ class Region(JobWrapper):
         part = replace(own, shape=shape)
         return replace(part, footprint=own.footprint * (solved.array_bytes / part.array_bytes))
 
-    def copied(self, plane: Piece) -> Field | None:
-        return self.job.copied(replace(plane, index=self._index(plane), box=self._kept(plane)))
+    def copied(self, piece: Piece) -> Field | None:
+        return self.job.copied(replace(piece, index=self._index(piece), box=self._kept(piece)))
 
-    def choose(self, plane: Piece, method: str) -> dict[str, Any]:
-        """What "auto" chooses for the whole of the plane that this one is a part of."""
-        layout = Layout.regular(self._whole_shape)
-        stand_in = Piece(
-            plane.number, self._index(plane), plane.executor, layout, plane.dtype, {}, stand_in=plane.executor
-        )
-        if not self.job.is_opacity(stand_in.index):
-            self.job.build_problem(stand_in, method)
-        return stand_in.remembered
+    def estimate(self, plane: Piece, method: str) -> Stored:
+        """For the whole of the job's plane."""
+        plane = replace(plane, index=self._index(plane), layout=Layout.regular(self._whole_shape), box=None)
+        return {} if self.job.is_opacity(plane.index) else self.job.estimate(plane, method)
 
-    def build_problem(self, plane: Piece, method: str) -> PieceProblem:
-        choices = plane.remember(CHOICES, partial(self.choose, plane, method))
-        reach = self.reach(method)
-        solved = reach.around(self._kept(plane), self._whole_shape)
-        kept = within(self._kept(plane), solved)
-        layout = plane.layout.stretched(extent(solved), reach.lattice)
-        part = replace(
-            plane,
-            index=self._index(plane),
-            layout=layout,
-            remembered=copy.deepcopy(choices),
-            box=solved,
-            kept=kept,
+    def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
+        choices, reach = stored.get(CHOICES) or self.estimate(piece, method), self.reach(method)
+        solved = reach.around(self._kept(piece), self._whole_shape)
+        kept = within(self._kept(piece), solved)
+        layout = piece.layout.stretched(extent(solved), reach.lattice)
+        part = replace(piece, index=self._index(piece), layout=layout, box=solved, kept=kept)
+        problem, start = self.job.build_problem(part, method, choices), tuple(span.start for span in kept)
+        return replace(
+            problem,
+            to_image=lambda x: crop(problem.to_image(x), start, piece.layout),
+            choices={CHOICES: choices},
         )
-        problem, start = self.job.build_problem(part, method), tuple(span.start for span in kept)
-        return replace(problem, to_image=lambda x: crop(problem.to_image(x), start, plane.layout))
 
     @cached_property
     def _workloads(self) -> dict[str, Workload]:
@@ -107,9 +98,9 @@ class Region(JobWrapper):
     def _on_plane(self, box: Box) -> Box:
         return tuple(box[axis] for axis in self.axes)
 
-    def _kept(self, plane: Piece) -> Box:
-        """Where in the job's own plane one of the region's, or a box of it, lies."""
-        return placed(plane.box or whole(plane.layout.shape), self._on_plane(self.box))
+    def _kept(self, piece: Piece) -> Box:
+        """Where in the job's own plane a piece of the region lies."""
+        return placed(piece.box or whole(piece.layout.shape), self._on_plane(self.box))
 
-    def _index(self, plane: Piece) -> Index:
-        return placed_plane(plane.index, self.box)
+    def _index(self, piece: Piece) -> Index:
+        return placed_plane(piece.index, self.box)

@@ -69,7 +69,7 @@ class _Tile(NamedTuple):
 
 @dataclass
 class _PlaneProgress:
-    choices: dict[str, Any] | None = None  # as `Region.choose` gives them, until the plane is finished
+    choices: dict[str, Any] | None = None  # as `Region.estimate` gives them, until the plane is finished
     chosen: dict[str, Any] = field(default_factory=dict)  # as they are reported
     tiles: dict[int, _Tile] = field(default_factory=dict)
 
@@ -207,9 +207,9 @@ class StreamSession(Session):
                 raise Suspended(Stop.INTERRUPTED)
 
         began = time.monotonic()
-        plane = Piece(number, index, self.place.executor(), self._layout, np.dtype(self.plan.dtype), {})
+        plane = Piece(number, index, self.place.executor(), self._layout, np.dtype(self.plan.dtype))
         with polling(abandon_if_interrupted):
-            choices = self.job.choose(plane, self.plan.method)
+            choices = dict(self.job.estimate(plane, self.plan.method))
         _log.info("Made the choices for plane %d in %s", number + 1, in_words(time.monotonic() - began))
         return choices
 

@@ -66,10 +66,10 @@ def timing(job: Job, plan: Plan) -> Timing | None:
             raise _TooSlow
 
     index = plane_indices(job.image.shape, job.axes)[0]
-    plane = Piece(0, index, ThreadExecutor(1), Layout.regular(shape), np.dtype(plan.dtype), {})
+    plane = Piece(0, index, ThreadExecutor(1), Layout.regular(shape), np.dtype(plan.dtype))
     try:
         with collecting(), one_blas_thread(), polling(give_up_if_late):
-            problem = job.build_problem(plane, plan.method)
+            problem = job.build_problem(plane, plan.method, {})
             run = RunState(problem.solver, None)
             for _ in iterate(run, problem.rules):
                 stepped = run.history[-1].seconds - run.history[1].seconds

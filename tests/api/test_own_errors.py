@@ -10,7 +10,9 @@ from skimage import data
 
 import daskrestore as dr
 from daskrestore._base.errors import collecting
-from daskrestore._estimate.noise_model import Observation
+from daskrestore._data.exposure import Exposure
+from daskrestore._estimate.background import with_background
+from daskrestore._estimate.padding import padding_of
 from daskrestore._io.read.inputs import read_image
 
 pytestmark = pytest.mark.filterwarnings("error::daskrestore.RestoreWarning")
@@ -181,7 +183,7 @@ def test_all_chips_go_into_a_file_of_the_same_layout(chips, tmp_path):
 
 
 def is_padded(pixels):
-    return Observation.of(read_image(pixels), tuple(range(pixels.ndim))).padding((None,) * pixels.ndim) == 0
+    return padding_of(Exposure(read_image(pixels).source)) == 0
 
 
 def test_padding_is_told_from_darkness():
@@ -238,7 +240,7 @@ def test_a_mark_that_no_header_declares_is_padding(mark):
 def test_the_sky_is_found_between_the_windows_of_its_mesh():
     mosaic = np.full((64, 12800), np.nan, "f4")
     mosaic[:, 6340:6460] = RNG.normal(100, 1, (64, 120))
-    sky = Observation.of(read_image(mosaic), (0, 1), background="auto").background((None, None))
+    sky = with_background(Exposure(read_image(mosaic).source, automatic_background=True)).background
     assert sky.level == pytest.approx(100, abs=0.1)
 
 

@@ -1,4 +1,4 @@
-"""The rule that tells a sky from other scenes, and the noise that a sky's survey finds."""
+"""The rule that tells a sky from other scenes, and the noise that is found in a sky."""
 
 import numpy as np
 import pytest
@@ -6,14 +6,15 @@ import skimage.data
 from scipy import ndimage
 
 import daskrestore as dr
-from daskrestore._estimate.noise_model import Observation
-from daskrestore._estimate.scene import classify, star_width
+from daskrestore._data.exposure import Exposure
+from daskrestore._estimate.scene import classify
 from daskrestore._estimate.sky_noise import noise_by_band
 from daskrestore._io.read.inputs import read_image
+from daskrestore._models.sky.stars import star_width
 
 
-def model(pixels):
-    return Observation.of(read_image(pixels), tuple(range(pixels.ndim)))
+def exposures(pixels):
+    return [Exposure(read_image(pixels).source)]
 
 
 def noisy(pixels, sigma):
@@ -22,20 +23,20 @@ def noisy(pixels, sigma):
 
 @pytest.mark.parametrize("brightness", [0, 0.03, 1, 100])
 def test_skies_of_any_depth(brightness):
-    assert classify(model(dr.simulate(shape=200, brightness=brightness, sky=50).image.values)) == "sky"
+    assert classify(exposures(dr.simulate(shape=200, brightness=brightness, sky=50).image.values)) == "sky"
 
 
 @pytest.mark.parametrize("column", range(88, 112, 3))
 def test_a_cutout_of_one_source_is_a_sky_wherever_that_lies(column):
     y, x = np.mgrid[:100, :200]
-    assert classify(model(noisy(2000 * 0.5 ** (((y - 50) ** 2 + (x - column) ** 2) / 4), 1))) == "sky"
+    assert classify(exposures(noisy(2000 * 0.5 ** (((y - 50) ** 2 + (x - column) ** 2) / 4), 1))) == "sky"
 
 
 @pytest.mark.parametrize("name", ["camera", "moon", "text", "coins"])
 @pytest.mark.parametrize("sigma", [2, 25])
 def test_photographs(name, sigma):
     picture = ndimage.gaussian_filter(getattr(skimage.data, name)()[:256, :256].astype(float), 1.5)
-    assert classify(model(noisy(picture, sigma))) == "edges"
+    assert classify(exposures(noisy(picture, sigma))) == "edges"
 
 
 @pytest.mark.parametrize("shape", [(400,), (400, 1)])
@@ -55,16 +56,16 @@ def test_few_photons_are_a_sky_though_most_pixels_are_zero():
     psf, stars = dr.PSF.gaussian(4).array, np.zeros((128, 128))
     stars[[30, 70, 100], [90, 40, 60]] = 300
     mean = ndimage.convolve(stars, psf)
-    assert classify(model(np.random.default_rng(0).poisson(mean + 0.005)), psf) == "sky"
-    assert classify(model(mean), psf) == classify(model(mean.astype("f4")), psf) == "noiseless"
-    assert classify(model(ndimage.convolve(stars, box := np.ones((3, 3)))), box) == "noiseless"
+    assert classify(exposures(np.random.default_rng(0).poisson(mean + 0.005)), psf) == "sky"
+    assert classify(exposures(mean), psf) == classify(exposures(mean.astype("f4")), psf) == "noiseless"
+    assert classify(exposures(ndimage.convolve(stars, box := np.ones((3, 3)))), box) == "noiseless"
 
 
 def test_a_planet_a_drawing_and_a_volume():
     disc = 200.0 * (np.hypot(*np.mgrid[-64:64, -64:64]) < 25)
-    assert classify(model(noisy(ndimage.gaussian_filter(disc, 1.5), 2))) == "edges"
-    assert classify(model(disc)) == "noiseless"
-    assert classify(model(noisy(np.zeros((9, 9, 9)), 1))) == "stack"
+    assert classify(exposures(noisy(ndimage.gaussian_filter(disc, 1.5), 2))) == "edges"
+    assert classify(exposures(disc)) == "noiseless"
+    assert classify(exposures(noisy(np.zeros((9, 9, 9)), 1))) == "stack"
 
 
 @pytest.mark.parametrize(
@@ -77,13 +78,13 @@ def test_a_planet_a_drawing_and_a_volume():
     ],
 )
 def test_real_skies(name, data):
-    assert classify(model(dr.open_image(data / "sky" / name).values)) == "sky"
+    assert classify(exposures(dr.open_image(data / "sky" / name).values)) == "sky"
 
 
 @pytest.mark.parametrize("fwhm", [2.5, 6])
 def test_the_width_of_stars(fwhm):
     image = dr.simulate(shape=256, psf=f"gaussian:{fwhm}", brightness=3, subpixel=True).image.values
-    assert star_width(model(image), (None, None)) == pytest.approx(0.95 * fwhm, rel=0.15)
+    assert star_width(*exposures(image)) == pytest.approx(0.95 * fwhm, rel=0.15)
 
 
 @pytest.mark.parametrize("correlation", [0, 0.6])

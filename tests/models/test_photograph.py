@@ -60,7 +60,7 @@ def test_hedging_the_rim_keeps_a_black_mount_out_of_the_picture(monkeypatch):
     truth = camera(48)
     image = noisy(blurred(truth, "zero"), 2)
     hedged = dr.deconvolve(image, PSF).image
-    monkeypatch.setattr("daskrestore._models.photograph.model._rims", lambda model: [])
+    monkeypatch.setattr("daskrestore._models.photograph.filters._rims", lambda model: [])
     assert gain_db(truth, dr.deconvolve(image, PSF).image, hedged) > 0.25
 
 

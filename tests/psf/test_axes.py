@@ -9,7 +9,7 @@ from astropy.io import fits
 
 import daskrestore as dr
 from daskrestore import PSF, InputError, RestoreWarning
-from daskrestore._estimate.optics import Optics
+from daskrestore._data.optics import Optics
 from daskrestore._io.read.inputs import read_image
 from tests.psf.test_files import bell, miss
 

@@ -11,7 +11,7 @@ from astropy.nddata import NDData
 
 import daskrestore as dr
 from daskrestore import PSF, InputError, RestoreWarning
-from daskrestore._estimate.optics import Optics
+from daskrestore._data.optics import Optics
 from daskrestore._io.read.inputs import read_image
 from daskrestore._psf.grids import cropped_psf
 from tests.conftest import require

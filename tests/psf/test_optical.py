@@ -8,7 +8,7 @@ import tifffile
 from scipy import ndimage, signal, special
 
 from daskrestore import PSF, InputError, RestoreWarning
-from daskrestore._estimate.optics import Optics
+from daskrestore._data.optics import Optics
 from daskrestore._io.read.inputs import read_image
 from daskrestore._psf import as_psf
 from tests.conftest import require

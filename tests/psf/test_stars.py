@@ -4,8 +4,8 @@ import pytest
 from scipy import ndimage
 
 from daskrestore import InputError, deconvolve
-from daskrestore._estimate.noise_model import Observation
-from daskrestore._estimate.optics import Optics
+from daskrestore._data.observation import Observation
+from daskrestore._data.optics import Optics
 from daskrestore._io.derived import mapped
 from daskrestore._io.read.inputs import read_image
 from daskrestore._psf import PSF, as_psf

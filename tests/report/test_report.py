@@ -11,8 +11,8 @@ from scipy import ndimage
 
 import daskrestore as dr
 from daskrestore._base.boxes import whole
-from daskrestore._estimate.noise_model import Observation
-from daskrestore._estimate.optics import Optics
+from daskrestore._data.observation import Observation
+from daskrestore._data.optics import Optics
 from daskrestore._io.read.inputs import read_image
 from daskrestore._io.source import ArraySource
 from daskrestore._psf import target_kernel

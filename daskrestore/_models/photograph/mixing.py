@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._estimate.noise_model import Observation
+from ..._data.exposure import Exposure
 from ..._estimate.noise_pca import white_noise
-from ..._io.source import Index
 from ..._solvers.rounds import FilteredRounds
 from ..._tiles import Array, full, sample
 
@@ -16,13 +15,11 @@ _BIN = 4  # pixels along each axis that are averaged, so that noise does not hid
 _ALIKE = 0.5  # the mean correlation of the details: about 0.9 in photographs, and 0 for unrelated stains
 
 
-def are_alike(noise: Observation, indices: Sequence[Index]) -> bool:
+def are_alike(colours: Sequence[Exposure]) -> bool:
     """Whether these planes share their details. Even rows are compared with odd ones, whose noise is another."""
-    if noise.values.get("background") == "auto":
-        noise = noise.without("background")
-    boxes = [box for box, _ in noise.sample(indices[0], _SAMPLE, _SIDE)]
-    patches = [np.stack([noise.data(index).read(box) for index in indices]) for box in boxes]
-    count = len(indices)
+    boxes = [box for box, _ in colours[0].sample(_SAMPLE, _SIDE)]
+    patches = [np.stack([colour.good_pixels.read(box) for colour in colours]) for box in boxes]
+    count = len(colours)
     covariance = _covariance([np.concatenate([b[:, :-1:2], b[:, 1::2]]) for b in patches])[:count, count:]
     sizes, pairs = np.sqrt(np.maximum(np.diag(covariance), 0)), ~np.eye(count, dtype=bool)
     return bool(sizes.all() and (covariance / sizes / sizes[:, None])[pairs].mean() > _ALIKE)

@@ -1,159 +1,119 @@
-"""The prior "nonlocal": the scene is one that the denoiser of that name would leave alone.
+"""The model "nonlocal": the scene is one that the denoiser of that name would leave alone.
 
-That suits whatever has edges, lines and textures that recur nearby. The patch filter is for images, so in signals
-and volumes undecimated wavelet shrinkage takes its place.
+That suits whatever has edges, lines and textures that recur nearby.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.boxes import Box, grow, overlap, within
+from ..._base.boxes import Box, grow
 from ..._base.errors import warn
 from ..._base.method import Footprint, Reach
-from ..._denoisers.patches import PatchSearch, collaborate, stage_on_array
+from ..._base.options import integer
+from ..._data.data_term import DataTerm
+from ..._data.grid import Grid
 from ..._denoisers.repair import fill
-from ..._denoisers.wavelet_shrinkage import WaveletShrinkage
+from ..._estimate.choices import Choices
+from ..._estimate.data_noise import DataNoise
 from ..._estimate.noise import MOST_SUNKEN, sunken_part
-from ..._estimate.observation import DataTerm
 from ..._estimate.periodogram import Periodogram
 from ..._estimate.scene import is_signal
 from ..._objectives.losses import Poisson
 from ..._objectives.problem import Problem
 from ..._operators.base import input_layout
-from ..._operators.forward_model import ForwardModel
+from ..._psf import PSF
 from ..._tiles import Array, Field, Window, halo, map_tiles
-from ..classical.priors.base import Regulariser
-from ..classical.strength.strength_search import StrengthContext
-from .implicit import Implicit, ImplicitDenoiser
+from ..base import Fit, Model, ModelCost, Request
+from .filters import filter_for
+from .implicit import Implicit
+from .solver import HalfQuadratic
 
-_SEARCH = PatchSearch(stride=6, radius=12)  # sparse, since the references move from round to round
-_RIM = 8  # pixels inside the frame's edge, that are also filtered with no regard to what lies beyond it
+_ROUNDS = 10
 _MARGIN = 3  # of a part, in the filter's reaches; what its edges disturb has faded by then
 # Correlated noise forms patterns, which the filter would keep. Its level is raised by a power of the ratio in
 # which it exceeds the noise between neighbours, up to a limit.
 _PATTERNED, _MOST_PATTERNED = 2 / 3, 4.0
-_THRESHOLD = 1.25  # of the wavelet shrinkage, in noise levels
 
 
-class NonlocalPrior(Regulariser):
-    """`strength` multiplies the noise that is assumed."""
+class DataLevels(NamedTuple):
+    """As `Implicit` takes them."""
 
-    local = True
-
-    def __init__(self, model: ForwardModel) -> None:
-        super().__init__(model)
-        ndim = len(model.shape_in)
-        self.denoised: ImplicitDenoiser = partial(_collaborated, list(_rims(model)))
-        reach = _SEARCH.halo
-        if ndim != 2:
-            shrinkage = WaveletShrinkage.of("haar", None, ndim)
-            self.denoised, reach = partial(_shrunk, shrinkage), shrinkage.reach
-        self.footprint = Footprint(halo=(2 * reach,) * ndim)
-        self.reach = Reach((_MARGIN * reach,) * ndim, _SEARCH.lattice if ndim == 2 else 1)
-
-    def strength_unit(self, context: StrengthContext) -> float:
-        return 1.0
-
-    def choose_strength(self, context: StrengthContext) -> float:
-        return 1.0
-
-    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
-        prior = Implicit(self.denoised, *self._levels(context))
-        return replace(context.plain, prior=prior, strength=strength, origin=partial(self._start, context))
-
-    def chosen(self, context: StrengthContext) -> dict[str, Any]:
-        return {"sigma": self._levels(context)[0] * context.data.unit}
-
-    def _levels(self, context: StrengthContext) -> tuple[float, float, float]:
-        return context.plane.remember("levels", partial(_levels, context, self.model))
-
-    def _start(self, context: StrengthContext) -> Field:
-        """The data itself, with its holes filled, and mirrored into any margin."""
-        loss, model = context.data.loss, self.model
-        b = fill(loss.b, loss.good, context.data.mean) if isinstance(loss.good, Field) else loss.b
-        wider = np.subtract(model.shape_in, model.shape_out).tolist()
-        window = halo(b, model.margin, wider, "reflect")
-        scene = map_tiles(partial(_shifted, model.margin), window, out=input_layout(model, b.layout))
-        return scene / float(model.stamp.sum())
+    sigma: float
+    spread: float
+    mean_count: float = 0.0
 
 
-def _levels(context: StrengthContext, model: ForwardModel) -> tuple[float, float, float]:
-    """The noise, the spread and the mean count, from the sample."""
-    data = context.data
-    values = np.concatenate([b[weight > 0] for b, weight in data.patches], dtype=np.float64)
-    spread = float(values.std()) if values.size else 0.0
-    if not isinstance(data.loss, Poisson):
-        if context.plain.nonnegative and (part := sunken_part(data.patches, data.sigma)) > MOST_SUNKEN:
+@dataclass(frozen=True)
+class PhotographChoices(Choices):
+    levels: DataLevels
+    strength: float = 1.0
+
+
+class PhotographModel(Model[PhotographChoices]):
+    """`strength` multiplies the noise that is assumed. `rounds` counts those of fitting and denoising."""
+
+    choices = PhotographChoices
+    local = joins_colours = True
+
+    def __init__(self, request: Request, rounds: int = _ROUNDS) -> None:
+        super().__init__(request)
+        self.rounds = integer("rounds", rounds, least=2, most=1000)
+
+    def cost(self, grid: Grid, psf: PSF) -> ModelCost:
+        (_, reach, lattice), ndim = filter_for(grid.forward_model(psf)), len(grid.shape)
+        footprint = HalfQuadratic.footprint + Footprint(halo=(2 * reach,) * ndim)
+        return ModelCost(footprint, Reach((_MARGIN * reach,) * ndim, lattice))
+
+    def estimate(self, data: DataTerm) -> PhotographChoices:
+        noise = DataNoise(data)
+        values = np.concatenate([b[weight > 0] for b, weight in data.patches], dtype=np.float64)
+        spread = float(values.std()) if values.size else 0.0
+        if isinstance(data.loss, Poisson):
+            mean, gain = 1 / noise.least_squares.slope, data.exposure.gain
+            sigma = max(noise.least_squares.sigma, math.sqrt(mean / (gain * data.unit)) if gain else 0.0)
+            return PhotographChoices(DataLevels(sigma, spread, mean))
+        if self.request.nonnegative and (part := sunken_part(data.patches, noise.sigma)) > MOST_SUNKEN:
             warn(
                 f"The image lies well below zero over {part:.0%} of its area, so nonnegativity biases the result. "
                 "Pass nonnegative=False with prior='nonlocal', or the level of black as background."
             )
-        return data.known_sigma or _as_white(data, model), spread, 0.0
-    mean = 1 / data.noise.slope
-    gain = context.noise.value("gain", context.plane.index)
-    return max(data.noise.sigma, math.sqrt(mean / (gain * data.unit)) if gain else 0.0), spread, mean
+        return PhotographChoices(DataLevels(data.known_sigma or _as_white(data, noise.sigma), spread))
+
+    def build(self, data: DataTerm, choices: PhotographChoices) -> Fit[PhotographChoices]:
+        prior, strength = (
+            Implicit(filter_for(data.A)[0], *choices.levels),
+            self.request.strength_or(choices.strength),
+        )
+        problem: Problem[Any] = Problem(
+            data.A, data.loss, prior, strength, self.request.nonnegative, origin=partial(_start, data)
+        )
+        chosen = {"strength": strength, "sigma": choices.levels.sigma * data.unit}
+        return Fit(data, choices, problem, HalfQuadratic(problem, self.rounds), chosen)
 
 
-def _as_white(data: DataTerm, model: ForwardModel) -> float:
+def _as_white(data: DataTerm, sigma: float) -> float:
     """The white noise that does as much harm as the data's, which a camera or JPEG may have correlated.
 
     A signal has too few frequencies to tell such noise from its own peaks.
     """
-    if not data.sigma or is_signal(model.shape_out):
-        return data.sigma
-    amplified = Periodogram.of(data.patches, model).amplified_noise(data.sigma)
-    return amplified * min((amplified / data.sigma) ** _PATTERNED, _MOST_PATTERNED)
+    if not sigma or is_signal(data.A.shape_out):
+        return sigma
+    amplified = Periodogram.of(data.patches, data.A).amplified_noise(sigma)
+    return amplified * min((amplified / sigma) ** _PATTERNED, _MOST_PATTERNED)
+
+
+def _start(data: DataTerm) -> Field:
+    """The data itself, with its holes filled, and mirrored into any margin."""
+    loss, A = data.loss, data.A
+    b = fill(loss.b, loss.good, data.mean) if isinstance(loss.good, Field) else loss.b
+    window = halo(b, A.margin, np.subtract(A.shape_in, A.shape_out).tolist(), "reflect")
+    scene = map_tiles(partial(_shifted, A.margin), window, out=input_layout(A, b.layout))
+    return scene / float(A.stamp.sum())
 
 
 def _shifted(by: tuple[int, ...], box: Box, window: Window) -> Array:
     return window.read(grow(box, by, [-k for k in by]))
-
-
-def _rims(model: ForwardModel) -> Iterator[tuple[Box, Box]]:
-    """For each side of the frame that has a margin, its rim, and the strip twice as wide that is read for it."""
-    frame = model.frame
-    for axis, (span, n) in enumerate(zip(frame, model.shape_in, strict=True)):
-        widths = [min(width, span.stop - span.start) for width in (_RIM, 2 * _RIM)]
-        sides = [[slice(span.start, span.start + width) for width in widths]] * (span.start > 0)
-        sides += [[slice(span.stop - width, span.stop) for width in widths]] * (span.stop < n)
-        for side in sides:
-            rim, strip = ((*frame[:axis], part, *frame[axis + 1 :]) for part in side)
-            yield rim, strip
-
-
-def _collaborated(
-    rims: Sequence[tuple[Box, Box]], noisy: Field, variance: float, turn: int, guide: Field | None
-) -> Field:
-    sigma, shift = math.sqrt(variance), (turn, 2 * turn)
-    x = collaborate(noisy, sigma, search=_SEARCH, shift=shift, guide=guide)
-    if not rims:
-        return x
-    return map_tiles(partial(_hedged, rims, sigma, shift), x, halo(noisy, [2 * _SEARCH.halo] * 2))
-
-
-def _hedged(
-    rims: Sequence[tuple[Box, Box]], sigma: float, shift: tuple[int, int], box: Box, x: Array, noisy: Window
-) -> Array:
-    """The data cannot tell whether the scene runs on past the frame or ends there, as at a mount or a border.
-
-    A filter that assumes the first draws such a border into the picture, so a rim takes the mean of both answers.
-    """
-    x, reach = x.copy(), [2 * _SEARCH.halo] * 2
-    for rim, strip in rims:
-        if (kept := overlap(rim, box)) and (seen := overlap(grow(kept, reach, reach), strip)):
-            pixels, origin = noisy.read(seen), (seen[0].start + shift[0], seen[1].start + shift[1])
-            pilot = stage_on_array(pixels, sigma, None, _SEARCH, origin)
-            alone = stage_on_array(pixels, sigma, pilot, _SEARCH, origin, within(kept, seen))
-            x[within(kept, box)] = (x[within(kept, box)] + alone) / 2
-    return x
-
-
-def _shrunk(
-    shrinkage: WaveletShrinkage, noisy: Field, variance: float, turn: int, guide: Field | None
-) -> Field:
-    return shrinkage(noisy, _THRESHOLD**2 * variance)

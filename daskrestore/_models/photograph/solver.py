@@ -18,7 +18,6 @@ from typing import TypeVar, cast
 import numpy as np
 
 from ..._base.method import Footprint
-from ..._base.options import integer
 from ..._objectives.losses import Poisson, SmoothLoss
 from ..._objectives.problem import Problem
 from ..._solvers.rounds import FilteredRounds
@@ -30,7 +29,6 @@ V = TypeVar("V", bound=Value)
 
 _COUPLING = 0.35  # c; much less lets noise through the denoiser, and more loses texture
 _MOMENTUM = 0.5  # m; it does as much as twice the rounds
-_ROUNDS = 10
 _FIRST_LEVEL = 3.0  # times the spread
 _LAST_LEVEL = 2.0  # times the noise
 _LEAST_NOISE = 1e-5  # of the spread; single precision holds no finer level
@@ -54,10 +52,10 @@ class HalfQuadratic(FilteredRounds[HalfQuadraticState]):
     footprint = Footprint(peak_arrays=20, state_arrays=2)
     local = True
 
-    def __init__(self, problem: Problem[SmoothLoss], rounds: int = _ROUNDS) -> None:
+    def __init__(self, problem: Problem[SmoothLoss], rounds: int) -> None:
         assert isinstance(problem.prior, Implicit)
         self.problem, self.prior, self.loss = problem, problem.prior, problem.loss
-        self.iterations = self.rounds = integer("rounds", rounds, least=2, most=1000)
+        self.iterations = self.rounds = rounds
         self.gain = float(problem.model.stamp.sum())  # from the scene's units to the data's
         self.sigma = max(problem.strength * self.prior.sigma, _LEAST_NOISE * self.prior.spread)
 

@@ -1,65 +1,69 @@
 """The denoiser "multiscale": fit the sky's model through a PSF a little sharper than its stars, and blur it."""
 
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
 
-from ..._base.boxes import Shape
-from ..._base.method import Method
 from ..._base.options import number
-from ..._estimate.noise_model import Observation
-from ..._estimate.observation import DataTerm
-from ..._estimate.scene import classify, star_width
-from ..._objectives.problem import Problem
-from ..._operators.forward_model import ForwardModel
+from ..._data.data_term import DataTerm
+from ..._data.grid import Grid
+from ..._estimate.scene import classify
 from ..._operators.smoothing import smoothed
 from ..._psf import PSF
 from ..._tiles import Field, maximum, square
-from ..._tiles.piece import Piece
-from ..classical.strength.strength_search import StrengthContext
-from .atoms import WeightedSquares
-from .model import MultiscalePrior
-from .solver import ScaledFista
+from ..base import Fit, Model, ModelCost, Request
+from .model import SkyChoices, SkyModel
+from .stars import star_width
+from .weights import MISFIT
 
 _SHARPER = 0.9  # the PSF's width over the stars', so that the model can fit a star wherever it lies
-_MISFIT = 4.0  # a local mean square of the residual, over its variance, beyond which it is signal
 
 
-class MultiscaleDenoiser(Method):
+@dataclass(frozen=True, kw_only=True)
+class SkyDenoisingChoices(SkyChoices):
+    scene: str
+    fwhm: float | None = None  # of the stars, unless the user has given it
+
+
+class SkyDenoising(Model[SkyDenoisingChoices]):
     """`fwhm` is the width of the image's stars, which by default is measured."""
 
+    choices = SkyDenoisingChoices
     local = True
+    needs_totals = False
 
-    def __init__(self, shape: Shape, fwhm: float | None = None) -> None:
-        self.shape, self.fwhm = shape, None if fwhm is None else number("fwhm", fwhm, above=0, most=100)
-        prior = MultiscalePrior(self._model(1.0))
-        self.footprint, self.reach = ScaledFista.footprint + prior.footprint, prior.reach
+    def __init__(self, request: Request, fwhm: float | None = None) -> None:
+        super().__init__(request)
+        self.fwhm = None if fwhm is None else number("fwhm", fwhm, above=0, most=100)
+        self.sky_model = SkyModel(request, points=False)
 
-    def build_problem(
-        self, noise: Observation, data: DataTerm, plane: Piece, strength: float | None
-    ) -> tuple[ScaledFista, Any, dict[str, Any]]:
-        """The solver, the function from its solution to the image, and what was chosen."""
-        fwhm = self.fwhm or plane.remember("fwhm", partial(star_width, noise, plane.index))
-        model = self._model(_SHARPER * fwhm)
-        prior = MultiscalePrior(model, points=False)
-        context = StrengthContext(
-            Problem(model, data.loss), data, ScaledFista, not strength, noise, plane, None
-        )
-        strength = prior.choose_strength(context) if strength is None else strength
-        problem: Problem[WeightedSquares] = prior.build_problem(context, strength)
+    def cost(self, grid: Grid, psf: None) -> ModelCost:
+        return self.sky_model.cost(grid, PSF.gaussian(1.0, ndim=len(grid.shape)))
 
-        noiseless = plane.remember("scene", partial(classify, noise, None, plane.index)) == "noiseless"
+    def estimate(self, data: DataTerm) -> SkyDenoisingChoices:
+        fwhm = self.fwhm or star_width(data.exposure)
+        statistics = self.sky_model.estimate(_through_stars(data, fwhm)).statistics
+        return SkyDenoisingChoices(statistics, scene=classify([data.exposure]), fwhm=fwhm)
 
-        def to_image(x: Field) -> Field:
-            """What the model plainly fails to fit, such as a cosmic ray or a spike, stays as it was."""
-            y = model @ x
-            fitted = y + prior.sky(context)()
-            residual = (data.loss.b - fitted) * data.loss.good
-            misfit = smoothed(square(residual) * problem.loss.noise_weight(model, y), 2)
-            kept = maximum(1 - _MISFIT / maximum(misfit, _MISFIT), problem.loss.weight <= 0)
-            return fitted + (residual if noiseless else kept * residual)
+    def build(self, data: DataTerm, choices: SkyDenoisingChoices) -> Fit[SkyDenoisingChoices]:
+        fwhm = self.fwhm or choices.fwhm
+        assert fwhm
+        fit = self.sky_model.build(_through_stars(data, fwhm), choices)
+        chosen = {"sigma": fit.chosen["sigma"], "strength": fit.chosen["strength"], "fwhm": fwhm}
+        return Fit(replace(data, loss_unit=1.0), choices, fit.problem, fit.solver, chosen)
 
-        chosen = prior.chosen(context)
-        return ScaledFista(problem), to_image, {"sigma": chosen["sigma"], "strength": strength, "fwhm": fwhm}
+    def finish(self, fit: Fit[SkyDenoisingChoices], x: Field) -> Field:
+        """What the model plainly fails to fit, such as a cosmic ray or a spike, stays as it was."""
+        A, loss, given = fit.problem.A, fit.problem.loss, fit.data.loss
+        y = A @ x
+        fitted: Field = y + fit.choices.statistics.sky(fit.data)
+        residual = (given.b - fitted) * given.good
+        misfit = smoothed(square(residual) * loss.noise_weight(A, y), 2)
+        kept = maximum(1 - MISFIT / maximum(misfit, MISFIT), 1 - loss.measured)
+        return fitted + (residual if fit.choices.scene == "noiseless" else kept * residual)
 
-    def _model(self, fwhm: float) -> ForwardModel:
-        return ForwardModel(PSF.gaussian(fwhm, ndim=len(self.shape)), self.shape, "unknown")
+    def residual(self, fit: Fit[SkyDenoisingChoices], x: Field) -> Field:
+        return fit.data.loss.residual(self.finish(fit, x))
+
+
+def _through_stars(data: DataTerm, fwhm: float) -> DataTerm:
+    psf = PSF.gaussian(_SHARPER * fwhm, ndim=len(data.grid.shape))
+    return replace(data, exposure=replace(data.exposure, psf=psf))

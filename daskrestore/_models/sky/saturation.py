@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..._base.boxes import Box, extent, grow, overlap, whole, within
 from ..._base.masks import dilated
 from ..._psf import width
-from ..._tiles import Array, Field, Window, halo, map_tiles, memory
+from ..._tiles import Array, Field, Value, Window, halo, largest, map_tiles, memory
 from .moffat_core import MOST_WINGS, SPILL, fit_moffat_core
 
 # What is lost.
@@ -32,15 +32,15 @@ _MOST_DOUBT = 300.0  # standard deviations; smaller weights would be lost in an 
 REACH = _WIDEST + MOST_WINGS + 4 * SPILL
 
 
-def repaired(image: Field, light: Field, weight: Field, stamp: Array) -> tuple[Field, Field]:
-    """The light above the sky and its weights, with Moffat cores where an image's cores are lost.
+def repaired(image: Field, light: Field, weight: Field, stamp: Array) -> tuple[Field, Field, Value]:
+    """The light above the sky, with Moffat cores where an image's own are lost; its weights; and 1 in those cores.
 
-    Such a core is no narrower than the PSF's stamp. Its weight is given as negative, to tell it from data.
+    Such a core is no narrower than the PSF's stamp. If there is none, the flags are a number, and take no memory.
     """
     windows = (halo(each, (REACH, REACH)) for each in (image, light, weight))
     fwhm = math.sqrt(math.prod(width.fwhm(line) for line in width.cuts(stamp)))
-    b, w = map_tiles(partial(_repair, fwhm), *windows, out=[light.layout] * 2)
-    return b, w
+    light, weight, guessed = map_tiles(partial(_repair, fwhm), *windows, out=[light.layout] * 3)
+    return light, weight, guessed if float(largest(guessed)) else 0.0
 
 
 def _repair(fwhm: float, box: Box, *windows: Window) -> list[Array]:
@@ -52,17 +52,19 @@ def _repair(fwhm: float, box: Box, *windows: Window) -> list[Array]:
     near, weights = (sliding_window_view(each, (5, 5))[rows, columns] for each in (image, weight))
     ties = near == near[:, 2:3, 2:3]
     flat = (near <= near[:, 2:3, 2:3]).all((1, 2)) & (ties.sum((1, 2)) >= _TIES)
-    framed = np.zeros(weight.shape, bool)
+    framed, guessed = np.zeros((2, *weight.shape), bool)
     framed[frame := within(overlap(around, whole(windows[0].shape)) or box, around)] = True
     if flat.any() or not weights[sliding_window_view(framed, (5, 5))[rows, columns]].all():
         clipped, (patch, down, across) = np.zeros_like(framed), np.nonzero(ties & flat[:, None, None])
         clipped[rows[patch] + down, columns[patch] + across] = True
-        light[frame], weight[frame] = _mended(light[frame], weight[frame], clipped[frame], fwhm)
-    return [memory.contiguous(each[within(box, around)], each.dtype) for each in (light, weight)]
+        light[frame], weight[frame], guessed[frame] = _mended(
+            light[frame], weight[frame], clipped[frame], fwhm
+        )
+    return [memory.contiguous(each[within(box, around)], light.dtype) for each in (light, weight, guessed)]
 
 
-def _mended(light: Array, weight: Array, clipped: Array, fwhm: float) -> tuple[Array, Array]:
-    """New light and weights. Bad pixels that are not `thick`, such as a hot column, hide no core."""
+def _mended(light: Array, weight: Array, clipped: Array, fwhm: float) -> tuple[Array, Array, Array]:
+    """New light and weights, and the guessed pixels. A thin bad line, such as a hot column, hides no core."""
     from scipy import ndimage
 
     bad = (weight == 0) | clipped
@@ -81,8 +83,8 @@ def _mended(light: Array, weight: Array, clipped: Array, fwhm: float) -> tuple[A
             own = np.where(hole, np.hypot(sigma, _CORE_DOUBT * profile), wings)
             doubt[part] = np.maximum(doubt[part], np.minimum(own, _MOST_DOUBT * sigma))
     new_weight = np.where(lost, 0, weight / (1 + weight * doubt**2))
-    new_weight[guessed] = -(doubt[guessed] ** -2)
-    return np.where(new_weight != 0, new_light, 0), new_weight
+    new_weight[guessed] = doubt[guessed] ** -2
+    return np.where(new_weight != 0, new_light, 0), new_weight, guessed
 
 
 def _spilt(light: Array, significance: Array, bad: Array) -> Array:

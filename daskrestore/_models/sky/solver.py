@@ -27,8 +27,9 @@ from ..._operators.smoothing import smoothed
 from ..._solvers.base import LocalSolver, PendingStep
 from ..._solvers.state import State
 from ..._tiles import Array, Field, Reduction, dot, evaluate, full, map_tiles, maximum, submit
-from .atoms import Atoms, WeightedSquares
+from .atoms import Atoms
 from .pyramid import Levels
+from .weights import WeightedSquares
 
 # The schedule, in steps. Sources must have sharpened before their penalty falls or their misfit is judged.
 _EARLY, _EVERY = 3, 10  # the steps are renewed at each of the first few, and then at this interval

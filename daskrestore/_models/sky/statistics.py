@@ -1,54 +1,58 @@
-"""What the multiscale model must know of a whole plane, from a bounded sample of its file.
+"""What the sky's model must know of a whole plane, from a bounded sample of its file.
 
-A survey needs no tiles and no sum over the image, so any part of the plane can then be solved by itself.
+That needs no tiles and no sum over the image, so any part of the plane can then be solved by itself.
 """
 
 import math
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..._base.boxes import Shape
-from ..._estimate.background import Sky
+from ..._data.data_term import DataTerm
+from ..._data.exposure import Exposure
+from ..._estimate.background import Sky, sky_under
+from ..._estimate.choices import Choices
 from ..._estimate.noise import Patches
-from ..._estimate.noise_model import Observation
-from ..._estimate.scene import is_of_points
 from ..._estimate.sky_noise import lone_count, noise_by_band, photon_slope
-from ..._io.source import Index
-from ..._tiles import Array
+from ..._tiles import Array, Field
 from .pyramid import Pyramid
+from .stars import is_of_points
 
 _SAMPLE, _SIDE = 1 << 19, 128  # pixels in all, and along the side of a patch
 _LEAST_NOISE = 1e-6  # of the sample's peak: about an FFT's rounding in single precision
 _LEAST_PHOTONS = 0.5  # the least noise, where a photon's height is known; a lone one is then no source
 _GAP = 16  # pixels, that fit between the stars of a crowded field
-_GAP_SHARE, _GAP_SIGMAS = 0.02, 2.05  # so small a share of noise falls below so many standard deviations
+_GAP_SHARE = 0.02  # of the sample, that is taken to lie in such gaps
+_GAP_SIGMAS = 2.05  # the quantile of normal noise for that share
 _MOST_OVERSTATED = 6  # a stated error that is so far above the measured one gives only relative weights
 
 
 @dataclass(frozen=True)
-class SkyStatistics:
+class SkyStatistics(Choices):
     """In the image's units. The variance of a pixel is sigma^2 / weight + photon * light.
 
-    The weight is one over the stated variance if the survey is `weighted`, and otherwise 1.
+    The weight is one over the stated variance if they are `weighted`, and otherwise 1.
     """
+
+    stored_as: ClassVar = {"noise_by_scale": "colour"}
 
     mesh: list[Any]  # the sky's levels, for `Sky`
     weighted: bool
     typical: float  # the median weight
     sigma: float
-    colour: list[float]  # for each band of the starlet, the white noise that is as strong there, over sigma
+    noise_by_scale: list[float]  # for each starlet band, the white noise that is as strong there, over sigma
     photon: float
     points: bool  # whether most of the light is in points
 
     @classmethod
-    def of(cls, noise: Observation, index: Index, weighted: bool, stamp: Array) -> "SkyStatistics":
-        shape = noise.plane_shape
+    def of(cls, exposure: Exposure, weighted: bool, stamp: Array) -> "SkyStatistics":
+        shape = exposure.shape
         sky = Sky(np.zeros((1,) * len(shape)), shape, np.dtype(np.float64))
-        if noise.values.get("background") != "auto":
-            sky = noise.sky(index)
-        sample = noise.sample(index, _SAMPLE, _SIDE)
+        if not exposure.automatic_background:
+            sky = sky_under(exposure)
+        sample = exposure.sample(_SAMPLE, _SIDE)
 
         def less(sky: Sky) -> Patches:
             return [
@@ -63,14 +67,14 @@ class SkyStatistics:
         levels = np.array(noise_by_band(patches))
         if weighted and not 0 < _MOST_OVERSTATED * levels.max() <= 1:
             levels = np.maximum(levels, 1)
-        gain = noise.value("gain", index)
+        gain = exposure.gain
         peak = max(float(np.abs(b * np.sqrt(weight)).max()) for b, weight in patches)
         count = 1 / gain if gain else lone_count([patch for _, patch in sample]) * typical**0.5
         least = max(_LEAST_NOISE * peak, _LEAST_PHOTONS * count)
         levels = np.maximum(levels, least or float(not levels.any()))
         shares = -np.diff([*np.square(_band_gains(patches[0][0].shape, len(levels))), 0])
         sigma = math.sqrt(shares @ levels**2)
-        if noise.values.get("background") != "auto":
+        if not exposure.automatic_background:
             sky = _flattened(sky, sigma / math.sqrt(typical))
             sky = replace(sky, mesh=sky.mesh - _above_the_gaps(less(sky), levels[min(1, len(levels) - 1)]))
             patches = less(sky)
@@ -78,16 +82,14 @@ class SkyStatistics:
         points = is_of_points(patches, levels.tolist(), stamp)
         return cls(sky.mesh.tolist(), weighted, typical, sigma, (levels / sigma).tolist(), photon, points)
 
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+    def sky(self, data: DataTerm) -> Field:
+        """The smooth sky under a piece, as it is in the data, in the data term's units."""
+        return data.piece.load(Sky(np.array(self.mesh), data.exposure.shape, data.piece.dtype)) / data.unit
 
-    def sky(self, shape: Shape, dtype: np.dtype[Any]) -> Sky:
-        return Sky(np.array(self.mesh), shape, dtype)
-
-    def colour_at(self, gains: list[float], shape: Shape) -> tuple[float, ...]:
-        """The `colour` that low-pass filters of unit sum see, given their norms."""
-        known = -np.log(_band_gains(shape, len(self.colour)))
-        return tuple(np.exp(np.interp(-np.log(gains), known, np.log(self.colour))).tolist())
+    def noise_through(self, gains: list[float], shape: Shape) -> tuple[float, ...]:
+        """The noise that low-pass filters of unit sum pass, over that of white noise, given their norms."""
+        known = -np.log(_band_gains(shape, len(self.noise_by_scale)))
+        return tuple(np.exp(np.interp(-np.log(gains), known, np.log(self.noise_by_scale))).tolist())
 
 
 def _flattened(sky: Sky, sigma: float) -> Sky:

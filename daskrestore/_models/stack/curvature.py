@@ -8,6 +8,7 @@ import numpy as np
 from ..._base.boundary import Mode
 from ..._base.boxes import Box, around, extent, grow, overlap, split, within
 from ..._kernels.curvature import REACH, blur_inside, descend
+from ..._objectives.losses import PhotonLimited
 from ..._objectives.priors import Prior
 from ..._operators.forward_model import ForwardModel
 from ..._operators.smoothing import smoothed
@@ -26,7 +27,6 @@ from ..._tiles import (
     threads,
     total,
 )
-from ..sky.atoms import WeightedSquares
 
 _REWEIGHTING = 0.05  # the signal-to-noise ratio of the local detail at which the penalty has halved
 _KNEE = 0.1  # of the brightness plus the noise; a smaller second difference is penalised by its square
@@ -38,18 +38,18 @@ _BLOCK = 1 << 19  # voxels, whose working arrays stay in the shared cache
 
 
 @dataclass(frozen=True, kw_only=True)
-class CameraNoise(WeightedSquares):
-    """The quasi-likelihood of a variance that grows with the light. Without read noise it is Poisson's."""
+class QuasiLikelihood(PhotonLimited):
+    """That of a variance that grows with the light. Without read noise it is Poisson's."""
 
     def gradient(self, y: Field) -> Field:
-        return (y - self.b) * self._under(y)
+        return (y - self.b) * self.weight_under(y)
 
     def expected(self) -> tuple[Field, Field]:
         """The weights by the data's own light; and the weight times the light, for a fit that is a little high."""
         light = maximum(smoothed(self.b, 2) / maximum(smoothed(self.weight > 0, 2), _LEAST_SEEN), 0)
-        weight = self._under(light)
+        weight = self.weight_under(light)
         high = maximum(light, self.b) + 1 / sqrt(weight + (weight <= 0))
-        return weight, high * self._under(high)
+        return weight, high * self.weight_under(high)
 
 
 class Curvature(Prior):
@@ -60,7 +60,9 @@ class Curvature(Prior):
     coefficients that are never negative, and the scene is these under a narrow blur, which rules out lone voxels.
     """
 
-    def __init__(self, model: ForwardModel, loss: CameraNoise, sieve: float, dark: float, steps: int) -> None:
+    def __init__(
+        self, model: ForwardModel, loss: QuasiLikelihood, sieve: float, dark: float, steps: int
+    ) -> None:
         """`sieve` is that blur's variance, `dark` the noise of a dark voxel, and `steps` the usual count."""
         self.model, self.sieve, self.steps = model, sieve, steps
         long = [float(n > 1) for n in model.shape_in]

@@ -7,7 +7,7 @@ from ..._objectives.problem import Problem
 from ..._solvers.base import PendingStep
 from ..._solvers.nonnegative.rl_momentum import Momentum, MomentumState
 from ..._tiles import Field, Reduction, dot
-from .curvature import CameraNoise, Curvature
+from .curvature import Curvature, QuasiLikelihood
 
 _HEAD_START = 3  # steps' worth of momentum, since the first steps of the penalised form are far too short
 _EVERY = 5  # steps, between renewals of the penalty's gradients
@@ -20,7 +20,7 @@ class PenalisedRl(Momentum):
     tol = 1e-3
     head_start = _HEAD_START
 
-    def __init__(self, problem: Problem[CameraNoise]) -> None:
+    def __init__(self, problem: Problem[QuasiLikelihood]) -> None:
         assert isinstance(problem.prior, Curvature)
         self.problem, self.prior, self.iterations = problem, problem.prior, problem.prior.steps
 

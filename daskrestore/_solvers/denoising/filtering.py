@@ -118,6 +118,8 @@ def _nonlocal(search: PatchSearch, noisy: Field, variance: Value, guide: Field |
 
 
 class NonlocalDenoiser(_FilterDenoiser):
+    joins_colours = True
+
     def __init__(self, shape: Shape, quick: bool = False) -> None:
         super().__init__(shape)
         search = QUICK if flag("quick", quick) else THOROUGH

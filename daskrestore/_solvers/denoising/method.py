@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from ..._base.boxes import Shape
-from ..._base.method import Method
+from ..._base.method import Method, Reach
 from ..._objectives.denoising import DenoisingProblem
 from ..base import Solver
 
@@ -16,6 +16,7 @@ class Denoiser(Method, ABC):
     same thing in other units, or for the epigraph a function of it.
     """
 
+    reach = Reach(())
     follows_light = False  # whether it is given a camera's noise, as a variance at each pixel
 
     def __init__(self, shape: Shape) -> None:

@@ -10,14 +10,14 @@ from ...._objectives.priors import L2
 from ...._objectives.problem import Problem
 from ...._operators.forward_model import ForwardModel
 from ..strength.strength_search import Scales, StrengthContext, best_strength
-from .base import Regulariser
+from .penalty import Penalty
 
 _BREAK_EVEN = 10.0  # high, since these priors hold down the frequencies that the blur hides like any others
 _AMPLE = 80.0  # times the ratio of noise to signal, which would suit a white scene
 _FLOOR = 1e-6  # of the data's mean magnitude
 
 
-class L2Prior(Regulariser):
+class L2Prior(Penalty):
     """Half the squared norm."""
 
     degree = 2
@@ -32,7 +32,7 @@ class L2Prior(Regulariser):
         return replace(context.plain, prior=L2(), strength=strength)
 
 
-class EntropyPrior(Regulariser):
+class EntropyPrior(Penalty):
     """The sum of x log(x / reference), with `reference` in the image's units.
 
     With a given strength the reference is 1, which makes it the sum of x log x. That depends on the units,

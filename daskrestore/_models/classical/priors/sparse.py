@@ -1,6 +1,5 @@
 """The priors "l1", "wavelet" and "starlet": few pixels, or few coefficients, are not zero."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,10 +14,10 @@ from ...._operators.forward_model import ForwardModel, effective_width
 from ...._operators.matrix import ScaledColumns
 from ...._operators.starlet import Starlet, details_only, noise_gains
 from ...._operators.wavelet import Wavelet, bands_of, by_band
-from ...._tiles import Field, maximum
+from ...._tiles import maximum
 from ..strength.strength_search import StrengthContext
 from ..strength.wavelet_sure import band_gains, least_risk, pixel_noise
-from .base import Regulariser
+from .penalty import Penalty
 
 _WAVELET = "sym4"
 _MOST_SCALE = 4.0  # a wavelet that an edge cuts has more gain than its band, and would shorten every step
@@ -27,17 +26,17 @@ _SPECKLESS = 1.5  # a lone pixel costs the starlet prior about twice its height,
 _REDUNDANCY = 2.0  # the starlet prior's strength over the wavelet prior's
 
 
-class L1Prior(Regulariser):
+class L1Prior(Penalty):
     """The sum of the pixels' magnitudes."""
 
     def choose_strength(self, context: StrengthContext) -> float:
-        return _SIGNIFICANCE * pixel_noise(context.data.noise, self.model)
+        return _SIGNIFICANCE * pixel_noise(context.noise.least_squares, self.model)
 
     def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
         return replace(context.plain, prior=L1(), strength=strength)
 
 
-class WaveletPrior(Regulariser):
+class WaveletPrior(Penalty):
     """The sum of the magnitudes of the details in an orthogonal wavelet basis.
 
     The unknowns are the coefficients, each over a scale that makes up for some of what the blur takes from
@@ -59,7 +58,7 @@ class WaveletPrior(Regulariser):
         self.penalize_coarse = flag("penalize_coarse", penalize_coarse)
 
     def choose_strength(self, context: StrengthContext) -> float:
-        return least_risk(context.data.noise, self.model, self.W)
+        return least_risk(context.noise.least_squares, self.model, self.W)
 
     def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
         plain, W = context.plain, self.W
@@ -70,14 +69,11 @@ class WaveletPrior(Regulariser):
             prior=L1(weight),
             strength=strength,
             origin=lambda: W @ plain.start(),  # it is flat, so it has no details to scale
+            synthesis=lambda x: W.T @ (x * maximum(by_band(W, self._weights, x), 1)),
         )
 
     def chosen(self, context: StrengthContext) -> dict[str, Any]:
         return {"wavelet": self.W.wavelet, "levels": self.W.levels}
-
-    def restoration(self, context: StrengthContext) -> Callable[[Field], Field]:
-        framed = super().restoration(context)
-        return lambda x: framed(self.W.T @ (x * maximum(by_band(self.W, self._weights, x), 1)))
 
     @cached_property
     def _weights(self) -> list[float]:
@@ -93,7 +89,7 @@ def _levels_past(model: ForwardModel) -> int:
     return min(int(2 * effective_width(model.stamp)), max(model.shape_in)).bit_length() - 1
 
 
-class StarletPrior(Regulariser):
+class StarletPrior(Penalty):
     """The sum of the magnitudes of the starlet's details, each scale weighted by its share of white noise."""
 
     def __init__(self, model: ForwardModel, levels: int | None = None) -> None:
@@ -102,7 +98,7 @@ class StarletPrior(Regulariser):
         self.footprint = Footprint(4, 4) * self.S.levels
 
     def choose_strength(self, context: StrengthContext) -> float:
-        noise = context.data.noise
+        noise = context.noise.least_squares
         smooth = _REDUNDANCY * least_risk(noise, self.model, WaveletPrior(self.model).W)
         return max(smooth, _SPECKLESS * pixel_noise(noise, self.model))
 

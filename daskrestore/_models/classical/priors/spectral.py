@@ -17,14 +17,14 @@ from ...._operators.forward_model import ForwardModel
 from ...._operators.fourier import FourierTransform, Frequencies, Symbol
 from ...._tiles import Array
 from ..strength.strength_search import StrengthContext
-from .base import Regulariser
+from .penalty import Penalty
 
 _PENALTIES = {"identity": identity, "laplacian": laplacian}
 _LEAST_RATIO = 1e-5  # of the noise's variance to the image's
 _MOST_RATIO = 1e24  # of noise to signal: it stands for infinity, and its square root is still a float32
 
 
-class TikhonovPrior(Regulariser):
+class TikhonovPrior(Penalty):
     """Half the squared norm of x or of its Laplacian. `criterion` chooses the strength."""
 
     degree = 2
@@ -40,7 +40,9 @@ class TikhonovPrior(Regulariser):
         if self.criterion == "gcv":
             strength = spectrum.cross_validation(self.symbol)
         else:
-            strength = spectrum.discrepancy(self.symbol, data.known_sigma or spectrum.noise_level(data.sigma))
+            strength = spectrum.discrepancy(
+                self.symbol, data.known_sigma or spectrum.noise_level(context.noise.sigma)
+            )
         power = float(np.mean(np.square(data.patches[0][0])))
         return max(strength, _least_noise(context, self.model) / power) if power else strength
 
@@ -48,7 +50,7 @@ class TikhonovPrior(Regulariser):
         return _posed(context, self.model, self.symbol, strength)
 
 
-class WienerPrior(Regulariser):
+class WienerPrior(Penalty):
     """The penalty S_n / S_f at each frequency. The strength is the parametric filter's gamma, by default 1.
 
     A spectrum is a number or an array in the order of `numpy.fft.fftn`, and is |FFT|^2 over the number of
@@ -76,7 +78,7 @@ class WienerPrior(Regulariser):
         )
         if signal is None or noise is None:
             spectrum = Periodogram.of(data.patches, self.model)
-            fit = spectrum.matern(data.sigma)
+            fit = spectrum.matern(context.noise.sigma)
             if fit is None:
                 return _posed(context, self.model, identity, 0.0)
             variance = data.known_sigma**2 / spectrum.weight if data.known_sigma else fit.noise

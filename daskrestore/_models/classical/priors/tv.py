@@ -10,12 +10,12 @@ from ...._objectives.problem import Problem
 from ...._operators.forward_model import ForwardModel
 from ...._operators.gradient import Gradient
 from ..strength.strength_search import Scales, StrengthContext, best_strength
-from .base import Regulariser
+from .penalty import Penalty
 
 _BREAK_EVEN = 2.8  # for `best_strength`; a little above the best fit's 2, since flat parts hide little noise
 
 
-class TvPrior(Regulariser):
+class TvPrior(Penalty):
     """The sum over the pixels of the length of the gradient."""
 
     def __init__(self, model: ForwardModel) -> None:

@@ -14,18 +14,16 @@ from typing import Any
 import numpy as np
 
 from ...._base.boxes import Shape, split, whole
+from ...._data.data_term import DataTerm
+from ...._estimate.data_noise import DataNoise
 from ...._estimate.noise import noise_level, photon_weights
-from ...._estimate.noise_model import Observation
-from ...._estimate.observation import DataTerm
 from ...._objectives.losses import Loss, Poisson
 from ...._objectives.priors import Prior
 from ...._objectives.problem import Problem
 from ...._objectives.robust import L1Loss, LinfLoss
 from ...._operators.forward_model import ForwardModel
-from ...._solvers.base import Solver
 from ...._solvers.splitting.primal_dual import PrimalDual, PrimalDualState
 from ...._tiles import Array, even_tile, full, gather, load
-from ...._tiles.piece import Piece
 from .trial_sample import small_copy
 
 _RUNG = 2.5  # the ratio of neighbouring strengths
@@ -44,11 +42,8 @@ class StrengthContext:
 
     plain: Problem[Any]  # with no prior
     data: DataTerm
-    solver: Callable[[Problem[Any]], Solver[Any]]  # the method that will run, for trial runs
+    noise: DataNoise
     automatic: bool  # whether the strength is left to the prior
-    noise: Observation  # these three are in the user's units
-    plane: Piece
-    target_fwhm: Any
 
 
 @dataclass(frozen=True)
@@ -168,5 +163,7 @@ def _local_variance(context: StrengthContext, b: Array, root: Array) -> Array:
     for box in split(whole(b.shape), even_tile(b.shape, max(_BLOCK, 8**b.ndim))):
         variance[box] = (noise_level([(b[box], root[box] ** 2)]) or overall) ** 2
     if not isinstance(data.loss, Poisson) and (white := noise_level(data.patches)):
-        variance *= data.scatter(context.plain.nonnegative) / white**2  # more than 1 for correlated noise
+        variance *= (
+            context.noise.scatter(context.plain.nonnegative) / white**2
+        )  # more than 1 for correlated noise
     return np.maximum(variance, (_LEAST_NOISE * data.magnitude) ** 2)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...._base.boxes import Box, Shape
 from ...._denoisers.repair import nearest_filled
-from ...._estimate.observation import Noise
+from ...._estimate.data_noise import GaussianEquivalent
 from ...._operators.forward_model import ForwardModel
 from ...._operators.wavelet import Band, Wavelet, bands_of, resized
 from ...._tiles import Array
@@ -22,7 +22,7 @@ _PROBE_PIXELS = 1 << 16  # of the white noise from which the bands' gains are me
 _CANDIDATES = np.geomspace(1e-4, 40, 200)  # thresholds in sigmas, for the band of most gain
 
 
-def pixel_noise(noise: Noise, model: ForwardModel) -> float:
+def pixel_noise(noise: GaussianEquivalent, model: ForwardModel) -> float:
     """The standard deviation that noise gives the loss's gradient at one pixel."""
     return noise.sigma * noise.slope * float(np.linalg.norm(model.stamp))
 
@@ -37,7 +37,7 @@ def band_gains(model: ForwardModel, W: Wavelet) -> dict[tuple[int, str], float]:
     return {key: float(np.sqrt(np.mean(part**2))) for key, part in parts.items() if part.any()}
 
 
-def least_risk(noise: Noise, model: ForwardModel, W: Wavelet) -> float:
+def least_risk(noise: GaussianEquivalent, model: ForwardModel, W: Wavelet) -> float:
     """The best strength for the details in an orthogonal wavelet basis."""
     gains, W = band_gains(model, W), resized(W, noise.patches[0][0].shape)
     bands = [(band, gain) for band in bands_of(W)[1:] if (gain := gains.get((band.level, band.kind)))]

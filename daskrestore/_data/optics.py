@@ -18,7 +18,7 @@ from .._psf.pedestal import check_floor
 from .._psf.planes import Axes, aligned, blurred_axes, by_plane, check_blurred, named_axes
 from .._psf.spec import bead_file, means_stars, named, stored_psf
 from .._psf.stored import Stored
-from .noise_model import Observation
+from .observation import Observation
 
 
 @dataclass(frozen=True)
@@ -67,17 +67,18 @@ class Optics:
         return cls(image, axes, psfs, _listed_along(image, axes, len(psfs)) if along is None else along)
 
     @classmethod
-    def from_stars(cls, noise: Observation, spec: str = "stars", **keywords: Any) -> "Optics":
+    def from_stars(cls, observation: Observation, spec: str = "stars", **keywords: Any) -> "Optics":
         """Each plane's own PSF, from the pixels that the fit uses. An alpha plane repeats the one before."""
-        image = noise.image
+        image = observation.image
         axes, psfs = star_axes(image), list[PSF]()
-        unlit = replace(noise.without("background"), axes=axes)  # stars have their own sky taken off
         for index in plane_indices(image.shape, axes):
-            saturation = unlit.value("saturation", index, noise.header_saturation)
+            # Stars have their own sky taken off.
+            exposure = replace(replace(observation, axes=axes).exposure(index), background=0.0)
+            saturation = exposure.header_saturation if exposure.saturation is None else exposure.saturation
             if psfs and image.alpha is not None and index[image.channel_axis or 0] == image.alpha:
                 psfs.append(psfs[-1])
             else:
-                psfs.append(as_psf(spec, image=unlit.data(index), saturation=saturation, **keywords))
+                psfs.append(as_psf(spec, image=exposure.good_pixels, saturation=saturation, **keywords))
         return cls(image, axes, tuple(psfs), tuple(a for a in range(image.ndim) if a not in axes))
 
     def at(self, index: Index) -> PSF:

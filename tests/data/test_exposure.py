@@ -5,19 +5,20 @@ import pytest
 from astropy.io import fits
 
 import daskrestore as dr
-from daskrestore._estimate.noise_model import Observation
-from daskrestore._estimate.optics import Optics
+from daskrestore._data.exposure import Exposure
+from daskrestore._data.observation import Observation
+from daskrestore._data.optics import Optics
 from daskrestore._io.read.inputs import read_image
 
 
 def test_the_search_of_an_empty_mosaic_does_not_keep_what_it_has_read():
     image = np.full((1024, 1024), np.nan, np.float32)
     image[:64, :64] = 1
-    noise = Observation.of(read_image(image), (0, 1))
-    noise.read((None, None), np.s_[0:64, 0:64])  # loads the kernels
+    exposure = Exposure(read_image(image).source)
+    exposure.read(np.s_[0:64, 0:64])  # loads the kernels
     tracemalloc.start()
     try:
-        ((box, (pixels, _)),) = noise.sample((None, None), 8 * 64**2, 64)
+        ((box, (pixels, _)),) = exposure.sample(8 * 64**2, 64)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -1,0 +1,212 @@
+"""The job of `deconvolve` and `denoise`: it takes a model through its phases, in the user's units."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import zip_longest
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._base.method import Footprint, Reach, Workload
+from .._data.data_term import SAMPLE_SIZE, DataTerm
+from .._data.exposure import Exposure
+from .._data.grid import Grid
+from .._data.observation import Observation
+from .._data.totals import Totals
+from .._estimate.background import Sky, with_background
+from .._estimate.choices import Stored
+from .._estimate.remarks import remark_on
+from .._io.image import Image, is_file
+from .._io.source import Index
+from .._models.base import Model, ModelCost, Request
+from .._psf import PSF
+from .._solvers.stopping import rules_for
+from .._tiles import Field, ThreadExecutor, norm
+from .._tiles.piece import Piece
+from .job import Job, PieceProblem
+from .original_type import in_type, warn_of_clipping
+
+_USUAL_STEPS = 100  # for the margin of a part, where the model decides how many it takes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Restoration(Job):
+    """Its data is an image of the result's shape."""
+
+    keeps_offset: ClassVar[bool]  # whether the result keeps the camera's
+
+    observation: Observation
+    request: Request
+    dtype: np.dtype[Any]  # the precision to work in
+    original_type: bool = False  # whether the result has the image's type
+    rounded_to: np.dtype[Any] | None = None  # the result's precision, if lower
+    add_residual: bool = False
+
+    @property
+    @abstractmethod
+    def models(self) -> Mapping[str, Model[Any]]:
+        """Those that may run, the best first, under the names of their methods."""
+
+    @property
+    def joins_colours(self) -> bool:
+        return all(model.joins_colours for model in self.models.values())
+
+    @property
+    def psfs(self) -> Sequence[PSF]:
+        """Of all planes. There are none in denoising."""
+        return ()
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.observation.plane_shape)
+
+    @property
+    def data_footprint(self) -> Footprint:
+        return self.observation.footprint
+
+    @property
+    def sample_size(self) -> tuple[int, int]:
+        """The pixels that a plane's choices are made from if it is solved in parts, and the side of a patch."""
+        return SAMPLE_SIZE
+
+    def exposure(self, index: Index) -> Exposure:
+        return self.observation.exposure(index)
+
+    def chosen(self, data: DataTerm) -> dict[str, Any]:
+        """For `Result.chosen`, beside what the model reports."""
+        return {"masked": data.bad}
+
+    # The plan.
+
+    def workloads(self) -> dict[str, Workload]:
+        """A plan counts arrays of the result's type."""
+        widened = self.dtype.itemsize / self.result_type.itemsize
+        return {
+            name: Workload(self.grid.shape, self.result_type, cost.footprint * widened)
+            for name, cost in self._costs.items()
+        }
+
+    def reach(self, method: str) -> Reach:
+        return self._costs[method].reach
+
+    @cached_property
+    def _costs(self) -> dict[str, ModelCost]:
+        """Each model's own, with that of the data and of the blur."""
+        grid, limits, costs = self.grid, self.request.limits, {}
+        blurs = [grid.forward_model(psf).influence(limits.iterations or _USUAL_STEPS) for psf in self.psfs]
+        halos = (Footprint(halo=tuple(n - 1 for n in psf.shape)) for psf in self.psfs)
+        shared = sum(halos, self.data_footprint)
+        blur_is_local = not self.psfs or (limits.tol is None and grid.boundary != "periodic")
+        for name, model in self.models.items():
+            each = [model.cost(grid, psf) for psf in self.psfs] or [model.cost(grid, None)]
+            footprint, reach = max(each, key=lambda cost: cost.footprint.align)
+            by_axis = zip_longest(reach.margin, *blurs, fillvalue=0)
+            margin = tuple(own + max(blurred, default=0) for own, *blurred in by_axis)
+            lattice = math.lcm(reach.lattice, footprint.align)
+            costs[name] = ModelCost(footprint + shared, Reach(margin, lattice, model.local and blur_is_local))
+        return costs
+
+    # The phases.
+
+    def sampled(self, plane: Piece) -> Piece:
+        return plane.sampled([box for box, _ in self.exposure(plane.index).sample(*self.sample_size)])
+
+    def estimate(self, plane: Piece, method: str) -> Stored:
+        return self._choices(self._read(self.sampled(plane), method, {}), method, {})
+
+    def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
+        data, model = self._read(piece, method, stored), self.models[method]
+        choices = self._choices(data, method, stored)
+        fit = model.build(data, model.choices.from_json(choices))
+        data = fit.data  # the fields that the model has replaced can now be freed
+        exposure, piece, unit = data.exposure, data.piece, data.unit
+
+        def to_image(x: Field) -> Field:
+            image = model.finish(fit, x)
+            image = (image - model.residual(fit, x) if self.add_residual else image) * unit
+            image = exposure.with_padding(
+                piece, exposure.with_offset(piece, image) if self.keeps_offset else image
+            )
+            warn_of_clipping(piece.without_margin(image), self.result_type)
+            return in_type(image, self.result_type)
+
+        def misfit(x: Field) -> float:
+            return float(norm(piece.without_margin(model.residual(fit, x)))) * unit
+
+        return PieceProblem(
+            fit.solver,
+            [*fit.rules, *rules_for(fit.solver, self.request.limits)],
+            to_image,
+            units=(unit, data.loss_unit),
+            chosen={**self.chosen(data), **fit.chosen},
+            misfit=misfit if piece.kept or fit.solver.figures_lag else None,
+            is_empty=bool(piece.kept) and data.is_empty,
+            choices=choices,
+        )
+
+    def _read(self, piece: Piece, method: str, stored: Stored) -> DataTerm:
+        piece = replace(piece, dtype=self.dtype)
+        exposure = with_background(self.exposure(piece.index), stored.get("background"))
+        totals = Totals(*stored["totals"]) if piece.kept else None
+        if piece.patches and self._sample_is_too_little(exposure, piece, method):
+            anywhere = all(map(is_file, self.inputs.values()))
+            executor = piece.plane_executor if anywhere else None
+            totals = Totals.of_plane(exposure, executor or ThreadExecutor(), self.dtype, self.request.loss)
+        data = DataTerm.read(exposure, self.grid, piece, self.request.loss, totals)
+        if not piece.kept:
+            remark_on(data, self.observation)
+        return data
+
+    def _sample_is_too_little(self, exposure: Exposure, sample: Piece, method: str) -> bool:
+        """For the totals. It shows neither how many pixels are bad, nor the lowest of all counts."""
+        if not self.models[method].needs_totals or (self.psfs and not self.reach(method).local):
+            return False
+        has_holes = "mask" in self.observation.maps or not all(
+            exposure.read(box)[1].all() for box in sample.patches
+        )
+        return self.request.loss == "poisson" or has_holes
+
+    def _choices(self, data: DataTerm, method: str, stored: Stored) -> Stored:
+        """The model's, and what a piece needs in order to read its data. Whatever is stored stands."""
+        model, choices = self.models[method], dict[str, Any]()
+        if data.piece.patches:
+            choices["totals"] = data.totals
+        if isinstance(sky := data.exposure.background, Sky):
+            choices["background"] = sky.mesh.tolist()
+        if not (stored and model.choices.are_in(stored)):
+            choices |= model.estimate(data).to_json()
+        return {**choices, **stored}
+
+    # The description.
+
+    @property
+    def result_type(self) -> np.dtype[Any]:
+        if self.original_type:
+            return self.image.dtype
+        return self.dtype if self.rounded_to is None else self.rounded_to
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        strength = {"strength": "auto" if self.request.strength is None else self.request.strength}
+        typed = {"original_type": True, "precision": self.dtype.name} if self.original_type else {}
+        added = {"add_residual": True} if self.add_residual else {}
+        return strength | added | typed | self.observation.settings
+
+    @property
+    def image(self) -> Image:
+        return self.observation.image
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return self.observation.axes
+
+    @property
+    def inputs(self) -> Mapping[str, Image]:
+        return self.observation.inputs
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        return self.observation.notes
