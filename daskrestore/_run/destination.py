@@ -2,8 +2,8 @@
 
 import math
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from .._io import store, workspace
 from .._io.image import package
 from .._io.limits import in_bytes
 from .._io.remote.block_cache import scratch_root
-from .._io.source import Array, DaskSource, Index, Sink, box_in_image
+from .._io.source import Array, DaskSource, Index, Sink, Source, box_in_image
 from .._io.write.output import Output
 from .._tiles import Field, gather, memory
 from .._tiles import store as store_field
@@ -23,21 +23,34 @@ from .checkpoint import Checkpoints
 from .job import Job
 from .placement import Placement, current_client
 from .planner import Plan
-from .session import Destination, Session
 
 _GATHERED_PIXELS = 1 << 26
+
+
+class Destination(ABC):
+    """Where the finished planes go."""
+
+    sink: Sink | None = None  # to which a task can write for itself
+    staged: Source | None = None  # what has been written so far, if that outlives this process
+
+    @abstractmethod
+    def write(self, field: Field, index: Index) -> None:
+        """Take a plane that was solved on all the workers."""
+
+    @abstractmethod
+    def receive(self, box: Box, pixels: Array | None) -> None:
+        """Take a box that one task has solved. There are no pixels if it wrote them to the `sink`."""
+
+    def confirm(self) -> None:  # noqa: B027
+        """Raise `StorageError` unless this process sees all that has been taken so far."""
 
 
 class InMemory(Destination):
     """One array in this process; or, if it `stays` on the cluster, a Dask array of the tiles there."""
 
-    def __init__(self, session: Session, stays: bool) -> None:
-        place = session.place
-        # Lost workers need checkpoints, which need a folder that all workers share.
-        if place.client and session.surviving(lambda: place.sees(place.scratch())):
-            session.checkpoints = checkpoints_in(place.scratch())
+    def __init__(self, job: Job, plan: Plan, stays: bool) -> None:
         self.stays = stays
-        self.array: Any = None if stays else np.empty(session.job.image.shape, session.plan.dtype)
+        self.array: Any = None if stays else np.empty(job.image.shape, plan.dtype)
 
     def write(self, field: Field, index: Index) -> None:
         if self.stays:
@@ -51,18 +64,16 @@ class InMemory(Destination):
 
 
 class Staged(Destination):
-    """An output's staged result, which has a chunk for each tile. Opening it resumes from its checkpoints."""
+    """An output's staged result, which has a chunk for each tile."""
 
     sink: Sink
 
-    def __init__(self, session: Session, output: Output) -> None:
-        job, sides = session.job, iter(session.plan.tile)
-        session.checkpoints, session.durable = checkpoints_in(output.workspace, output.verify_lock), True
-        session.resume()
+    def __init__(self, job: Job, plan: Plan, output: Output) -> None:
+        sides = iter(plan.tile)
         chunks = tuple(next(sides) if axis in job.axes else 1 for axis in range(job.image.ndim))
-        self.sink, self._output = output.stage(job.image, session.plan.dtype, chunks), output
+        self.sink, self._output = output.stage(job.image, plan.dtype, chunks), output
+        self.staged = output.staged()
         self._unconfirmed: list[Box] = []
-        session.surviving(partial(session.verify, output.staged()))
 
     def write(self, field: Field, index: Index) -> None:
         store_field(field, self.sink, index)

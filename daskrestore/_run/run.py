@@ -21,16 +21,15 @@ from .._solvers.stopping import Verdict
 from .._tiles.resources import Resources
 from .._version import __version__
 from . import destination, fingerprint
+from .in_turn import Suspended
 from .job import Job
 from .options import RunOptions
 from .placement import Placement, current_client
-from .plane_session import PlaneSession
 from .planner import MOST_OVERHEAD, Plan, choose_method, plan, remark_on_tiles
 from .region import Region
 from .result import Result
-from .session import Session, Suspended
+from .session import Session
 from .stream_planner import plan_stream
-from .stream_session import StreamSession
 from .streaming import NEVER, Streaming
 from .summary import Summary
 from .timing import timing
@@ -55,9 +54,7 @@ def run(job: Job, options: RunOptions, streaming: Streaming = NEVER) -> Result:
         route = (job.image.path or "an array", output.path if output else "memory")
         _log.info("Running %s from %s to %s:\n%s", job.command, *map(store.redacted, route), planned)
 
-        session = (StreamSession if planned.streaming else PlaneSession)(
-            job, options, planned, place, resources
-        )
+        session = Session(job, options, planned, place, resources)
         writes = []
         if output and not _is_only_compared(output):
             writes = [place.enter_context(output).workspace]
@@ -73,7 +70,7 @@ def run(job: Job, options: RunOptions, streaming: Streaming = NEVER) -> Result:
             return _to_storage(session, output) if output else _to_memory(session, stays)
         except Suspended as suspended:
             stop, rule = Verdict.of(suspended.stop)
-            return _result(session, None, replace(session.summary, stop=stop, stop_rule=rule))
+            return _result(session, None, replace(session.ledger.summary, stop=stop, stop_rule=rule))
 
 
 def _title(job: Job, options: RunOptions) -> str:
@@ -145,9 +142,12 @@ def _plan(
 
 
 def _to_memory(session: Session, stays: bool) -> Result:
-    memory = destination.InMemory(session, stays)
-    session.solve_all(memory)
-    return _result(session, session.job.image.like(memory.array), session.summary)
+    place = session.place
+    # A lost worker costs a streamed run only its tiles. Any other needs checkpoints, which all workers must see.
+    if place.client and not session.plan.streaming and session.surviving(lambda: place.sees(place.scratch())):
+        session.checkpoints = destination.checkpoints_in(place.scratch())
+    session.solve_into(memory := destination.InMemory(session.job, session.plan, stays))
+    return _result(session, session.job.image.like(memory.array), session.ledger.summary)
 
 
 def _to_storage(session: Session, output: Output) -> Result:
@@ -164,8 +164,11 @@ def _to_storage(session: Session, output: Output) -> Result:
             raise InputError(
                 f"{output.path} is finished, but was made otherwise: {changed}. Pass --overwrite to replace it."
             )
-    session.solve_all(destination.Staged(session, output))
-    summary = session.summary
+    session.checkpoints = destination.checkpoints_in(output.workspace, output.verify_lock)
+    session.durable = True
+    session.resume()
+    session.solve_into(destination.Staged(job, session.plan, output))
+    summary = session.ledger.summary
     if summary.stop.failed:
         store.remove(destination.checkpoints_in(output.workspace).folder)
         return _result(session, None, summary)

@@ -9,7 +9,7 @@ import pytest
 
 import daskrestore as dr
 from daskrestore._base.progress import following
-from daskrestore._run import pieces
+from daskrestore._run import tasks
 
 from .scene import PSF, checkpoints, observed, restore, workers_in
 
@@ -60,9 +60,9 @@ def test_a_plane_is_one_task_that_carries_only_its_own_pixels(client, monkeypatc
     def executed():
         return client.run(lambda dask_worker: dask_worker.state.executed_count)
 
-    sizes, pack = [], pieces._Parcel.for_piece
+    sizes, pack = [], tasks._Parcel.for_piece
     monkeypatch.setattr(
-        pieces._Parcel,
+        tasks._Parcel,
         "for_piece",
         lambda *given: sizes.append(len(pickle.dumps(pack(*given)))) or pack(*given),
     )
@@ -86,12 +86,12 @@ def test_finished_planes_are_the_checkpoint(place, out):
 
 
 def test_planes_that_ended_out_of_order_resume_in_turn(out, monkeypatch):
-    solve, cancel, steps = pieces.solve_piece, threading.Event(), []
+    solve, cancel, steps = tasks.solve_piece, threading.Event(), []
 
     def hold_back_the_first(work, task, cancel, **_):
         return cancel.wait(100) and None if task[0].number == 0 else solve(work, task, cancel)
 
-    monkeypatch.setattr(pieces, "solve_piece", hold_back_the_first)
+    monkeypatch.setattr(tasks, "solve_piece", hold_back_the_first)
     with following(lambda advance: advance.done == 5 and cancel.set()):
         restore(CUBE, out=out, cancel=cancel, threads=2, **QUICK)
     result = restore(CUBE, out=out, resume=True, callback=steps.append, **QUICK)

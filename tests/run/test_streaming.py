@@ -19,7 +19,7 @@ from skimage.data import coffee
 
 import daskrestore as dr
 from daskrestore._base.progress import following
-from daskrestore._run import pieces
+from daskrestore._run import tasks
 
 from .scene import PSF, checkpoints, observed, until
 
@@ -148,7 +148,7 @@ def test_a_callback_is_refused():
 
 
 def test_tiles_without_data_take_no_step(monkeypatch):
-    image, steps, solve = np.full((50, 400), np.nan, np.float32), [], pieces.solve
+    image, steps, solve = np.full((50, 400), np.nan, np.float32), [], tasks.restore
     image[:, :61] = observed()
 
     def counted(*given):
@@ -156,7 +156,7 @@ def test_tiles_without_data_take_no_step(monkeypatch):
         steps.append(solved[1].history[-1].iteration)
         return solved
 
-    monkeypatch.setattr(pieces, "solve", counted)
+    monkeypatch.setattr(tasks, "restore", counted)
     result = quick(image, tile=(50, 100), threads=1)
     assert (steps, result.chosen["masked"]) == ([3, 0, 0, 0], np.isnan(image).sum())
     assert np.isfinite(result.image).all()

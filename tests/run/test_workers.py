@@ -27,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The sky lies")
 
 # So that a worker's short life does not go on imports.
 WARM_UP = """
-import daskrestore, daskrestore._tiles.dask.executor, daskrestore._io.staging, numpy
+import daskrestore, daskrestore._tiles.dask.executor, daskrestore._io.write.staging, numpy
 daskrestore.deconvolve(numpy.ones((9, 9), "f4"), numpy.eye(3), iterations=2, client=False)
 """
 

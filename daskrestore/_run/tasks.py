@@ -21,18 +21,20 @@ from .._io.region import in_text
 from .._io.source import Array, ArraySource, DaskSource, Index, Sink, box_in_image
 from .._solvers.state import Stop
 from .._solvers.stopping import RunState, Verdict
-from .._tiles import Field, Layout, ThreadExecutor, gather
+from .._tiles import Layout, ThreadExecutor, gather
 from .._tiles.dask import pickling
 from .._tiles.piece import Piece
 from .._tiles.transfer import checksum
-from .job import Job
+from .job import Job, PieceProblem
 from .pool import TaskPool
-from .solve import solve
+from .restore import Supervisor, restore
 from .summary import Summary
 
 
 @dataclass(frozen=True)
 class PieceTask:
+    """A piece, as it is sent to wherever it will run."""
+
     number: int  # of its plane
     index: Index
     layout: Layout
@@ -48,7 +50,7 @@ class PieceTask:
 
 @dataclass(frozen=True)
 class SolvedPiece:
-    piece: PieceTask
+    task: PieceTask
     summary: Summary | None  # None if its pixels were copied
     pixels: Array | None  # with all the image's axes; None if the task has written them
     warnings: tuple[str, ...]
@@ -68,12 +70,12 @@ class PieceWork:
 
 
 def solve_pieces(
-    pool: TaskPool, job: Job, work: PieceWork, pieces: Iterable[PieceTask]
+    pool: TaskPool, job: Job, work: PieceWork, tasks: Iterable[PieceTask]
 ) -> Iterator[SolvedPiece]:
     """The pieces as they are finished, until all are or the run is told to stop. The first error is raised."""
     parcel = _Parcel(job, work.method) if pool.is_remote else None
-    tasks = ((piece, parcel.for_piece(piece) if parcel else job) for piece in pieces)
-    with closing(pool.map(partial(solve_piece, work), tasks)) as outcomes:
+    sent = ((task, parcel.for_piece(task) if parcel else job) for task in tasks)
+    with closing(pool.map(partial(solve_piece, work), sent)) as outcomes:
         for outcome in outcomes:
             if outcome.killed_its_worker:
                 raise ClusterError(
@@ -90,39 +92,40 @@ class _Abandoned(Exception):
     pass
 
 
-def solve_piece(
-    work: PieceWork, task: "tuple[PieceTask, Job | _PackedJob]", cancel: threading.Event, **_: Any
-) -> SolvedPiece | None:
-    """None if it was abandoned."""
-    piece, job = task
-    job = job.unpacked() if isinstance(job, _PackedJob) else job
-    executor = ThreadExecutor(work.threads)
-    plane = Piece(piece.number, piece.index, executor, piece.layout, work.dtype, piece.box)
+@dataclass(frozen=True)
+class _Cancellable(Supervisor):
+    """Once `cancel` is set, the piece ends as it stands if `keeps_unfinished`, and is otherwise abandoned."""
 
-    def abandon_if_told() -> None:
-        if cancel.is_set() and not work.keeps_unfinished:
+    cancel: threading.Event
+    keeps_unfinished: bool
+
+    def poll(self) -> None:
+        if self.cancel.is_set() and not self.keeps_unfinished:
             raise _Abandoned
 
-    def end_if_told() -> Verdict | None:
-        return Verdict.of(Stop.INTERRUPTED) if cancel.is_set() and work.keeps_unfinished else None
+    def after_step(self, problem: PieceProblem, run: RunState) -> Verdict | None:
+        return Verdict.of(Stop.INTERRUPTED) if self.cancel.is_set() and self.keeps_unfinished else None
 
-    def restored() -> tuple[Field, Summary | None]:
-        if (pixels := job.copied(plane)) is not None:
-            return pixels, None
-        problem = job.build_problem(plane, work.method, piece.choices)
-        return solve(problem, RunState(problem.solver, None, units=problem.units), piece.number, end_if_told)
 
+def solve_piece(
+    work: PieceWork, sent: "tuple[PieceTask, Job | _PackedJob]", cancel: threading.Event, **_: Any
+) -> SolvedPiece | None:
+    """None if it was abandoned."""
+    task, job = sent
+    job = job.unpacked() if isinstance(job, _PackedJob) else job
+    piece = Piece(task.number, task.index, ThreadExecutor(work.threads), task.layout, work.dtype, task.box)
+    supervisor = _Cancellable(cancel, work.keeps_unfinished)
     try:
-        with _turns(work.at_once), collecting() as warnings, polling(abandon_if_told):
-            sums = input_checksums(job, work.method, piece.written) if piece.box else []
-            image, summary = restored()
-            pixels = gather(image)[tuple(slice(None) if at is None else None for at in piece.index)]
+        with _turns(work.at_once), collecting() as warnings, polling(supervisor.poll):
+            sums = input_checksums(job, work.method, task.written) if task.box else []
+            image, summary = restore(job, piece, work.method, task.choices, supervisor)
+            pixels = gather(image)[tuple(slice(None) if at is None else None for at in task.index)]
             del image
     except _Abandoned:
         return None
     if work.sink:
-        work.sink.write(piece.written, pixels)
-    return SolvedPiece(piece, summary, None if work.sink else pixels, tuple(warnings), sums)
+        work.sink.write(task.written, pixels)
+    return SolvedPiece(task, summary, None if work.sink else pixels, tuple(warnings), sums)
 
 
 def input_checksums(job: Job, method: str, box: Box) -> list[int]:
@@ -177,8 +180,8 @@ class _Parcel:
         self._pickled = pickling.dumps(job, lambda thing: places.get(id(thing)))
         self._held = list(held.values())
 
-    def for_piece(self, piece: PieceTask) -> _PackedJob:
-        needed = self._job.needed(piece.written, self._method)
+    def for_piece(self, task: PieceTask) -> _PackedJob:
+        needed = self._job.needed(task.written, self._method)
         boxes = ((image.source, self._job.part_of(image, needed)) for image in self._held)
         excerpts = [
             _Excerpt(source.shape, box, np.ascontiguousarray(source.read(box))) for source, box in boxes
