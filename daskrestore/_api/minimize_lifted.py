@@ -65,7 +65,8 @@ def minimize_lifted(
     f = cost_named(cost, filters, w.shape)
     limits = RunOptions.of(iterations=iterations, tol=tol, callback=callback).limits
     alpha, method = number("alpha", alpha, above=0), choice("method", method, PROJECTIONS)
-    level = -alpha * w.size / math.e * (cost == "entropy") if level is None else number("level", level)
+    floor = -alpha * w.size / math.e if cost == "entropy" else 0.0  # w log w is least at w = 1 / e
+    level = floor if level is None else number("level", level)
     if data is not None:
         f, alpha = Regularised(f, alpha, as_field("data", data, like=w)), 1.0
     tol = (limits.tol or 0.0) if limits else TOL

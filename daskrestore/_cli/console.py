@@ -40,7 +40,9 @@ def _rows(facts: Mapping[str, Any], indent: str) -> Iterator[str]:
             yield label.rstrip()
             yield from (f"{indent}  {_word(item)}" for item in value)
         elif isinstance(value, Mapping):
-            yield from [label.rstrip(), *_rows(value, indent + "  ")] if value else []
+            if value:
+                yield label.rstrip()
+                yield from _rows(value, indent + "  ")
         elif value is not None:
             yield f"{label}  {_word(value)}"
 

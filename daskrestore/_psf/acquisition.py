@@ -67,11 +67,14 @@ def microscope_of(kind: str, image: Any, channel: int | None, shape: Any, **give
     if "immersion_index" not in settings:
         medium = next((name for most, name in _USUAL_MEDIA if na < most), "oil")
         settings["immersion_index"] = _MEDIA[medium]
-        assumed += [f"immersion_index={_MEDIA[medium]} ({medium})"] * (len(voxel) == 3)
+        if len(voxel) == 3:
+            assumed.append(f"immersion_index={_MEDIA[medium]} ({medium})")
     if kind == "confocal":
-        assumed += [f"excitation={1e3 * _STOKES * emission:.0f}"] * ("excitation" not in settings)
+        if "excitation" not in settings:
+            assumed.append(f"excitation={1e3 * _STOKES * emission:.0f}")
         # The metadata has the pinhole's physical size, but not the magnification in front of it.
-        assumed += ["pinhole=1 (in Airy units)"] * ("pinhole_size" in settings and "pinhole" not in settings)
+        if "pinhole_size" in settings and "pinhole" not in settings:
+            assumed.append("pinhole=1 (in Airy units)")
     immersion = number("immersion_index", settings["immersion_index"], least=1, most=3)
     if na >= immersion:
         raise InputError(

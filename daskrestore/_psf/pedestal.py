@@ -44,4 +44,4 @@ def check_floor(stamp: Stamp, mend: bool) -> float:
     elif level < 0:
         done = "It is lifted to zero" if mend else "Give its array in place of the PSF to have it lifted"
         warn(f"The PSF's edge lies at {level:.3g}: too much background was subtracted from it. {done}.")
-    return min(level, 0.0) * mend
+    return min(level, 0.0) if mend else 0.0

@@ -110,8 +110,9 @@ def _order(mine: Axis, count: int, theirs: Axis, length: int) -> list[int] | Non
             return None
     if theirs.kind not in ("space", mine.kind) and "time" in (mine.kind, theirs.kind):
         return None
-    with_alpha = theirs.kind == "channel" and (count, length) == (3, 4)
-    return [*range(count), *[0] * with_alpha] if count == length or with_alpha else None
+    if theirs.kind == "channel" and (count, length) == (3, 4):
+        return [0, 1, 2, 0]  # the alpha channel has no PSF of its own
+    return list(range(count)) if count == length else None
 
 
 def aligned(stored: Stored, axes: Axes, shape: Shape) -> Stored:

@@ -574,8 +574,8 @@ def _real(array: Any) -> Stamp:
 
 def _check_flux(stamps: Stamp, axes: tuple[int, ...]) -> None:
     sums, sizes = stamps.sum(axes), np.abs(stamps).sum(axes)
-    for cell in np.argwhere(sums <= 1e-12 * sizes)[:1]:  # a sum lost in rounding is no flux either
-        index = tuple(cell.tolist())
+    if (dark := sums <= 1e-12 * sizes).any():  # a sum lost in rounding is no flux either
+        index = tuple(np.argwhere(dark)[0].tolist())
         which = f"The PSF of cell {index}" if index else "The PSF"
         if sizes[index] == 0:
             raise InputError(

@@ -192,9 +192,10 @@ def _radii(fwhm: float, size: int | None) -> tuple[int, int]:
 
 def _too_few(peaks: int, stars: int, degree: int) -> InputError:
     needed = _STARS_A_TERM * count_terms(degree) if degree else MIN_STARS
+    purpose = f" for degree {degree}" if degree else ""
     return InputError(
         f"Too few stars to measure the PSF: of {peaks} peaks, {stars} are isolated, unsaturated point sources of "
-        f"one shape, and at least {needed} are needed{f' for degree {degree}' * bool(degree)}. "
+        f"one shape, and at least {needed} are needed{purpose}. "
         f"{'Lower the degree.' if stars >= MIN_STARS else _REMEDY}"
     )
 

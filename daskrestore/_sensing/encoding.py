@@ -75,7 +75,8 @@ class Settings:
             return None
         matrix = self.matrix is not None and hashlib.sha256(self.matrix.tobytes()).hexdigest()
         facts: list[Any] = [store.stamp(path), matrix, replace(self, archive="", matrix=None, tile=None)]
-        facts += [self.error] if self.error else []
+        if self.error:
+            facts.append(self.error)
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
     def block_and_count(self, axes: int) -> tuple[Shape, int]:
@@ -373,7 +374,8 @@ def _measured_chunks(tile: InputTile, A: Sensing) -> Iterator[tuple[Box, Array, 
                 masks = {"missing": bad}
             else:
                 masks = {"missing": ~np.isfinite(given[part])}
-                masks |= {"padding": given[part] == fills["padding"]} if "padding" in fills else {}
+                if "padding" in fills:
+                    masks["padding"] = given[part] == fills["padding"]
                 bad = reduce(np.logical_or, masks.values())
                 y = A.measure(box, nearest_filled(given[part], ~bad).astype(A.dtype, copy=False))
         if tile.quantiser and bad.any():  # a block without data keeps only its mean, which costs least

@@ -109,9 +109,11 @@ def _walk(folder: str, archive: str) -> Iterator[str]:
         if name.startswith(".") or name.endswith(workspace.SUFFIX) or path == archive:
             continue
         if not store.is_folder(path):
-            yield from [path] * name.lower().endswith(SUFFIXES)
+            if name.lower().endswith(SUFFIXES):
+                yield path
         elif _is_zarr(path):
-            yield from [path] * (not is_archive(path))
+            if not is_archive(path):
+                yield path
         elif not os.path.islink(path):
             yield from _walk(path, archive)
 

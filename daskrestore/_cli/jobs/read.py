@@ -47,8 +47,10 @@ def read_jobs(path: str, overrides: Mapping[str, Any]) -> JobFile:
             for name, table in own.items():
                 own[name] = _checked(table, SCHEMAS[name])
         jobs = [_job(n, table, shared, own, overrides) for n, table in enumerate(tables, 1)]
-        for key in shared.keys() - _keys([job.command for job in jobs], aliases=True):
-            raise InputError(f"[defaults] has {key!r}, which none of these jobs' commands takes. Remove it.")
+        if unused := shared.keys() - _keys([job.command for job in jobs], aliases=True):
+            raise InputError(
+                f"[defaults] has {unused.pop()!r}, which none of these jobs' commands takes. Remove it."
+            )
         return JobFile(settings, sum(map(len, expand(jobs, folder))), expand(jobs, folder))
 
 
@@ -111,8 +113,11 @@ def _sections(document: dict[str, Any]) -> tuple[list[dict[str, Any]], dict[str,
 def _keys(commands: Iterable[CommandSchema], aliases: bool = False) -> set[str]:
     keys = {"command", "name"}
     for command in commands:
-        keys |= {*command.paths, *command.kinds, *["exclude"] * ("input" in command.paths)}
-        keys |= {alias for alias, key in command.aliases.items() if aliases and key in keys}
+        keys |= {*command.paths, *command.kinds}
+        if "input" in command.paths:
+            keys.add("exclude")
+        if aliases:
+            keys |= {alias for alias, key in command.aliases.items() if key in keys}
     return keys - set(WHOLE_RUN)
 
 
@@ -137,8 +142,10 @@ def _settings(given: Mapping[str, Any], folder: str) -> dict[str, Any]:
 
 def _checked(table: Mapping[str, Any], command: CommandSchema) -> dict[str, Any]:
     table = _spelled(table, command.aliases)
-    for key in table.keys() & WHOLE_RUN:
-        raise InputError(f"{key} holds for the whole run. Put it under [defaults], or on the command line.")
+    if misplaced := table.keys() & WHOLE_RUN:
+        raise InputError(
+            f"{misplaced.pop()} holds for the whole run. Put it under [defaults], or on the command line."
+        )
     known_keywords(command.name, table, _keys([command]))
     return dict(table)
 

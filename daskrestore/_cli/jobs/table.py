@@ -22,14 +22,14 @@ def conclude(rows: Sequence[TaskOutcome], flags: RunFlags) -> int:
         for warning in row.warnings:
             warned.setdefault(warning, []).append(row)
     for warning, (first, *more) in warned.items():
-        complain("warning", f"{_subject(first, folder)}{f' and {len(more)} more' * bool(more)}: {warning}")
+        complain("warning", f"{_and_more(_subject(first, folder), len(more))}: {warning}")
     for row in rows:
         if row.status is Status.FAILED or (row.status is Status.STOPPED and row.message):
             complain("error", f"{_subject(row, folder)}: {row.message}")
     if flags.json:
         show({**{str(status): counts[status] for status in Status}, "jobs": list(map(_record, rows))}, True)
     elif not flags.quiet:
-        print(*_table(rows, folder), summary + f", in {printable(folder)}" * bool(folder), sep="\n")
+        print(*_table(rows, folder), f"{summary}, in {printable(folder)}" if folder else summary, sep="\n")
     if counts[Status.STOPPED] or counts[Status.PENDING]:
         complain("stopped", f"{summary}. Run again with --resume to continue.")
         return RESUMABLE
@@ -53,7 +53,11 @@ def _record(row: TaskOutcome) -> dict[str, Any]:
 
 def _listed(paths: Sequence[str], folder: str) -> str:
     first = paths[0].removeprefix(os.path.join(folder, "")) if paths else "-"
-    return first + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    return _and_more(first, len(paths) - 1)
+
+
+def _and_more(first: str, others: int) -> str:
+    return f"{first} and {others} more" if others > 0 else first
 
 
 def _subject(row: TaskOutcome, folder: str) -> str:
@@ -77,8 +81,12 @@ def _note(row: TaskOutcome) -> str:
     """How a solver fared, or the figures of a command that writes nothing."""
     facts = row.facts
     if plan := facts.get("plan"):
-        words = [plan["method"], *[f"{plan['tiles']} tiles"] * (plan["tiles"] > 1)]
-        return ", ".join(words + [f"{facts['iterations']} iterations"] * bool(facts.get("iterations")))
+        words = [plan["method"]]
+        if plan["tiles"] > 1:
+            words.append(f"{plan['tiles']} tiles")
+        if facts.get("iterations"):
+            words.append(f"{facts['iterations']} iterations")
+        return ", ".join(words)
     if row.task.output:
         return ""
     figures = {name: f"{v:.4g}" if isinstance(v, float) else v for name, v in facts.items()}

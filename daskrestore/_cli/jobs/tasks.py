@@ -177,7 +177,8 @@ def _values(job: JobEntry, match: Match | None, folder: str) -> Arguments:
             return _BEADS + paths[-1]
         if key in job.command.paths or (key not in _NEVER_PATHS and is_path(value, folder)):
             value = resolve(value, folder)
-            paths.extend([value] * (key != "output"))
+            if key != "output":
+                paths.append(value)
         return value
 
     return values | {key: one(key, value) for key, value in job.values.items()}, paths
