@@ -6,7 +6,7 @@ from typing import Any
 from .._base.errors import warn
 from .._base.options import integer
 from .._io import store
-from .._io.image import Image
+from .._io.image import Image, spatial_axes
 from .._io.raw import aligned_tile
 from .._io.read.inputs import Part, read_image
 from .._io.write.output import Output
@@ -83,5 +83,5 @@ def _tile(image: Image, side: int | None) -> tuple[int, ...]:
     if side is None:
         return aligned_tile(image.source, _TILE_BYTES // image.dtype.itemsize)
     side = integer("tile", side, least=16, most=8192)
-    plane = [axis for axis in range(image.ndim) if axis != image.channel_axis][-2:]
+    plane = spatial_axes(image)[-2:]
     return tuple(min(side, n) if axis in plane else 1 for axis, n in enumerate(image.shape))

@@ -131,6 +131,12 @@ class Operator(ABC):
         return f"{type(self).__name__}({self.shape_in} -> {self.shape_out})"
 
 
+def coarsened(layout: Layout, steps: Shape) -> Layout:
+    """The same cuts through an array that has one value for every `steps` pixels."""
+    cuts = zip(layout.edges, steps, strict=True)
+    return Layout(tuple(tuple(-(-edge // step) for edge in edges) for edges, step in cuts))
+
+
 def _shared(first: Shape, second: Shape) -> Shape:
     return tuple(map(min, reversed(first), reversed(second)))[::-1]
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.boxes import Box, Shape, cells, extent, grid, whole
 from .._io.archive.entry import SensingDesign
 from .._tiles import Array, Field, Layout, map_tiles, memory, threads
-from .base import Operator
+from .base import Operator, coarsened
 from .dct import batches, blocks_of
 from .sensing_patterns import pattern
 
@@ -42,8 +42,7 @@ class Sensing(Operator):
 
     def layout_of_blocks(self, pixels: Layout) -> Layout:
         """The layout of one number for each block."""
-        cuts = zip(pixels.edges, self.block, strict=True)
-        return Layout(tuple(tuple(-(-edge // side) for edge in edges) for edges, side in cuts))
+        return coarsened(pixels, self.block)
 
     def _layout_out(self, layout_in: Layout) -> Layout:
         return Layout((*self.layout_of_blocks(layout_in).edges, (0, self.count)))

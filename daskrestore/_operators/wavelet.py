@@ -14,7 +14,7 @@ from .._base.errors import InputError
 from .._base.options import integer, suggestion
 from .._kernels.filter_bank import Level, Segment, polyphase, segments
 from .._tiles import Array, Field, Layout, Window, generate, halo, map_tiles, memory
-from .base import Operator, as_shape
+from .base import Operator, as_shape, coarsened
 
 _USUAL_LEVELS = 4  # at most, by default: tiles are cut at multiples of 2^levels
 _FAMILIES = ("haar", "db", "sym", "coif")
@@ -89,7 +89,7 @@ class Wavelet(Operator):
         finer = []
         for level in self._analysis[:-1]:
             details, x = map_tiles(
-                partial(_analyse, level), _ring(x, level), out=[x.layout, _halved(x.layout, level)]
+                partial(_analyse, level), _ring(x, level), out=[x.layout, coarsened(x.layout, level.steps)]
             )
             finer.append((level, details))
         x = map_tiles(self._analysis[-1], _ring(x, self._analysis[-1]))
@@ -102,7 +102,7 @@ class Wavelet(Operator):
         finer = []
         for level in self._synthesis[:-1]:
             finer.append((level, y))
-            y = map_tiles(partial(_pick, level.low), y, out=_halved(y.layout, level))
+            y = map_tiles(partial(_pick, level.low), y, out=coarsened(y.layout, level.steps))
         y = map_tiles(self._synthesis[-1], _ring(y, self._synthesis[-1]))
         for level, details in reversed(finer):
             y = map_tiles(level, _ring(details, level), _ring(y, level))
@@ -216,12 +216,6 @@ def _arrays(subbands: Sequence[Any]) -> list[Array]:
     levels = ([level[k] for k in sorted(level)] if isinstance(level, dict) else level for level in subbands)
     nested = (level if isinstance(level, list | tuple) else [level] for level in levels)
     return [np.asarray(part) for level in nested for part in level]
-
-
-def _halved(layout: Layout, level: Level) -> Layout:
-    return Layout(
-        tuple(tuple(-(-e // k) for e in edges) for edges, k in zip(layout.edges, level.steps, strict=True))
-    )
 
 
 def _ring(field: Field, level: Level) -> Any:

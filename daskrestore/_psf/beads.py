@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from .._base.boxes import Box, Shape, whole, within
+from .._base.boxes import Box, Shape, extent, whole, within
 from .._base.errors import InputError, warn
 from .._io.read.inputs import read_image
 from .._io.source import plane
 from .axes import MICRONS, Length, axes_of
 from .models import Stamp, odd_sides, per_axis
 from .stack import robust_sigma
+from .width import cuts
 
 _MOST_VOXELS = 2**26  # of a larger stack, the middle of the field is read
 _MOST_PEAKS, _MOST_BEADS = 2000, 50
@@ -115,8 +116,7 @@ def _peaks(smooth: Stamp) -> tuple[Any, Stamp]:
 def _widths(smooth: Stamp, peak: Any) -> list[int]:
     """How many voxels through a peak, along each axis, lie above half of it."""
     widths = []
-    for axis, at in enumerate(peak):
-        line = smooth[(*peak[:axis], slice(None), *peak[axis + 1 :])]
+    for line, at in zip(cuts(smooth, peak), peak, strict=True):
         runs = ndimage.label(line > line[at] / 2)[0]
         widths.append(int((runs == runs[at]).sum()))
     return widths
@@ -128,17 +128,15 @@ def _registered(voxels: Stamp, smooth: Stamp, peaks: Any, k: int, reach: Shape) 
     box: Box = tuple(slice(at - r - 2, at + r + 3) for at, r in zip(peak.tolist(), reach, strict=True))
     held = tuple(slice(max(s.start, 0), min(s.stop, n)) for s, n in zip(box, voxels.shape, strict=True))
     shift = []
-    for axis in range(voxels.ndim):  # the top of the parabola through the logarithms, exact for a Gaussian
-        step = np.eye(voxels.ndim, dtype=int)[axis]
-        a, b, c = np.log(
-            [max(smooth[tuple(peak + i * step)], 1e-3 * smooth[tuple(peak)]) for i in (-1, 0, 1)]
-        )
+    for line, at in zip(cuts(smooth, peak), peak, strict=True):
+        # The top of the parabola through the logarithms of three voxels is exact for a Gaussian.
+        a, b, c = np.log([max(line[at + i], 1e-3 * line[at]) for i in (-1, 0, 1)])
         shift.append(0.5 * (c - a) / min(a - 2 * b + c, -1e-12))
     part = voxels[held].astype(np.float64)
     bad = ~np.isfinite(part)
     part = ndimage.shift(np.where(bad, np.median(part[~bad]), part), shift, order=3, mode="nearest")
     part[ndimage.maximum_filter(bad, 3)] = np.nan
-    bead = np.full([s.stop - s.start for s in box], np.nan)
+    bead = np.full(extent(box), np.nan)
     bead[within(held, box)] = part
     y, x = np.ogrid[box[-2:]]
     own = (y - peak[-2]) ** 2 + (x - peak[-1]) ** 2

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.errors import warn
 from .models import Stamp, check_size
+from .width import cuts
 
 _TIE = 1e-9  # pixels this close, relative to the peak, differ by rounding alone
 _STRADDLE = 0.4  # a peak this far from a pixel's centre lies between two pixels
@@ -33,8 +34,8 @@ def find_center(stamp: Stamp, oversampled: bool) -> tuple[float, ...]:
         )
         return center
     between = tuple(
-        (n - 1) / 2 if n % 2 == 0 and _straddles(stamp, center, axis) else c
-        for axis, (n, c) in enumerate(zip(stamp.shape, center, strict=True))
+        (line.size - 1) / 2 if _straddles(line, c) else c
+        for line, c in zip(cuts(stamp, center), center, strict=True)
     )
     if oversampled:
         return between
@@ -47,11 +48,9 @@ def find_center(stamp: Stamp, oversampled: bool) -> tuple[float, ...]:
     return center
 
 
-def _straddles(stamp: Stamp, center: tuple[int, ...], axis: int) -> bool:
-    """Whether the parabola through the peak and its neighbours tops out between the middle pixels."""
-    c = center[axis]
-    line = stamp[tuple(slice(None) if a == axis else i for a, i in enumerate(center))]
-    if line.size < 4:
+def _straddles(line: Stamp, c: int) -> bool:
+    """Whether the parabola through the peak at `c` and its neighbours tops out between two middle pixels."""
+    if line.size % 2 or line.size < 4:
         return False
     inward = -1 if c == line.size // 2 else 1
     near, far = line[c] - line[c + inward], line[c] - line[c - inward]

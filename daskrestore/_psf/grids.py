@@ -2,11 +2,9 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from .._base.boxes import Box, Shape
 from .axes import Axis, Length
-from .field import cell_centres
+from .field import Nodes, cell_centres, moved
 from .psf import PSF, from_stored
 from .sampling import stated_factors
 from .stored import Stored
@@ -20,18 +18,14 @@ def on_pixels(psf: PSF, pixel: Sequence[Length | None]) -> PSF:
     return from_stored(stored, pixel, psf.center, blend=psf.blend)
 
 
-def placed(psf: PSF, shape: Shape) -> PSF:
-    """A grid of equal cells with its nodes on an image of this shape. Any other PSF is returned as it is."""
-    if psf.nodes or not psf.cells:
-        return psf
-    nodes = cell_centres(psf.cells, shape[-psf.ndim :])
-    return PSF.grid(psf.array, psf.center, psf.blend, normalize=False, nodes=nodes)
+def nodes_on(psf: PSF, shape: Shape) -> Nodes:
+    """Where a grid's stamps lie on an image of this shape."""
+    return psf.nodes or cell_centres(psf.cells, shape[-psf.ndim :])
 
 
 def cropped_psf(psf: PSF, shape: Shape, box: Box) -> PSF:
     """The PSF of a box of an image of this shape. A grid keeps all its stamps, and so its mean."""
     if not psf.cells:
         return psf
-    lines = zip(placed(psf, shape).nodes, box[-psf.ndim :], strict=True)
-    nodes = [np.subtract(line, span.start).tolist() for line, span in lines]
+    nodes = moved(nodes_on(psf, shape), [span.start for span in box[-psf.ndim :]])
     return PSF.grid(psf.array, psf.center, psf.blend, normalize=False, nodes=nodes)

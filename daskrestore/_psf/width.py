@@ -17,7 +17,8 @@ def fwhm(line: Stamp) -> float:
     return float(np.ptp(at[curve >= curve.max() / 2]))
 
 
-def cuts(stamp: Stamp) -> list[Stamp]:
-    """The line through the peak along each axis."""
-    peak: Any = np.unravel_index(stamp.argmax(), stamp.shape)
-    return [stamp[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(stamp.ndim)]
+def cuts(stamp: Stamp, pixel: Any = None) -> list[Stamp]:
+    """The line along each axis through a pixel, by default the peak."""
+    if pixel is None:
+        pixel = np.unravel_index(stamp.argmax(), stamp.shape)
+    return [stamp[(*pixel[:axis], slice(None), *pixel[axis + 1 :])] for axis in range(stamp.ndim)]

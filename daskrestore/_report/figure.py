@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from .._base.boxes import Box, Shape, centred
+from .._base.boxes import Box, Shape, centred, extent
 from .._io.read.inputs import read_image
 from .._io.source import Source, plane
 from .._psf import PSF
@@ -81,8 +81,8 @@ def figure_png(
 
     rows = _rows(panels, channel_axis, volume)
     columns = len(panels) + bool(curves) + bool(psf)
-    extent = [s.stop - s.start for s in rows[0].box]
-    aspect = float(np.clip(extent[0] / extent[1], 0.55, 1.2)) if len(extent) == 2 else 0.7
+    sides = extent(rows[0].box)
+    aspect = float(np.clip(sides[0] / sides[1], 0.55, 1.2)) if len(sides) == 2 else 0.7
     figure = Figure(figsize=(4.2 * columns, 3.7 * (aspect + 1) + 1.5), layout="constrained")
     grid = figure.subplots(2, columns, squeeze=False, height_ratios=[aspect, 1])
     for row, axes in zip(rows, grid, strict=True):
@@ -116,7 +116,7 @@ def _rows(panels: Sequence[Panel], channel_axis: int | None, volume: bool) -> li
         scale = 4 if len(kept) == 1 else 1
         width = _WIDEST[len(kept)] if at is None else scale * min(_DETAIL, max(32, max(size) // 3))
         box = centred(tuple(n // 2 for n in size) if at is None else at, (width,) * len(size), size)
-        factor = max(1, round(max(s.stop - s.start for s in box) / (scale * _VIEW)))
+        factor = max(1, round(max(extent(box)) / (scale * _VIEW)))
         indices = [
             tuple(None if a in kept else c if a == colour else i for a, i in enumerate(middle))
             for c in range(1 if colour is None else 3)

@@ -8,7 +8,7 @@ import numpy as np
 from .._base.boxes import Shape
 from .._psf import PSF, mean_stamp
 from .._psf.field import blended
-from .._psf.grids import placed
+from .._psf.grids import nodes_on
 from .._psf.width import cuts, fwhm
 from .views import View
 
@@ -21,7 +21,7 @@ def draw_psf(above: Any, below: Any, psf: PSF, frame: Shape, upward: bool) -> No
     stamps = mean_stamp(psf)[None, None]
     if psf.ndim == 2 and max(psf.cells, default=1) > 1:
         places = tuple(tuple(np.linspace(0, n - 1, _PLACES)) for n in frame[-2:])
-        stamps = blended(psf.array, placed(psf, frame).nodes, places, psf.blend)
+        stamps = blended(psf.array, nodes_on(psf, frame), places, psf.blend)
     flat = stamps.reshape(-1, *psf.shape)
     widths = np.array([[fwhm(line) for line in cuts(stamp)] for stamp in flat])
     if psf.ndim == 1:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.boxes import Box, extent, grid, placed, split, whole
+from .._base.boxes import Box, cells, extent, grid, placed, split, whole
 from .._io.source import Source
 
 View = NDArray[np.float64]
@@ -41,12 +41,12 @@ def boxes(shape: tuple[int, ...]) -> list[Box]:
 
 def binned(source: Source, box: Box, factor: int) -> View:
     """The mean of the finite pixels in each bin of a box, or NaN if there is none."""
-    shape = extent(box)
-    total, count = np.zeros((2, *grid(shape, (factor,) * len(shape))))
+    shape, sides = extent(box), (factor,) * len(box)
+    total, count = np.zeros((2, *grid(shape, sides)))
     for part in boxes(shape):
         pixels = source.read(placed(part, box))
         good = np.isfinite(pixels)
-        bins = tuple(slice(p.start // factor, -(-p.stop // factor)) for p in part)
+        bins = cells(part, sides)
         for sums, values in ((total, np.where(good, pixels, 0)), (count, good)):
             for axis in reversed(range(len(part))):
                 edges = np.arange(bins[axis].start, bins[axis].stop) * factor - part[axis].start

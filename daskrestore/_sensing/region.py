@@ -26,19 +26,26 @@ class MeasurementReader:
     A: Sensing
     whiten: Array | None
 
-    def _read(self, name: str, box: Box) -> tuple[Box, Array]:
+    def _blocks(self, box: Box) -> Box:
+        """A box's blocks, counted from the corner of the whole plane."""
+        return placed(box[: len(self.domain)], self.domain)
+
+    def _read(self, name: str, box: Box) -> Array:
         array = self.entry.arrays[name]
-        blocks = placed(box[: len(self.domain)], self.domain)
-        return blocks, array.read((slice(self.plane, self.plane + 1), *blocks, slice(0, array.shape[-1])))[0]
+        return array.read((slice(self.plane, self.plane + 1), *self._blocks(box), slice(0, array.shape[-1])))[
+            0
+        ]
 
     def measurements(self, box: Box) -> Array:
         """The measurements, dequantised and whitened."""
         if self.entry.kind == "dct":
-            return self._coefficients(placed(box[: len(self.domain)], self.domain))
-        blocks, y = self._read("measurements", box)
+            return self._coefficients(self._blocks(box))
+        y = self._read("measurements", box)
         if bits := self.entry.bits:
-            mean, step = np.split(self._read("scales", box)[1], 2, axis=-1)
-            y = mean * self.A.flat_response(blocks) + step * (y.astype(step.dtype) - (2**bits - 1) / 2)
+            mean, step = np.split(self._read("scales", box), 2, axis=-1)
+            y = mean * self.A.flat_response(self._blocks(box)) + step * (
+                y.astype(step.dtype) - (2**bits - 1) / 2
+            )
             y *= np.arange(self.A.count) < self.counts(box)[..., None]
         return y if self.whiten is None else y @ self.whiten
 
@@ -65,17 +72,17 @@ class MeasurementReader:
     def counts(self, box: Box) -> Array:
         """How many measurements each block has."""
         if self.entry.kind != "adaptive":
-            return self.A.counts(placed(box[: len(self.domain)], self.domain))
-        blocks, counts = self._read("counts", box)
-        if np.any((counts[..., 0] < 1) | (counts[..., 0] > self.A.sizes(blocks))):
+            return self.A.counts(self._blocks(box))
+        counts = self._read("counts", box)[..., 0]
+        if np.any((counts < 1) | (counts > self.A.sizes(self._blocks(box)))):
             raise damage(self.entry.arrays["counts"].path, "is damaged: its values are out of range")
-        return counts[..., 0]
+        return counts
 
     def noise(self, box: Box) -> Array:
         """The standard deviation in each block, from the quantiser and the instrument together."""
         if self.entry.kind == "dct":
             return np.full(extent(box), _LEEWAY * self.entry.about["error_reached"])
-        step = self._read("scales", box)[1][..., 1] if self.entry.bits else np.zeros(extent(box))
+        step = self._read("scales", box)[..., 1] if self.entry.bits else np.zeros(extent(box))
         return np.hypot(step / math.sqrt(12), self.entry.about["sigma"])
 
 

@@ -94,15 +94,13 @@ class Truth:
         """A function that draws a block as it looks through a PSF."""
         from scipy import fft
 
-        shape, center = psf.shape, psf.center
+        shape, after = psf.shape, psf.center
+        before = [n - 1 - c for n, c in zip(shape, after, strict=True)]
         lengths = [fft.next_fast_len(BLOCK + n - 1, real=True) for n in shape]
         spectrum = fft.rfft2(psf.array.astype(np.float32), lengths)
 
         def draw(index: tuple[int, ...], block: Box) -> Pixels:
-            reach = zip(block, shape, center, strict=True)
-            scene = self.render(
-                tuple(slice(s.start - (n - 1 - c), s.stop + c) for s, n, c in reach), _lanczos
-            )
+            scene = self.render(grow(block, before, after), _lanczos)
             blurred = fft.irfft2(fft.rfft2(scene, lengths) * spectrum, lengths)
             return np.asarray(blurred[tuple(slice(n - 1, n - 1 + BLOCK) for n in shape)])
 
