@@ -4,6 +4,9 @@ Tiles cut across a file's rows, and a run makes several passes, so most bytes ar
 cache is one sparse file of slots. A block has one slot, and neighbouring blocks have neighbouring slots, so
 a file that is larger than the cache passes through it as through a ring. The cache has no name, and so ends
 with its process, unless the processes of a local cluster `share` one.
+
+fsspec's caches do not serve. The one on disk has no bound, lets two readers fetch the same block, and returns
+zeros for a block whose first fetch failed. Those in memory last only as long as one open file.
 """
 
 import hashlib

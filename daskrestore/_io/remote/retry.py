@@ -1,4 +1,8 @@
-"""Outlast a store that is slow or away, and tell that from a refusal and from damage."""
+"""Outlast a store that is slow or away, and tell that from a refusal and from damage.
+
+The loop is not tenacity's, since patience depends on the store's past and can end in the middle of a pause.
+The callbacks that tell tenacity so are longer than the loop.
+"""
 
 import errno
 import logging

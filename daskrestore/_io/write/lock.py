@@ -1,4 +1,8 @@
-"""Locks that let only one run write an output. A dead run's lock never blocks the next run."""
+"""Locks that let only one run write an output. A dead run's lock never blocks the next run.
+
+filelock does not serve. It has no lease for object stores, and it refuses a run that arrives just as the last
+holder removes the lock file and its folder.
+"""
 
 import hashlib
 import json
