@@ -40,7 +40,9 @@ class Chips(NamedTuple):
 
     def remark(self, name: str) -> str:
         others = [f"[{part}]" for part in self.parts if part != self.parts[self.at]]
-        listed = ", ".join(others[:4]) + f" and {len(others) - 4} more" * (len(others) > 4)
+        listed = ", ".join(others[:4])
+        if len(others) > 4:
+            listed += f" and {len(others) - 4} more"
         return (
             f"Only [{self.parts[self.at]}] of the {name} is read, and not {listed}. Select one in brackets."
         )

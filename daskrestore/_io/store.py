@@ -174,16 +174,18 @@ def confirm(folder: str, sizes: Mapping[str, int | None]) -> None:
             return name, 0
 
     deadline = time.monotonic() + SETTLING_SECONDS
-    while sizes:
+    while True:
         listed = is_url(folder) and len(sizes) > _MOST_ASKED_SINGLY
         found = files(folder) if listed else dict(map(seen, sizes))
         sizes = {name: n for name, n in sizes.items() if not found.get(name) or n not in (None, found[name])}
-        if sizes and time.monotonic() > deadline:
+        if not sizes:
+            return
+        if time.monotonic() > deadline:
             raise StorageError(
                 f"{len(sizes)} files that workers wrote never reached {folder}, {min(sizes)} first. Give an "
                 "output that all workers share, and run again with --resume."
             )
-        time.sleep(0.1 * bool(sizes))
+        time.sleep(0.1)
 
 
 def _found(url: str) -> dict[str, dict[str, Any]]:

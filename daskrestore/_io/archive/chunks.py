@@ -158,4 +158,5 @@ def _stated_size(frame: bytes) -> int:
     """The size that a Zstandard frame unpacks to (RFC 8878, section 3.1.1.1), or 0 if it does not say."""
     code, single = frame[4] >> 6, frame[4] >> 5 & 1
     start, length = 6 - single, (single, 2, 4, 8)[code]
-    return int.from_bytes(frame[start : start + length], "little") + 256 * (length == 2)
+    size = int.from_bytes(frame[start : start + length], "little")
+    return size + 256 if length == 2 else size

@@ -119,7 +119,8 @@ def _segment(page: Any) -> tuple[int, ...]:
     """The shape of a strip or tile, on the axes of its page."""
     planes, depth, length, width, samples = page.shaped
     plane = (page.tilelength, page.tilewidth) if page.is_tiled else (min(page.rowsperstrip, length), width)
-    return (*(1,) * (planes > 1), *(page.tiledepth,) * (depth > 1), *plane, *(samples,) * (samples > 1))
+    leading = [side for side, count in ((1, planes), (page.tiledepth, depth)) if count > 1]
+    return (*leading, *plane, samples) if samples > 1 else (*leading, *plane)
 
 
 @dataclass(frozen=True, eq=False)

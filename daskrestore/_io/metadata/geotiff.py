@@ -39,7 +39,9 @@ def extra_tags(attrs: Mapping[str, Any], dtype: np.dtype[Any]) -> list[tuple[int
         for name, (code, kind) in _TAGS.items()
         if name in held
     ]
-    return tags + [(NODATA, "s", 0, "nan", True)] * bool(tags and dtype.kind == "f")
+    if tags and dtype.kind == "f":
+        tags.append((NODATA, "s", 0, "nan", True))
+    return tags
 
 
 def shifted(held: Mapping[str, Any], dim: str, start: float) -> dict[str, Any]:

@@ -98,7 +98,7 @@ def read_image(obj: Any, hdu: Part = None, *, name: str = "image") -> Image:
             image = replace(image, attrs=attrs)
     if image.chips and image.chips.by_default and name in ("image", "reference"):
         all_of_them = " To deconvolve or denoise them all, pass hdu='all' (--hdu all)."
-        warn(image.chips.remark(name) + all_of_them * (image.format != "tiff"))
+        warn(image.chips.remark(name) + ("" if image.format == "tiff" else all_of_them))
     return with_zeros(image) if name in ("mask", "PSF") else image
 
 

@@ -74,7 +74,7 @@ _never_seen: set[str] = set()
 
 def _appears(marker: str) -> bool:
     """A marker gets time to appear only once, so that a worker is quick to fail a second proof."""
-    deadline = time.monotonic() + store.SETTLING_SECONDS * (marker not in _never_seen)
+    deadline = time.monotonic() + (0 if marker in _never_seen else store.SETTLING_SECONDS)
     while stamp_if_seen(marker) is None:
         if time.monotonic() >= deadline:
             _never_seen.add(marker)
