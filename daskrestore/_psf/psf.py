@@ -67,10 +67,7 @@ class PSF:
     ) -> None:
         stamp = _real(array)
         if not 1 <= stamp.ndim <= 3:
-            raise InputError(
-                f"A PSF has 1 to 3 axes, but this one has {stamp.ndim} (shape {stamp.shape}). "
-                "Select one stamp, or use PSF.grid for a PSF that varies over the field."
-            )
+            raise _wrong_axes(stamp)
         factors = per_axis("oversampling", oversampling, stamp.ndim, least=1)
         self._build(stamp, center, factors, normalize, "linear")
 
@@ -495,7 +492,7 @@ def from_stored(
     """
     stamps = _real(stored.array)
     if not 1 <= stamps.ndim <= 4:
-        PSF(stamps)  # which says what is wrong
+        raise _wrong_axes(stamps)
     ndim = 2 if stamps.ndim == 4 else stamps.ndim
     own = [axis.pixel for axis in (stored.axes or (Axis(),) * ndim)[-ndim:]]
     said = stated_factors(stored, own, pixel)
@@ -535,6 +532,13 @@ def _centred(stamp: Stamp, pixel: Sequence[Length | None] = ()) -> PSF:
     psf = PSF(stamp, [n // 2 for n in stamp.shape])
     vars(psf)["pixel"] = tuple(pixel)
     return psf
+
+
+def _wrong_axes(stamp: Stamp) -> InputError:
+    return InputError(
+        f"A PSF has 1 to 3 axes, but this one has {stamp.ndim} (shape {stamp.shape}). "
+        "Select one stamp, or use PSF.grid for a PSF that varies over the field."
+    )
 
 
 def _frame(shape: Any) -> Shape:

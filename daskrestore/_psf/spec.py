@@ -62,30 +62,27 @@ def as_psf(
     `mend` is as for `from_stored`.
     """
     model = named(spec)
-    if model or isinstance(spec, PSF):
-        if center is not None or np.any(np.not_equal(oversampling, 1)):
-            raise InputError(
-                f"center and oversampling describe a PSF given as an array or a file, but psf is {spec!r}. "
-                "Leave them out."
-            )
-        if model is None:
-            psf = on_pixels(spec, pixel)
-        elif model.name == "stars":
-            if image is None:
-                raise InputError("psf='stars' needs an image to measure. Use PSF.from_stars(image).")
-            (degree,) = _numbers(model, (1,)) if model.text else (0.0,)
-            whole: Any = int(degree) if degree.is_integer() else degree
-            psf = PSF.from_stars(image, whole, mask=mask, saturation=saturation)
-        elif model.name == "beads":
-            psf = on_pixels(PSF.from_beads(bead_file(model)), pixel)
-        elif model.name in KINDS:
-            psf = PSF.microscope(model.name, image, channel=channel, **_settings(model))
-        else:
-            psf = _profile(model, ndim)
-    else:
+    if model is None and not isinstance(spec, PSF):
         stored = spec if isinstance(spec, Stored) else stored_psf(spec, None)
-        psf = from_stored(stored, pixel, center, oversampling, blend, normalize, mend)
-    return psf
+        return from_stored(stored, pixel, center, oversampling, blend, normalize, mend)
+    if center is not None or np.any(np.not_equal(oversampling, 1)):
+        raise InputError(
+            f"center and oversampling describe a PSF given as an array or a file, but psf is {spec!r}. "
+            "Leave them out."
+        )
+    if model is None:
+        return on_pixels(spec, pixel)
+    if model.name == "stars":
+        if image is None:
+            raise InputError("psf='stars' needs an image to measure. Use PSF.from_stars(image).")
+        (degree,) = _numbers(model, (1,)) if model.text else (0.0,)
+        whole: Any = int(degree) if degree.is_integer() else degree
+        return PSF.from_stars(image, whole, mask=mask, saturation=saturation)
+    if model.name == "beads":
+        return on_pixels(PSF.from_beads(bead_file(model)), pixel)
+    if model.name in KINDS:
+        return PSF.microscope(model.name, image, channel=channel, **_settings(model))
+    return _profile(model, ndim)
 
 
 def stored_psf(spec: Any, shape: Shape | None, header: Any = None, chips: Chips | None = None) -> Stored:
@@ -120,8 +117,9 @@ def names_a_file(spec: Any) -> bool:
 
 def file_of(spec: Any) -> str | None:
     """The file that a PSF is read or measured from, if any."""
-    model = named(spec)
-    return os.fspath(spec) if names_a_file(spec) else model.text if model and model.name == "beads" else None
+    if model := named(spec):
+        return model.text if model.name == "beads" else None
+    return os.fspath(spec) if names_a_file(spec) else None
 
 
 def bead_file(model: Named) -> str:
@@ -135,10 +133,11 @@ def _profile(model: Named, ndim: int) -> PSF:
         return PSF.disk(*_numbers(model, (1,)))
     if model.name == "motion":
         return PSF.motion(*_numbers(model, (1, 2)))
-    widths = _numbers(model, range(1 + (model.name == "moffat"), 99))
-    beta = [widths.pop()] if model.name == "moffat" else []
-    fwhm, axes = (widths, None) if len(widths) > 1 else (widths[0], ndim)
-    return PSF.moffat(fwhm, beta[0], ndim=axes) if beta else PSF.gaussian(fwhm, ndim=axes)
+    if model.name == "moffat":
+        *widths, beta = _numbers(model, range(2, 99))
+        return PSF.moffat(widths, beta) if len(widths) > 1 else PSF.moffat(widths[0], beta, ndim=ndim)
+    widths = _numbers(model, range(1, 99))
+    return PSF.gaussian(widths) if len(widths) > 1 else PSF.gaussian(widths[0], ndim=ndim)
 
 
 def _numbers(model: Named, counts: Sequence[int]) -> list[float]:

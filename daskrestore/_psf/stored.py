@@ -18,6 +18,7 @@ from .field import Nodes, moved, tabulate
 from .models import Stamp
 
 _OVERSAMPLING_CARDS = ("OVERSAMP", "OVERSAMPLING", "OVRSAMP", "OSAMP")
+_STDPSF_OVERSAMPLING = 4  # the format fixes it, and no card says so
 _SAME_FIELD = 0.1  # an image this near in size to a model's field is taken to be that field
 
 # STDPSF files of several chips, by (NYPSFS, NXPSFS): a chip's size, and the chips' numbers as they lie in the grid.
@@ -62,15 +63,15 @@ def load(spec: Any, shape: Shape | None = None, header: Any = None, chips: Chips
             if is_fits and "image" not in kinds and (model := _psfex(path, part, shape, header, chips)):
                 return model
             if kinds[0] == "image" and "NXPSFS" in (first := read_image(path, 0, name="PSF")).header:
-                return _detector_grid(*_stdpsf(first, part, header), 4, shape, header)  # `part` is a chip
+                return _stdpsf(first, part, shape, header)
     elif package(spec) not in ("xarray", "astropy") or "convolution" in type(spec).__module__:
         return Stored(spec)  # an array, or one of astropy's kernels
     image = read_for_chip(chips, spec, "PSF")
     with naming_input("PSF", spec):
         if "NXPSFS" in image.header and image.ndim == 3:
-            return _detector_grid(*_stdpsf(image, None, header), 4, shape, header)
+            return _stdpsf(image, None, shape, header)
         if "DET_YX0" in image.header and (image.ndim == 3 or "DET_YX1" not in image.header):
-            return _detector_grid(*_stpsf(image), _positive(image.header, "OVERSAMP"), shape, header)
+            return _stpsf(image, shape, header)
     array = read_array(image, name="PSF")
     if package(spec) == "astropy" and getattr(spec, "mask", None) is not None:
         array = np.where(spec.mask, 0, array)
@@ -129,7 +130,8 @@ def _origin(field: list[float], shape: Shape | None, header: Any) -> list[float]
     return [0, 0]
 
 
-def _stpsf(image: Image) -> tuple[Stamp, Nodes]:
+def _stpsf(image: Image, shape: Shape | None, science: Any) -> Stored:
+    """STPSF's grid, with a card for the place of each stamp. `science` is the header of the image to restore."""
     header = image.header
     cube = read_array(image, name="PSF").reshape(-1, *image.shape[-2:])
     places = [re.findall(r"(?<![\w.])-?\d+\.?\d*", str(header.get(f"DET_YX{k}"))) for k in range(len(cube))]
@@ -140,10 +142,12 @@ def _stpsf(image: Image) -> tuple[Stamp, Nodes]:
     if not len(rows) * len(columns) == len(cube) == len(set(zip(y, x, strict=True))):
         raise InputError("Its stamps do not lie on a rectangular grid. Blend them in PSF.from_function.")
     stamps = cube[np.lexsort((x, y))].reshape(len(rows), len(columns), *cube.shape[1:])
-    return stamps, (tuple(rows.tolist()), tuple(columns.tolist()))
+    nodes = tuple(rows.tolist()), tuple(columns.tolist())
+    return _detector_grid(stamps, nodes, _positive(header, "OVERSAMP"), shape, science)
 
 
-def _stdpsf(image: Image, part: str | None, science: Any) -> tuple[Stamp, Nodes]:
+def _stdpsf(image: Image, part: str | None, shape: Shape | None, science: Any) -> Stored:
+    """An STDPSF file's grid for one chip: `part`, or else the chip that the `science` header names."""
     header = image.header
     counts = int(_positive(header, "NYPSFS")), int(_positive(header, "NXPSFS"))
     # One card for each node, or one for every five.
@@ -154,17 +158,24 @@ def _stdpsf(image: Image, part: str | None, science: Any) -> tuple[Stamp, Nodes]
     if math.prod(counts) != math.prod(image.shape[:-2]) or tuple(map(len, listed)) != counts:
         raise InputError(f"NYPSFS and NXPSFS call for {counts[0]} x {counts[1]} stamps and their places.")
     stamps = read_array(image, name="PSF").reshape(*counts, *image.shape[-2:])
-    if counts not in _CHIPS:
-        return stamps, tuple(map(tuple, listed))
+    nodes: Nodes = tuple(map(tuple, listed))
+    if counts in _CHIPS:
+        stamps, nodes = _of_chip(stamps, nodes, part or str(_chip(science)), image.path)
+    return _detector_grid(stamps, nodes, _STDPSF_OVERSAMPLING, shape, science)
+
+
+def _of_chip(stamps: Stamp, nodes: Nodes, chip: str, path: str | None) -> tuple[Stamp, Nodes]:
+    """One chip's part of a grid that spans several, with its nodes counted from that chip's corner."""
+    counts = stamps.shape[0], stamps.shape[1]
     size, layout = _CHIPS[counts]
     chips = np.array(layout)
-    found = np.argwhere(chips.astype(str) == (part or str(_chip(science))))
+    found = np.argwhere(chips.astype(str) == chip)
     if not len(found):
-        raise InputError(f"It holds chips 1 to {chips.size}. Select one, as in '{image.path or 'FILE'}[1]'.")
+        raise InputError(f"It holds chips 1 to {chips.size}. Select one, as in '{path or 'FILE'}[1]'.")
     block = [
         slice(k * n // m, (k + 1) * n // m) for k, n, m in zip(found[0], counts, chips.shape, strict=True)
     ]
-    nodes = tuple(tuple(line[span]) for line, span in zip(listed, block, strict=True))
+    nodes = tuple(line[span] for line, span in zip(nodes, block, strict=True))
     return stamps[tuple(block)], moved(nodes, (size * found[0]).tolist())
 
 
