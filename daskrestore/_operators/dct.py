@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -42,6 +42,11 @@ def batches(shape: Shape, block: Shape) -> Iterator[tuple[Box, Shape]]:
             yield part, sides
 
 
+def each_batch(work: Callable[[Box, Shape], None], shape: Shape, block: Shape) -> None:
+    """Call `work` with each of an array's `batches`, on the threads of this task."""
+    threads.each(lambda batch: work(*batch), list(batches(shape, block)))
+
+
 def blocks_of(pixels: Array, block: Shape) -> Array:
     """A view of an array of whole blocks, with the axes that count the blocks first."""
     if pixels.ndim == 1:
@@ -57,13 +62,12 @@ def each_block(work: Any, block: Shape, x: Field, *values: Field) -> Field:
 def _each_block(work: Any, block: Shape, tile: Box, pixels: Array, *values: Array) -> Array:
     out = memory.empty(pixels.shape, pixels.dtype)
 
-    def one(batch: tuple[Box, Shape]) -> None:
-        box, sides = batch
+    def one(box: Box, sides: Shape) -> None:
         view = blocks_of(out[box], sides)
         stack = blocks_of(pixels[box], sides).reshape(-1, *sides)
         view[...] = work(stack, *(value[cells(box, block)].ravel() for value in values)).reshape(view.shape)
 
-    threads.each(one, list(batches(pixels.shape, block)))
+    each_batch(one, pixels.shape, block)
     return out
 
 

@@ -1,6 +1,7 @@
 """Block compressive sensing: the same few measurements of every block (Gan 2007)."""
 
 import math
+from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -8,9 +9,9 @@ import numpy as np
 
 from .._base.boxes import Box, Shape, cells, extent, grid, whole
 from .._io.archive.entry import SensingDesign
-from .._tiles import Array, Field, Layout, map_tiles, memory, threads
+from .._tiles import Array, Field, Layout, map_tiles, memory
 from .base import Operator, coarsened
-from .dct import batches, blocks_of
+from .dct import batches, blocks_of, each_batch
 from .sensing_patterns import pattern
 
 _BLIND = 1e-6  # the squared response to a flat block, relative to a row's energy, that is mere rounding
@@ -61,27 +62,25 @@ class Sensing(Operator):
         """The measurements of a tile."""
         y = memory.empty((*grid(pixels.shape, self.block), self.count), pixels.dtype)
 
-        def one(batch: tuple[Box, Shape]) -> None:
-            part, sides = batch
+        def one(part: Box, sides: Shape) -> None:
             Phi, out = self.patterns[sides], y[cells(part, self.block)]
             stack = blocks_of(pixels[part], sides).reshape(-1, *sides)
             out[..., : Phi.count] = Phi.measure(stack).reshape(*out.shape[:-1], -1)
             out[..., Phi.count :] = 0
 
-        threads.each(one, list(batches(pixels.shape, self.block)))
+        each_batch(one, pixels.shape, self.block)
         return y
 
     def back_project(self, box: Box, y: Array) -> Array:
         """The adjoint, on the tile `box`."""
         pixels = memory.empty(extent(box), y.dtype)
 
-        def one(batch: tuple[Box, Shape]) -> None:
-            part, sides = batch
+        def one(part: Box, sides: Shape) -> None:
             Phi, out = self.patterns[sides], blocks_of(pixels[part], sides)
             stack = y[cells(part, self.block)][..., : Phi.count].reshape(-1, Phi.count)
             out[...] = Phi.adjoint(stack).reshape(out.shape)
 
-        threads.each(one, list(batches(pixels.shape, self.block)))
+        each_batch(one, pixels.shape, self.block)
         return pixels
 
     def flat_response(self, box: Box) -> Array:
@@ -107,9 +106,13 @@ class Sensing(Operator):
         sides = [np.minimum(n - side * np.arange(span.start, span.stop), side) for span, side, n in spans]
         return np.asarray(reduce(np.multiply.outer, sides), np.int64)
 
-    def _by_kind(self, box: Box, trailing: Shape, value: Any) -> Array:
+    def pixels_of(self, box: Sequence[slice]) -> Box:
+        """The pixels that a box of blocks covers."""
         spans = zip(box, self.block, self.shape_in, strict=False)
-        shape = tuple(min(span.stop * side, n) - span.start * side for span, side, n in spans)
+        return tuple(slice(span.start * side, min(span.stop * side, n)) for span, side, n in spans)
+
+    def _by_kind(self, box: Box, trailing: Shape, value: Any) -> Array:
+        shape = extent(self.pixels_of(box))
         out = np.zeros((*grid(shape, self.block), *trailing), self.dtype)
         for part, sides in batches(shape, self.block):
             values = value(self.patterns[sides])

@@ -60,11 +60,11 @@ def _images_at(given: Any, archive: str) -> list[NamedImage]:
     """A file keeps its name. An image in a folder, or matching a pattern, is named by its relative path."""
     path, part = split_selector(given)
     selector = f"[{part}]" if part else ""
-    if (path + "/").startswith(archive + "/"):
+    if _lies_in(path, archive):
         raise InputError(f"The image {path} is, or lies in, the archive. Choose another archive.")
     if is_web(path) or store.exists(path) or not glob.has_magic(path):
         if is_web(path) or not store.is_folder(path) or _is_zarr(path):
-            if (archive + "/").startswith(path + "/"):
+            if _lies_in(archive, path):
                 raise InputError(f"The archive {archive} lies in the image {path}. Choose another archive.")
             return [NamedImage(os.path.basename(store.redacted(path)), path + selector)]
         root, found = path, list(_walk(path, archive))
@@ -72,15 +72,18 @@ def _images_at(given: Any, archive: str) -> list[NamedImage]:
         root = path
         while glob.has_magic(root) and not _is_there(root):  # a folder that exists as typed is no pattern
             root = os.path.dirname(root)
-        found = [
-            one for one in _matches(root, path[len(root) :]) if not (one + "/").startswith(archive + "/")
-        ]
+        found = [one for one in _matches(root, path[len(root) :]) if not _lies_in(one, archive)]
         found = [one for one in found if not store.is_folder(one) or _is_zarr(one)]
     if not found:
         raise InputError(f"No image is in {given}. A folder is searched for {', '.join(SUFFIXES)}.")
     return [
         NamedImage(one[len(root.rstrip("/")) + 1 :].replace(os.sep, "/"), one + selector) for one in found
     ]
+
+
+def _lies_in(path: str, folder: str) -> bool:
+    """Whether a path is the folder, or below it."""
+    return (path + "/").startswith(folder + "/")
 
 
 def _is_there(folder: str) -> bool:
@@ -130,12 +133,14 @@ def namesakes(index: Index, names: list[str]) -> list[str]:
     """Some names, and all others of the archive that could want the same files."""
     if len(names) == len(index):
         return sorted(names)
-    stems = {name[: len(name) - len(_suffix_of(name))] for name in names}
+    stems = {_stem_and_suffix(name)[0] for name in names}
     return sorted({*names, *(image.name for stem in stems for image in index.with_stem(stem))})
 
 
-def _suffix_of(name: str) -> str:
-    return max((each for each in SUFFIXES if name.lower().endswith(each)), key=len, default="")
+def _stem_and_suffix(name: str) -> tuple[str, str]:
+    """A name, cut before the longest suffix of a known format that it ends in."""
+    cut = len(name) - max((len(each) for each in SUFFIXES if name.lower().endswith(each)), default=0)
+    return name[:cut], name[cut:]
 
 
 def file_names(names: list[str], suffix: str | None) -> dict[str, str]:
@@ -144,8 +149,7 @@ def file_names(names: list[str], suffix: str | None) -> dict[str, str]:
     formats.of_output(f"NAME{suffix or '.zarr'}")
 
     def parts(name: str) -> tuple[str, str]:
-        own = _suffix_of(name)
-        stem, own = name[: len(name) - len(own)], name[len(name) - len(own) :]
+        stem, own = _stem_and_suffix(name)
         try:
             formats.of_output(own)
         except InputError:

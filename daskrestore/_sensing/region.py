@@ -58,8 +58,7 @@ class MeasurementReader:
     def _unpacked(self, plane: int, blocks: Box) -> Array:
         entry, out = self.entry, np.empty((*extent(blocks), self.A.count))
         for file, (_, *held) in entry.streams.stored((slice(plane, plane + 1), *blocks)):
-            spans = zip(held, entry.block, entry.plane_shape, strict=True)
-            pixels = tuple(slice(span.start * side, min(span.stop * side, n)) for span, side, n in spans)
+            pixels = self.A.pixels_of(held)
             step, stream = entry.streams.read(file)
             codes, chunk = unpack(stream, extent(pixels), entry.block), cells(pixels, entry.block)
             most = float(np.finfo(entry.precision).max)

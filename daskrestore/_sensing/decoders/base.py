@@ -20,7 +20,7 @@ from ..._operators.sensing import Sensing
 from ..._operators.sensing_adaptive import Mixing
 from ..._solvers.base import S, Solver
 from ..._solvers.state import State, Stop
-from ..._tiles import Array, Field, Layout, map_tiles, maximum, norm
+from ..._tiles import Array, Field, map_tiles, maximum, norm
 
 _SLACK = 0.7  # the residual that a block keeps, over the noise's norm; all of it would leave out signal too
 _NEWTON_STEPS = 6  # for the projection with unequal gains; with equal ones a single step is exact
@@ -51,11 +51,6 @@ class Measurements:
     def operator(self) -> Operator:
         return Counted(self.uncounted)
 
-    @property
-    def _blocks(self) -> Layout:
-        """The layout of one number for each block."""
-        return Layout(self.y.layout.edges[:-1])
-
     def residual(self, x: Field) -> Field:
         return self.y - self.operator @ x
 
@@ -71,11 +66,12 @@ class Measurements:
 
     def means(self) -> Field:
         """The image that is flat in each block, and fits best."""
-        return self.A.over_blocks(map_tiles(partial(_means, self.A, self.gains), self.y, out=self._blocks))
+        levels = map_tiles(partial(_means, self.A, self.gains), self.y, out=self.counts.layout)
+        return self.A.over_blocks(levels)
 
     def level(self, e: Field) -> Field:
         """The root mean square of each block's residual."""
-        return map_tiles(_level, e, self.counts, out=self._blocks)
+        return map_tiles(_level, e, self.counts, out=self.counts.layout)
 
     def contrast(self) -> Field:
         """About how far each block's pixels lie from their mean; never quite zero."""
