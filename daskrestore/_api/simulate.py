@@ -109,11 +109,14 @@ def simulate(
         "brightness": truth.brightness,
         "sky": observed.sky,
         "noise": observed.noise,
+        "poisson": observed.poisson,
     }
-    settings |= {"poisson": observed.poisson} | ({"fwhm": fwhm} if psf is None else {})
-    settings |= {
-        name: value for name, value in (("subpixel", subpixel), ("target_fwhm", target_fwhm)) if value
-    }
+    if psf is None:
+        settings["fwhm"] = fwhm
+    if subpixel:
+        settings["subpixel"] = subpixel
+    if target_fwhm:
+        settings["target_fwhm"] = target_fwhm
     output = None
     if out is not None:
         output = Output(out, overwrite=overwrite, resume=resume, inputs=[psf], zarr_format=zarr_format)
@@ -127,8 +130,9 @@ def simulate(
         field = {"shape": list(truth.shape), "psf": zlib.crc32(observed.psf.array.tobytes())}
         provenance = {"command": "simulate", "settings": settings, "fingerprint": field}
         if not output.reuse(provenance, "is not this field"):
-            kept = images if output.holds_extras else {"image": images["image"]}
-            if kept is not images:
+            kept = images
+            if not output.holds_extras:
+                kept = {"image": images["image"]}
                 warn(
                     f"{output.path} has room for the image alone. Write .zarr or .fits to keep its truth and PSF."
                 )

@@ -34,19 +34,17 @@ class _Pace:
     """Estimates the time that is left, from the rate since the first advance in each unit."""
 
     def __init__(self) -> None:
-        self._first: dict[str, tuple[Advance, float]] = {}
-        self._last: dict[str, tuple[Advance, float]] = {}
+        # For each unit: the first advance and the latest, each with its time.
+        self._spans: dict[str, tuple[Advance, float, Advance, float]] = {}
 
     def described(self, advance: Advance) -> str:
-        unit, now = advance.unit, time.monotonic()
-        last = self._last.get(unit, (None, now))[0]
-        if (
-            last is None or advance.done < last.done or advance.total != last.total
-        ):  # another image, or a loss
-            self._first[unit] = advance, now
-        if last is None or advance.done != last.done or advance.total != last.total:
-            self._last[unit] = advance, now
-        (first, began), (_, moved) = self._first[unit], self._last[unit]
+        now = time.monotonic()
+        first, began, last, moved = self._spans.get(advance.unit, (advance, now, advance, now))
+        if advance.done < last.done or advance.total != last.total:  # another image began, or work was lost
+            first, began, moved = advance, now, now
+        elif advance.done != last.done:
+            moved = now
+        self._spans[advance.unit] = first, began, advance, moved
         if not advance.total or advance.done <= first.done:
             return advance.note
         left = (advance.total - advance.done) * (moved - began) / (advance.done - first.done)
@@ -144,10 +142,11 @@ def _bar(title: str) -> Iterator[None]:
         outer: list[TaskID] = []  # a second bar, for the images or tasks that the steps are part of
 
         def show(advance: Advance) -> None:
-            if advance.unit in ("tasks", "items") and not outer:
+            is_outer = advance.unit in ("tasks", "items")
+            if is_outer and not outer:
                 outer.append(bar.add_task("", total=None))
                 bar.update(task, visible=False)
-            mine = outer[0] if advance.unit in ("tasks", "items") else task
+            mine = outer[0] if is_outer else task
             total = None if advance.may_end_sooner else advance.total
             bar.update(
                 mine, completed=advance.done, total=total, description=pace.described(advance), visible=True

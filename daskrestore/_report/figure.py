@@ -1,7 +1,6 @@
 """The picture of a restoration: before, after, residual, PSF and convergence, whole and in detail."""
 
 import io
-import itertools
 import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
@@ -53,12 +52,12 @@ class _PanelRow:
     axes: str
 
 
-def before_after_png(before: Any, after: Any, truth: Any = None, *, title: str = "") -> bytes:
+def before_after_png(before: Any, after: Any, truth: Any = None) -> bytes:
     """Two images of any kind side by side, on one stretch, with their truth if it is known."""
     given = {"Before": before, "After": after, **({} if truth is None else {"Truth": truth})}
     images = {name: read_image(image, name=name.lower()) for name, image in given.items()}
     panels = [Panel(name, image.source) for name, image in images.items()]
-    return figure_png(panels, channel_axis=images["After"].channel_axis, title=title)
+    return figure_png(panels, channel_axis=images["After"].channel_axis)
 
 
 def figure_png(
@@ -86,8 +85,10 @@ def figure_png(
     figure = Figure(figsize=(4.2 * columns, 3.7 * (aspect + 1) + 1.5), layout="constrained")
     grid = figure.subplots(2, columns, squeeze=False, height_ratios=[aspect, 1])
     for row, axes in zip(rows, grid, strict=True):
-        draw = _draw_signals if len(row.box) == 1 else _draw_images
-        draw(axes, panels, row, upward)
+        if len(row.box) == 1:
+            _draw_signals(axes, panels, row)
+        else:
+            _draw_images(axes, panels, row, upward)
     if psf:
         draw_psf(grid[0, len(panels)], grid[1, len(panels)], *psf, upward)
     if curves:
@@ -177,8 +178,8 @@ def _stretch(views: Sequence[View]) -> tuple[Callable[[View], View], str]:
 def _draw_images(axes: Sequence[Any], panels: Sequence[Panel], row: _PanelRow, upward: bool) -> None:
     from matplotlib import colormaps
 
-    shared = (not (panel.residual or panel.own_stretch) for panel in panels)
-    stretch, name = _stretch(list(itertools.compress(row.views, shared)))
+    pairs = zip(panels, row.views, strict=True)
+    stretch, name = _stretch([view for panel, view in pairs if not (panel.residual or panel.own_stretch)])
     rows, columns = ((s.start - 0.5, s.stop - 0.5) for s in row.box)
     lopsided = not 1 / 8 <= (rows[1] - rows[0]) / (columns[1] - columns[0]) <= 8
     style = {
@@ -205,7 +206,7 @@ def _draw_images(axes: Sequence[Any], panels: Sequence[Panel], row: _PanelRow, u
     axes[0].set_title(f"{panels[0].title} ({', '.join(filter(None, [row.note, name]))})")
 
 
-def _draw_signals(axes: Sequence[Any], panels: Sequence[Panel], row: _PanelRow, upward: bool) -> None:
+def _draw_signals(axes: Sequence[Any], panels: Sequence[Panel], row: _PanelRow) -> None:
     edges = np.linspace(row.box[0].start, row.box[0].stop, len(row.views[0]) + 1) - 0.5
     for ax, panel, view in zip(axes, panels, row.views, strict=False):
         if not panel.residual and ax is not axes[0]:

@@ -34,9 +34,8 @@ def run(jobs: str, /, *, running: RunFlags = RunFlags()) -> int:  # noqa: B008  
     file = read_jobs(jobs, given)
     settings = dict(file.settings)
     if given.keys() & {"workers", "scheduler"}:  # the file's threads and memory were for another cluster
-        settings = {
-            k: v for k, v in settings.items() if k not in ("workers", "scheduler", "threads", "memory")
-        }
+        for name in ("workers", "scheduler", "threads", "memory"):
+            settings.pop(name, None)
     flags = RunFlags(**settings | {name: given[name] for name in WHOLE_RUN if name in given})
 
     rows: list[TaskOutcome] = []

@@ -119,9 +119,8 @@ def matches(pattern: str, folder: str, planned: Iterable[str]) -> tuple[list[Mat
         path[len(prefix) :] for path in planned if path.startswith(prefix) and fits(path[len(prefix) :])
     ]
     names = sorted({name for name in found if not _INSIDE.search(name)})
-    return [
-        Match(store.absolute(prefix + name), selector, os.path.dirname(name) or ".") for name in names
-    ], True
+    files = [Match(store.absolute(prefix + name), selector, os.path.dirname(name) or ".") for name in names]
+    return files, True
 
 
 def _is_there(path: str, planned: list[str]) -> bool:

@@ -38,7 +38,7 @@ def read_jobs(path: str, overrides: Mapping[str, Any]) -> JobFile:
     path = store.absolute(path)
     folder = os.path.dirname(path)
     with within(path):
-        tables, defaults = _sections(_parsed(path))
+        tables, defaults = _sections(_parsed(_text_of(path)))
         own = {name: defaults.pop(name) for name in SCHEMAS if isinstance(defaults.get(name), dict)}
         shared = _spelled(defaults, {})
         with within("[defaults]"):
@@ -54,7 +54,8 @@ def read_jobs(path: str, overrides: Mapping[str, Any]) -> JobFile:
         return JobFile(settings, sum(map(len, expand(jobs, folder))), expand(jobs, folder))
 
 
-def _parsed(path: str) -> dict[str, Any]:
+def _text_of(path: str) -> str:
+    """A job file's text, whichever editor saved it."""
     if not store.exists(path) or store.is_folder(path):
         near = suggestion(os.path.basename(path), store.names(os.path.dirname(path)))
         raise InputError("It is a folder." if store.is_folder(path) else f"It does not exist.{near}")
@@ -74,24 +75,31 @@ def _parsed(path: str) -> dict[str, Any]:
         raise InputError(f"Line {line} is not UTF-8 text. Save the job file as TOML, in UTF-8.") from None
     if "\0" in text:
         raise InputError("It is not UTF-8 text. Save the job file as TOML, in UTF-8.")
-    text = re.sub("\r+\n?", "\n", text).removesuffix("\x1a")
+    return re.sub("\r+\n?", "\n", text).removesuffix("\x1a")
+
+
+def _parsed(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except RecursionError:
         raise InputError("Its lists are nested too deeply.") from None
     except ValueError as error:
         at = re.search(r"at line (\d+)", str(error))
-        line_text = text.split("\n")[int(at[1]) - 1].strip()[:200] if at else ""
-        advice = (
-            "Write paths with forward slashes."
-            if "\\" in line_text
-            else "Replace the no-break space with a plain one."
-            if "\xa0" in line_text
-            else 'Write key = "text" in straight quotes, 1.5 with a point, and true or false in lower case; '
-            "start each job with [[job]], and give each key once."
-        )
-        quoted = f": {line_text!r}" if at else ""
-        raise InputError(f"It is not valid TOML. {error}{quoted}. {advice}") from None
+        quoted = text.split("\n")[int(at[1]) - 1].strip()[:200] if at else ""
+        cause = f"{error}: {quoted!r}" if at else error
+        raise InputError(f"It is not valid TOML. {cause}. {_advice(quoted)}") from None
+
+
+def _advice(line: str) -> str:
+    """The likeliest remedy for a line that is not TOML."""
+    if "\\" in line:
+        return "Write paths with forward slashes."
+    if "\xa0" in line:
+        return "Replace the no-break space with a plain one."
+    return (
+        'Write key = "text" in straight quotes, 1.5 with a point, and true or false in lower case; '
+        "start each job with [[job]], and give each key once."
+    )
 
 
 def _sections(document: dict[str, Any]) -> tuple[list[dict[str, Any]], dict[str, Any]]:
@@ -147,7 +155,7 @@ def _checked(table: Mapping[str, Any], command: CommandSchema) -> dict[str, Any]
             f"{misplaced.pop()} holds for the whole run. Put it under [defaults], or on the command line."
         )
     known_keywords(command.name, table, _keys([command]))
-    return dict(table)
+    return table
 
 
 def _job(

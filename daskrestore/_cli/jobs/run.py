@@ -125,9 +125,8 @@ def _confirmed(row: TaskOutcome) -> TaskOutcome:
 
 def _failure(task: Task, error: BaseException | None) -> TaskOutcome:
     """A task whose store is away has not failed: the next run can do it."""
-    return TaskOutcome(
-        task, Status.STOPPED if isinstance(error, StoreUnavailable) else Status.FAILED, _described(error)
-    )
+    status = Status.STOPPED if isinstance(error, StoreUnavailable) else Status.FAILED
+    return TaskOutcome(task, status, _described(error))
 
 
 @remote.remembering()
@@ -153,7 +152,8 @@ def _run_task(task: Task, **how: Any) -> TaskOutcome:
     began, message, after = time.monotonic(), "", None
     try:
         with collecting() as warnings:
-            before, command = None if how.get("dry_run") else _stamp(task), task.command.build(task.values)
+            before = None if how.get("dry_run") else _stamp(task)
+            command = task.command.build(task.values)
             reply = command.call(**keywords_of(command) | (how if task.command.takes_run_flags else {}))
         facts = jsonable(reply.facts)
         if reply.status == RESUMABLE:

@@ -150,15 +150,13 @@ def _calls(job: JobEntry, found: Sequence[Match | None], folder: str) -> list[Ar
     alike: dict[str, list[Arguments]] = {}
     for call in calls:
         alike.setdefault(repr(call[0] | {"input": None}), []).append(call)
-    return [
-        (
-            group[0][0] | {"input": [values["input"] for values, _ in group]},
-            [p for _, ps in group for p in ps],
-        )
-        if len(group) > 1
-        else group[0]
-        for group in alike.values()
-    ]
+    return [_gathered(group) if len(group) > 1 else group[0] for group in alike.values()]
+
+
+def _gathered(calls: list[Arguments]) -> Arguments:
+    """One call with the inputs of several."""
+    inputs = [values["input"] for values, _ in calls]
+    return calls[0][0] | {"input": inputs}, [path for _, paths in calls for path in paths]
 
 
 def _values(job: JobEntry, match: Match | None, folder: str) -> Arguments:
