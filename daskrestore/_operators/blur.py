@@ -89,19 +89,17 @@ class Blur(Operator):
         return tuple(slice(at, at + n) for at, n in zip(self._margin, self.shape_out, strict=True))
 
     def _forward(self, x: Field) -> Field:
-        return self._apply(self._convolve, x, self._mode, self._layout_out(x.layout))
+        return self._apply(self._convolve, x, self._layout_out(x.layout))
 
     def _adjoint(self, y: Field) -> Field:
         if self._mode != "reflect":
-            return self._apply(self._correlate, y, self._mode, self._layout_in(y.layout))
+            return self._apply(self._correlate, y, self._layout_in(y.layout))
         reach = tuple(map(max, self._correlate.before, self._correlate.after))
         return map_tiles(partial(_correlate_and_fold, self._correlate), halo(y, reach))
 
-    @staticmethod
-    def _apply(convolve: Convolution | VaryingConvolution, x: Field, mode: Mode, layout: Layout) -> Field:
-        return map_tiles(
-            partial(_convolve, convolve), halo(x, convolve.before, convolve.after, mode), out=layout
-        )
+    def _apply(self, convolve: Convolution | VaryingConvolution, x: Field, layout: Layout) -> Field:
+        reads = halo(x, convolve.before, convolve.after, self._mode)
+        return map_tiles(partial(_convolve, convolve), reads, out=layout)
 
 
 def _convolve(convolve: Convolution | VaryingConvolution, box: Box, window: Window) -> Array:

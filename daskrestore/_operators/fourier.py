@@ -66,9 +66,10 @@ class FourierTransform(Operator):
 
     def diagonal(self, symbol: Symbol, like: Field) -> Field:
         """What multiplies each coefficient, for a real symbol."""
-        make = partial(_tabulate, partial(_mirrored, symbol), self.shape_in, 2)
         if self.periodic:
             make = partial(_tabulate, symbol, self.shape_in, 1)
+        else:
+            make = partial(_tabulate, partial(_mirrored, symbol), self.shape_in, 2)
         return generate(like.executor, make, like.layout, like.dtype)
 
 

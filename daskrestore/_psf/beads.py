@@ -92,10 +92,9 @@ def _peaks(smooth: Stamp) -> tuple[Any, Stamp]:
     """The places of the beads, brightest first, and their median FWHM along each axis once smoothed."""
     noise = robust_sigma(np.diff(smooth[..., ::4]).astype(np.float64)) / math.sqrt(2)
     tops = (smooth > _DETECTED * noise) & (smooth == ndimage.maximum_filter(smooth, 3))
-    if (
-        not tops.any() and smooth.max() > 0 and smooth.size < 10**5
-    ):  # a bead that fills its stamp hides the noise
-        tops = smooth == smooth.max() if smooth.max() > -3 * smooth.min() else tops
+    # A bead that fills a small stamp hides the noise, so it is found by standing far above the lowest voxel.
+    if not tops.any() and smooth.size < 10**5 and smooth.max() > max(0, -3 * smooth.min()):
+        tops = smooth == smooth.max()
     if not tops.any():
         raise InputError("No bead stands out of the noise. Check the file, or use a model such as widefield.")
     heights = smooth[tops]
@@ -176,19 +175,15 @@ def _without_noise(mean: Stamp, share: Stamp) -> Stamp:
     noise = robust_sigma((np.diff(mean) / spread[..., 1:])[seen]) / math.sqrt(2)
     stamp, light = np.zeros(mean.shape), np.zeros(mean.shape, bool)
     for width in (1, 1.5, 3, 6):  # within planes, which keeps the haze out of the focal one
-        rest, blur = (
-            (share > 0) & ~light,
-            partial(ndimage.gaussian_filter, sigma=width, mode="constant", axes=(-2, -1)),
-        )
+        rest = (share > 0) & ~light
+        blur = partial(ndimage.gaussian_filter, sigma=width, mode="constant", axes=(-2, -1))
         weight = np.maximum(blur(rest * share), 1e-9)
         smooth = blur(rest * share * mean) / weight
         if width == 1:  # voxels that stand out of the noise singly are kept as they are
-            found, values = rest & (smooth > _SIGNIFICANT * noise * spread), mean
+            threshold, values = _SIGNIFICANT * noise * spread, mean
         else:
-            found, values = (
-                rest & (smooth > _SIGNIFICANT * noise / np.sqrt(4 * math.pi * width**2 * weight)),
-                smooth,
-            )
+            threshold, values = _SIGNIFICANT * noise / np.sqrt(4 * math.pi * width**2 * weight), smooth
+        found = rest & (smooth > threshold)
         stamp[found] = values[found]
         light |= found
     return np.maximum(stamp, 0)

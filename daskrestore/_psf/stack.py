@@ -85,9 +85,8 @@ def _variation(residuals: Stamp, weights: Stamp, terms: Stamp, r: Stamp) -> Stam
     basis[:, near], noise[:, near] = fitted.T, np.einsum("pis,ps->ip", gains**2, left)
     power, noise = ndimage.uniform_filter(basis**2, (1, 3, 3)), 3 * ndimage.uniform_filter(noise, (1, 3, 3))
     basis *= 1 - np.divide(noise, power, out=np.ones_like(power), where=power > np.abs(noise))
-    basis[0] = -np.tensordot(
-        weights[:, r == 0].ravel() @ terms[:, 1:], basis[1:], 1
-    )  # the mean stays as it is
+    # The constant term cancels the others' mean over the stars, so that the mean PSF stays as it is.
+    basis[0] = -np.tensordot(weights[:, r == 0].ravel() @ terms[:, 1:], basis[1:], 1)
     return basis * np.clip(_VARIES - r, 0, 1)
 
 

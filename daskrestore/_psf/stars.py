@@ -136,12 +136,11 @@ def _varying(
     def stamps_at(offsets: list[tuple[float, float]]) -> Stamp:
         wanted = corner + offsets
         common = np.tensordot(polynomials(wanted), basis, 1)
-        stamps = np.array(
-            [
-                _warped(stamp, (radius, radius), np.linalg.inv(A), reach, "grid-constant")
-                for stamp, A in zip(common, warp(wanted), strict=True)
-            ]
-        ).clip(0)
+        unwarped = [
+            _warped(stamp, (radius, radius), np.linalg.inv(A), reach, "grid-constant")
+            for stamp, A in zip(common, warp(wanted), strict=True)
+        ]
+        stamps = np.array(unwarped).clip(0)
         return stamps / stamps.sum((1, 2), keepdims=True)
 
     grid, nodes = tabulate(stamps_at, extent(domain), _BLENDING)
@@ -309,9 +308,8 @@ def _measure(pixels: Stamp, y: int, x: int, soften: float = _SOFTEN) -> _Peak | 
             if not whole or minor < max(_MIN_FWHM, major / 3) or math.hypot(dy, dx) > max(1, major / 3):
                 return None
             shear = (C[1, 1] - C[0, 0]) / (2 * C.trace()), C[0, 1] / C.trace()
-            return _Peak(
-                pixels, y + dy, x + dx, math.sqrt(minor * major), shear, (axes * (minor, major)) @ axes.T
-            )
+            ellipse = (axes * (minor, major)) @ axes.T
+            return _Peak(pixels, y + dy, x + dx, math.sqrt(minor * major), shear, ellipse)
     return None
 
 
@@ -330,10 +328,8 @@ def _adaptive_moments(square: Stamp) -> tuple[Stamp, Stamp] | None:
         previous, centre, C = C, centre + 2 * step, 2 * ((d * w) @ d.T - np.outer(step, step))
         if C[0, 0] <= 0 or np.linalg.det(C) < 1e-3 or np.abs(centre).max() > radius / 2:
             return None
-        if (
-            C.trace() > radius**2 / 2
-            or max(np.abs(step).max(), np.abs(C - previous).max() / C.trace()) < 1e-3
-        ):
+        change = max(np.abs(step).max(), np.abs(C - previous).max() / C.trace())
+        if change < 1e-3 or C.trace() > radius**2 / 2:
             break
     return centre, C
 
@@ -363,10 +359,8 @@ def _register(star: _Peak, radius: int, warp: Stamp | None = None) -> Stamp:
     y, x = round(star.y), round(star.x)
     if warp is not None:
         reach = math.ceil(radius * np.abs(warp).sum(1).max()) + 4
-        square, middle = (
-            _less_sky(_cutout(star.pixels, y, x, reach)),
-            (reach + star.y - y, reach + star.x - x),
-        )
+        square = _less_sky(_cutout(star.pixels, y, x, reach))
+        middle = reach + star.y - y, reach + star.x - x
         bad = _warped(ndimage.maximum_filter(np.isnan(square), 3) * 1.0, middle, warp, radius, "nearest", 0)
         return np.where(bad, np.nan, _warped(np.nan_to_num(square), middle, warp, radius, "nearest"))
     square = _less_sky(_cutout(star.pixels, y, x, radius + 4))

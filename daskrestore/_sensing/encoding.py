@@ -77,7 +77,7 @@ class Settings:
         facts: list[Any] = [store.stamp(path), matrix, replace(self, archive="", matrix=None, tile=None)]
         if self.error:
             facts.append(self.error)
-        return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+        return _digest(facts)
 
     def block_and_count(self, axes: int) -> tuple[Shape, int]:
         """The block and its number of measurements, for planes with so many axes."""
@@ -217,19 +217,13 @@ class Encoding:
     def _suits_opponent_colours(self) -> bool:
         """Only integers do, since a missing value would spread to the other channels."""
         entry, axis = self.entry, self.given.channel_axis
-        if (
-            axis is None
-            or entry.shape[axis] - (self.given.alpha == 3) != 3
-            or self.given.dtype.kind not in "iu"
-        ):
+        has_three_colours = axis is not None and entry.shape[axis] == (4 if self.given.alpha == 3 else 3)
+        if not has_three_colours or self.given.dtype.kind not in "iu":
             return False
-        indices, boxes = (
-            plane_indices(entry.shape, entry.axes),
-            sample_boxes(entry.plane_shape, *_COLOUR_SAMPLE),
-        )
-        planes = [
-            plane_of(self.given.source, indices[k]) for k in self._with(opponent=True).entry.channels(0) or ()
-        ]
+        indices = plane_indices(entry.shape, entry.axes)
+        channels = self._with(opponent=True).entry.channels(0) or ()
+        planes = [plane_of(self.given.source, indices[k]) for k in channels]
+        boxes = sample_boxes(entry.plane_shape, *_COLOUR_SAMPLE)
         return rotation_pays(np.array([[plane.read(box) for box in boxes] for plane in planes]))
 
     @property
@@ -277,14 +271,9 @@ class Encoding:
 
     def _finish(self, chunks: list[WrittenChunk]) -> IndexEntry:
         """Store the image's metadata, with a digest of its chunks."""
-        contents = [
-            self.entry.about["operator"]["group"],
-            self.settings.sigma,
-            [chunk.checksums for chunk in chunks],
-        ]
-        found: dict[str, Any] = {
-            "digest": hashlib.sha256(repr(contents).encode()).hexdigest()[:16],
-        }
+        checksums = [chunk.checksums for chunk in chunks]
+        contents = [self.entry.about["operator"]["group"], self.settings.sigma, checksums]
+        found: dict[str, Any] = {"digest": _digest(contents)}
         for name in self.entry.fills:
             found[f"{name}_pixels"] = sum(chunk.marked[name] for chunk in chunks)
             found[f"{name}_chunks"] = [chunk.index for chunk in chunks if chunk.marked[name]]
@@ -309,6 +298,10 @@ class Encoding:
                 "The error is finer than float32 can hold. Allow a larger one, or leave dtype out."
             )
         return "float64"
+
+
+def _digest(facts: list[Any]) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 
 def _remark_on(image: Image, settings: Settings) -> None:
@@ -355,10 +348,8 @@ def _measured_image(settings: Settings, y: Image) -> tuple[Image, tuple[int, ...
             f"For a signal, give block={n}. For an image, reshape them to (rows of blocks, columns of blocks, "
             f"{count})."
         )
-    shape = (
-        *y.shape[: -axes - 1],
-        *(n * side for n, side in zip(y.shape[-axes - 1 : -1], block, strict=True)),
-    )
+    planes, blocks = y.shape[: -axes - 1], y.shape[-axes - 1 : -1]
+    shape = (*planes, *(n * side for n, side in zip(blocks, block, strict=True)))
     zeros = np.broadcast_to(np.zeros((), working_type(y.dtype)), shape)
     return Image(ArraySource(zeros), default_dims(len(shape)), given=zeros), tuple(range(len(shape)))[-axes:]
 
@@ -381,10 +372,8 @@ def _measured_chunks(tile: InputTile, A: Sensing) -> Iterator[tuple[Box, Array, 
         if tile.quantiser and bad.any():  # a block without data keeps only its mean, which costs least
             y[A.sums_by_block(1.0 * ~bad).reshape(y.shape[:-1]) == 0, 1:] = 0
         if not np.isfinite(y).all():
-            block = tuple(
-                int(at + s.start)
-                for at, s in zip(np.argwhere(~np.isfinite(y))[0], cells(box, A.block), strict=False)
-            )
+            first = np.argwhere(~np.isfinite(y))[0]
+            block = tuple(int(at + s.start) for at, s in zip(first, cells(box, A.block), strict=False))
             remedy = "Give finite ones" if tile.measured else "Give dtype float64, or mark huge pixels as NaN"
             raise InputError(f"The measurements of the block {block} are not finite in {A.dtype}. {remedy}.")
         yield box, y, bad, masks

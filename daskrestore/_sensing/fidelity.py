@@ -24,10 +24,8 @@ from .._tiles import Array
 from .._tiles.sample import sample_boxes
 
 _UNIFORM = math.sqrt(12)  # a step over the RMS error of rounding to it
-_STEPS = (
-    1.5,
-    16.0,
-)  # over the error: the first cannot exceed it, and the second bounds a rare feature's error
+# The range of the step, over the error. The least cannot exceed the error; the most bounds that of a rare feature.
+_STEPS = (1.5, 16.0)
 _BINS, _BINS_PER_ERROR = 4096, 32  # of the histogram of magnitudes
 _COUNT_UNIT = 256  # what one coefficient counts for in it
 _MARGIN = 0.998  # on the error that is aimed at, so that a second attempt is rare
@@ -42,10 +40,10 @@ class AllowedError:
 
     value: float
     in_sigmas: bool
-    noise: Callable[[Any], float] = field(repr=False)  # its level, from patches and their weights
-    padding: Callable[[Source], float | None] = field(
-        repr=False
-    )  # its value in a plane, which is kept exactly
+    noise: Callable[[Any], float] = field(repr=False)
+    """Estimates the noise's level from patches and their weights."""
+    padding: Callable[[Source], float | None] = field(repr=False)
+    """Finds the value that pads a plane, which is then kept exactly."""
     unit: str | None = None  # of a Quantity, until it is converted to an image's
 
     @classmethod

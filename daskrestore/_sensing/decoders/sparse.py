@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from ..._base.errors import InputError
 from ..._base.method import Footprint
 from ..._base.options import choice, number
@@ -62,7 +60,7 @@ class SparseDecoder(Decoder):
         if isinstance(W, BlockDct):
             weights = weights * W.details(weights)
         else:
-            weights = weights * by_band(W, np.sign(range(len(bands_of(W)))).tolist(), weights)
+            weights = weights * by_band(W, [float("d" in band.kind) for band in bands_of(W)], weights)
         problem = Problem(
             data.operator @ W.T, Gaussian(data.y), L1(weights), 1.0, origin=lambda: W @ data.means()
         )
