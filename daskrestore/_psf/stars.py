@@ -1,8 +1,6 @@
 """Measure a PSF from the stars of an image.
 
-Bright peaks in a fixed sample of the image are sized by adaptive moments (Bernstein and Jarvis 2002).
-Stars are the sharpest group that shares one size and shape: galaxies, blends and saturated stars are wider,
-and cosmic rays are narrower than any optics allow. They are then registered and stacked.
+The stars are picked from the bright peaks in a fixed sample of the image, and are then registered and stacked.
 
 Where the PSF varies, the stars' size and shear are polynomials in their place. Each star is warped to a common
 size and shear before it is stacked, and what still changes over the field is fitted pixel by pixel.
@@ -10,7 +8,6 @@ size and shear before it is stacked, and what still changes over the field is fi
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -27,9 +24,10 @@ from .._io.read.inputs import read_image
 from .._io.source import Source
 from .._tiles import even_tile, sample_boxes
 from .field import Nodes, moved, tabulate
-from .models import SIGMA_PER_FWHM, Stamp
+from .models import Stamp
+from .peaks import SOFTEN, Peak, cutout, detect_peaks, less_sky, measure_peak, moving_locus, stellar_locus
 from .stack import MIN_STARS, robust_sigma, stack
-from .variation import Polynomials, cell_numbers, count_terms, robust_fit, spread_out
+from .variation import Polynomials, count_terms, robust_fit, spread_out
 
 _WINDOW, _WINDOWS = 1024, 9  # the sample is about this many windows of this width
 _CANDIDATES, _STACKED = 600, 100  # the most peaks that are measured, and the most stars that are stacked
@@ -38,31 +36,12 @@ _FIELD_CANDIDATES, _FIELD_STACKED = 2500, 800
 _MOST_HELD = 2**23  # pixels in the stamps of all those stars
 _MOST_DEGREE, _STARS_A_TERM = 5, 2
 _BLENDING = 4e-3  # of the peak; stars give the PSF no better, and each node costs time in the blur
-_LOCAL = 15  # peaks that are enough to find the stars among them
 _STRAY = 1.1  # the PSF is nowhere wider, or narrower, by more than this than where there are stars
-_BRIGHT, _FAINT = 20, 8  # peak heights, in standard deviations of the smoothed image
+_BRIGHT = 20  # the height of a bright peak, in standard deviations of the smoothed image
 _ENOUGH = 40  # with fewer bright peaks than this, faint ones are added
 _BLOCK = 9  # pixels across the least patch of zeros that is padding
-_MAX_FWHM = 24
-_MIN_FWHM = 1.15  # along the minor axis; anything sharper is a cosmic ray or a hot pixel
-_SOFTEN = 1.0  # pixels of smoothing, without which the moments of an undersampled star depend on its phase
-_LOCUS = 0.08  # stars agree this closely in log size, and in each component of shear
 _REACH = 4.5  # the stamp's default radius, in FWHM
 _REMEDY = "Give a PSF file, or a model such as moffat:FWHM,BETA."
-
-
-@dataclass(frozen=True, eq=False)
-class _Peak:
-    pixels: Stamp  # its window, with NaN at bad pixels
-    y: float
-    x: float
-    fwhm: float
-    shear: tuple[float, float]
-    ellipse: Stamp  # the square root of its covariance, in FWHM
-
-    @property
-    def features(self) -> tuple[float, float, float]:
-        return math.log(self.fwhm), *self.shear
 
 
 def measure_psf(
@@ -79,17 +58,17 @@ def measure_psf(
     for pixels in windows:
         pixels[pixels >= limit] = np.nan
 
-    found = sorted(((*p, k) for k, w in enumerate(windows) for p in _detect(w)), reverse=True)
+    found = sorted(((*p, k) for k, w in enumerate(windows) for p in detect_peaks(w)), reverse=True)
     found = found[: max(_ENOUGH * (1 + degree), sum(height > _BRIGHT for height, *_ in found))]
     found = found[:: math.ceil(len(found) / (_FIELD_CANDIDATES if degree else _CANDIDATES)) or 1]
-    measured = [(p, height, boxes[k]) for height, y, x, k in found if (p := _measure(windows[k], y, x))]
+    measured = [(p, height, boxes[k]) for height, y, x, k in found if (p := measure_peak(windows[k], y, x))]
     peaks = [p for p, *_ in measured]
     if degree and peaks:
         places = np.array([(p.y + box[0].start, p.x + box[1].start) for p, _, box in measured])
         weights = np.minimum([height for _, height, _ in measured], 5 * _BRIGHT) ** 2
         return _varying(peaks, places, weights, source.shape, degree, size, len(found))
 
-    stars = _stellar_locus(peaks)
+    stars = stellar_locus(peaks)
     if len(stars) < MIN_STARS:
         raise _too_few(len(found), len(stars), 0)
     fwhm = float(np.median([s.fwhm for s in stars]))
@@ -107,17 +86,17 @@ def measure_psf(
 
 
 def _varying(
-    peaks: list[_Peak], places: Stamp, weights: Stamp, shape: Shape, degree: int, size: int | None, found: int
+    peaks: list[Peak], places: Stamp, weights: Stamp, shape: Shape, degree: int, size: int | None, found: int
 ) -> tuple[Stamp, Nodes]:
     needed = _STARS_A_TERM * count_terms(degree)
-    members = _moving_locus(peaks, places, weights, degree)
+    members = moving_locus(peaks, places, weights, degree)
     if len(members) < needed:
         raise _too_few(found, len(members), degree)
     polynomials = Polynomials.over(places[members], degree)
     # Smoothed in proportion to their widths, stars of one profile have moments in proportion too.
     typical = np.median([peaks[k].fwhm for k in members])
     stars = [
-        _measure(p.pixels, round(p.y), round(p.x), _SOFTEN * p.fwhm / typical) or p
+        measure_peak(p.pixels, round(p.y), round(p.x), SOFTEN * p.fwhm / typical) or p
         for p in (peaks[k] for k in members)
     ]
     warp, fwhm, widest = _warps(stars, polynomials, places[members], weights[members])
@@ -147,27 +126,8 @@ def _varying(
     return grid, moved(nodes, (-corner).tolist())
 
 
-def _moving_locus(peaks: list[_Peak], places: Stamp, weights: Stamp, degree: int) -> Any:
-    """The indices of the stars: found in each part of the field, and then as those that one polynomial fits."""
-    cells = cell_numbers(places, int(np.clip(math.sqrt(len(peaks) / _LOCAL), 2, 8)))
-    local = {
-        p
-        for cell in np.unique(cells)
-        for p in _stellar_locus([peaks[k] for k in np.flatnonzero(cells == cell)])
-    }
-    members = np.flatnonzero([p in local for p in peaks])
-    features = np.array([p.features for p in peaks])
-    for order in (1, 1, *range(1, degree + 1), degree):
-        terms = Polynomials.over(places, order)(places)
-        if len(members) < terms.shape[1]:
-            break
-        misfit = features - terms @ robust_fit(terms[members], features[members], weights[members])
-        members = np.flatnonzero(np.abs(misfit).max(1) < _LOCUS)
-    return members
-
-
 def _warps(
-    stars: list[_Peak], polynomials: Polynomials, places: Stamp, weights: Stamp
+    stars: list[Peak], polynomials: Polynomials, places: Stamp, weights: Stamp
 ) -> tuple[Callable[[Stamp], Stamp], float, float]:
     """The matrices from the typical star's shape to that at any places; its FWHM; and their greatest stretch."""
     terms = polynomials(places)
@@ -259,99 +219,7 @@ def _clipping_level(windows: list[Stamp]) -> float:
     return top if any((p > 4).any() for p in plateaus) else math.inf  # four can be equal by symmetry
 
 
-def _detect(pixels: Stamp) -> list[tuple[float, int, int]]:
-    """The signal-to-noise ratio, row and column of each significant local maximum."""
-    good = np.isfinite(pixels)
-    if not good.any():
-        return []
-    filled = np.where(good, pixels - np.median(pixels[good]), 0)
-    smooth = ndimage.gaussian_filter(filled, 1.2) - ndimage.uniform_filter(filled, 31)
-    # Differences see the noise, but neither crowding nor nebulosity.
-    noise = robust_sigma((smooth[4:] - smooth[:-4])[good[4:]]) / math.sqrt(2)
-    if smooth.max() <= 0:
-        return []
-    smooth /= max(noise, 1e-5 * smooth.max())
-    rows, columns = np.nonzero((smooth > _FAINT) & (smooth == ndimage.maximum_filter(smooth, 7)))
-    return list(zip(smooth[rows, columns].tolist(), rows.tolist(), columns.tolist(), strict=True))
-
-
-def _cutout(pixels: Stamp, y: int, x: int, radius: int) -> Stamp:
-    """A square about a pixel, with NaN beyond the window."""
-    top, left = max(0, y - radius), max(0, x - radius)
-    part = pixels[top : y + radius + 1, left : x + radius + 1]
-    square = np.full((2 * radius + 1, 2 * radius + 1), np.nan)
-    square[top - y + radius :, left - x + radius :][: part.shape[0], : part.shape[1]] = part
-    return square
-
-
-def _less_sky(square: Stamp) -> Stamp:
-    """Subtract the median of the outer quarter of the radius."""
-    rim = max(1, len(square) // 8)
-    outer = np.isfinite(square)
-    outer[rim:-rim, rim:-rim] = False
-    return square - (np.median(square[outer]) if outer.any() else np.nan)
-
-
-def _measure(pixels: Stamp, y: int, x: int, soften: float = _SOFTEN) -> _Peak | None:
-    """The centre, size and shear of the best-fitting Gaussian, or None for what cannot be a usable star."""
-    for radius in (12, 24, 2 * _MAX_FWHM):
-        square = _less_sky(_cutout(pixels, y, x, radius))
-        fit = _adaptive_moments(ndimage.gaussian_filter(np.nan_to_num(square), soften))
-        if fit is None:
-            return None
-        (dy, dx), C = fit
-        variances, axes = np.linalg.eigh(C)
-        minor, major = np.sqrt(np.maximum(variances - soften**2, 0)) / SIGMA_PER_FWHM
-        if major <= radius / 2:
-            core = math.ceil(1.25 * major)
-            whole = np.isfinite(_cutout(square, radius, radius, core)).all()
-            if not whole or minor < max(_MIN_FWHM, major / 3) or math.hypot(dy, dx) > max(1, major / 3):
-                return None
-            shear = (C[1, 1] - C[0, 0]) / (2 * C.trace()), C[0, 1] / C.trace()
-            ellipse = (axes * (minor, major)) @ axes.T
-            return _Peak(pixels, y + dy, x + dx, math.sqrt(minor * major), shear, ellipse)
-    return None
-
-
-def _adaptive_moments(square: Stamp) -> tuple[Stamp, Stamp] | None:
-    """Centre and covariance, by iterating a Gaussian weight to match. Such a weight halves the covariance."""
-    radius = len(square) // 2
-    points, values = np.indices(square.shape).reshape(2, -1) - float(radius), square.ravel()
-    centre, C = np.zeros(2), np.eye(2) * (radius / 8) ** 2
-    for _ in range(50):
-        d = points - centre[:, None]
-        w = values * np.exp(-0.5 * (d * (np.linalg.inv(C) @ d)).sum(0))
-        if w.sum() <= 0:
-            return None
-        w /= w.sum()
-        step = d @ w
-        previous, centre, C = C, centre + 2 * step, 2 * ((d * w) @ d.T - np.outer(step, step))
-        if C[0, 0] <= 0 or np.linalg.det(C) < 1e-3 or np.abs(centre).max() > radius / 2:
-            return None
-        change = max(np.abs(step).max(), np.abs(C - previous).max() / C.trace())
-        if change < 1e-3 or C.trace() > radius**2 / 2:
-            break
-    return centre, C
-
-
-def _stellar_locus(peaks: list[_Peak]) -> list[_Peak]:
-    """The members of the sharpest well-filled clump in size and shear, in their given order."""
-    if not peaks:
-        return []
-    features = np.array([p.features for p in peaks])
-
-    def near(point: Stamp) -> Any:
-        return np.abs(features - point).max(1) < _LOCUS
-
-    counts = np.array([near(f).sum() for f in features])
-    filled = counts >= min(counts.max(), max(MIN_STARS, counts.max() / 3))
-    point = features[filled][features[filled, 0].argmin()]
-    for _ in range(3):  # climb from the clump's edge to its middle
-        point = np.median(features[near(point)], axis=0)
-    return [p for p, member in zip(peaks, near(point), strict=True) if member]
-
-
-def _register(star: _Peak, radius: int, warp: Stamp | None = None) -> Stamp:
+def _register(star: Peak, radius: int, warp: Stamp | None = None) -> Stamp:
     """The star less its sky, shifted onto the middle pixel of a stamp, with NaN at bad pixels.
 
     A `warp` takes offsets in the stamp to offsets in the image.
@@ -359,11 +227,11 @@ def _register(star: _Peak, radius: int, warp: Stamp | None = None) -> Stamp:
     y, x = round(star.y), round(star.x)
     if warp is not None:
         reach = math.ceil(radius * np.abs(warp).sum(1).max()) + 4
-        square = _less_sky(_cutout(star.pixels, y, x, reach))
+        square = less_sky(cutout(star.pixels, y, x, reach))
         middle = reach + star.y - y, reach + star.x - x
         bad = _warped(ndimage.maximum_filter(np.isnan(square), 3) * 1.0, middle, warp, radius, "nearest", 0)
         return np.where(bad, np.nan, _warped(np.nan_to_num(square), middle, warp, radius, "nearest"))
-    square = _less_sky(_cutout(star.pixels, y, x, radius + 4))
+    square = less_sky(cutout(star.pixels, y, x, radius + 4))
     shifted = ndimage.shift(np.nan_to_num(square), (y - star.y, x - star.x), order=5, mode="nearest")
     shifted[ndimage.maximum_filter(np.isnan(square), 3)] = np.nan
     return shifted[4:-4, 4:-4]
