@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.errors import warn
-from .models import Stamp, check_size
+from .._base.errors import InputError, warn
+from .._base.options import flag
+from .models import PerAxis, Stamp, check_flux, check_size, per_axis
 from .width import cuts
 
 _TIE = 1e-9  # pixels this close, relative to the peak, differ by rounding alone
@@ -15,7 +16,46 @@ _RINGING = 1e-3  # the share of the flux that interpolation may drive below zero
 _MARGIN = 3  # pixels over which the ringing of a cubic spline dies away
 
 
-def find_center(stamp: Stamp, oversampled: bool) -> tuple[float, ...]:
+def onto_pixels(
+    stamps: Stamp,
+    center: PerAxis | None,
+    factors: Sequence[float],
+    normalize: bool,
+    interpolants: Sequence[str | None],
+) -> tuple[Stamp, tuple[int, ...]]:
+    """Stamps that are oversampled `factors` times, on the image's pixels; and the pixel that is their centre.
+
+    An axis is brought there by its interpolant, or else by binning. `stamps` may be overwritten.
+    """
+    ndim = len(factors)
+    shape, axes = stamps.shape[-ndim:], tuple(range(-ndim, 0))
+    check_flux(stamps, axes)
+    if flag("normalize", normalize):
+        stamps /= stamps.sum(axes, keepdims=True)
+    if center is None:
+        position = _find_center(stamps.reshape(-1, *shape).mean(0), oversampled=set(factors) != {1})
+    else:
+        position = per_axis("center", center, ndim)
+        if not all(0 <= c <= n - 1 for c, n in zip(position, shape, strict=True)):
+            raise InputError(
+                f"center={center!r} lies outside the PSF, whose shape is {shape}. "
+                "Give a 0-based index, in the array's own order (row, column)."
+            )
+    for axis, interpolant in enumerate(interpolants):
+        if interpolant and (factors[axis] != 1 or position[axis] % 1):
+            stamps, middle = _interpolate(stamps, axis - ndim, position[axis], factors[axis], interpolant)
+            position = (*position[:axis], middle, *position[axis + 1 :])
+            factors = (*factors[:axis], 1, *factors[axis + 1 :])
+            if normalize:
+                check_flux(stamps, axes)
+                stamps /= stamps.sum(axes, keepdims=True)
+    origin = tuple(int(c) for c in position)
+    if set(factors) != {1} or origin != position:
+        stamps, origin = _resample(stamps, position, factors)
+    return stamps, origin
+
+
+def _find_center(stamp: Stamp, oversampled: bool) -> tuple[float, ...]:
     """The middle pixel; on even axes the brightest of the middle pixels, a tie going to n // 2.
 
     An oversampled stamp is resampled anyway, so one that peaks between its middle pixels is centred there.
@@ -57,7 +97,7 @@ def _straddles(line: Stamp, c: int) -> bool:
     return bool(far > _TIE * line[c] and 0.5 * (far - near) > _STRADDLE * (far + near))
 
 
-def resample(
+def _resample(
     stamps: Stamp, center: Sequence[float], factors: Sequence[float]
 ) -> tuple[Stamp, tuple[int, ...]]:
     """Integrate the trailing axes over pixels `factors` times as wide, one of which is centred on `center`.
@@ -76,7 +116,7 @@ def resample(
     return binned, origin
 
 
-def interpolate(
+def _interpolate(
     stamps: Stamp, axis: int, center: float, factor: float, interpolant: str
 ) -> tuple[Stamp, int]:
     """The values along an axis at every `factor` samples from `center`, scaled to keep the flux.

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.boxes import Shape
-from .._base.errors import warn
+from .._base.errors import InputError, warn
+from .._base.options import number
 from .models import Stamp, check_size
 
 Nodes = tuple[tuple[float, ...], ...]
@@ -16,6 +17,16 @@ Nodes = tuple[tuple[float, ...], ...]
 _TOLERANCE = 4e-4  # of the peak: the error of blending along one axis
 _ROUGH = 0.02  # an error that is worth a warning
 _MOST_NODES = 65
+
+
+def as_nodes(given: Sequence[Sequence[float]], cells: Shape) -> Nodes:
+    """A user's nodes for a grid of so many cells."""
+    nodes = tuple(tuple(number("nodes", at) for at in np.ravel(line).tolist()) for line in given)
+    if nodes and (tuple(map(len, nodes)) != cells or any((np.diff(line) <= 0).any() for line in nodes)):
+        raise InputError(
+            f"A grid of {cells} stamps needs as many increasing rows and columns as its nodes: {nodes}."
+        )
+    return nodes
 
 
 def cell_centres(cells: Shape, shape: Shape) -> Nodes:

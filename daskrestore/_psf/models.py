@@ -34,6 +34,22 @@ def check_size(shape: Sequence[float]) -> None:
         )
 
 
+def check_flux(stamps: Stamp, axes: tuple[int, ...]) -> None:
+    """Refuse a stamp, or any of a grid's, whose sum over `axes` is not positive."""
+    sums, sizes = stamps.sum(axes), np.abs(stamps).sum(axes)
+    if (dark := sums <= 1e-12 * sizes).any():  # a sum lost in rounding is no flux either
+        index = tuple(np.argwhere(dark)[0].tolist())
+        which = f"The PSF of cell {index}" if index else "The PSF"
+        if sizes[index] == 0:
+            raise InputError(
+                f"{which} is all zero. Check that it is the right file, and the right part of it."
+            )
+        raise InputError(
+            f"{which} sums to {sums[index]:.3g}, but a point source must have positive flux. "
+            "Check its sign, and the sky that was subtracted from it."
+        )
+
+
 def per_axis(
     name: str, value: Any, ndim: int | None, unit: str = "pix", **bounds: float
 ) -> tuple[float, ...]:

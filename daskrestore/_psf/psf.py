@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from .._base.boxes import Shape
 from .._base.errors import InputError
-from .._base.options import choice, flag, integer, number
+from .._base.options import choice, integer, number
 from .axes import MICRONS, Axis, Length
-from .centre import find_center, interpolate, resample
-from .field import Nodes, blended, cell_centres, tabulate
-from .models import PerAxis, Stamp, check_size, disk, gaussian, moffat, motion, per_axis
+from .centre import onto_pixels
+from .field import Nodes, as_nodes, blended, cell_centres, tabulate
+from .models import PerAxis, Stamp, check_flux, check_size, disk, gaussian, moffat, motion, per_axis
 from .pedestal import check_floor
 from .sampling import check_factors, stated_factors
 from .stored import Stored, load
@@ -264,7 +264,7 @@ class PSF:
                 raise InputError(
                     f"f({row:g}, {column:g}) has shape {stamp.shape}, and must be one 2-D stamp."
                 )
-            _check_flux(stamp, (0, 1))
+            check_flux(stamp, (0, 1))
             return stamp / stamp.sum()
 
         def stamps_at(places: list[tuple[float, float]]) -> Stamp:
@@ -446,35 +446,11 @@ class PSF:
         nodes: Sequence[Sequence[float]] = (),
         interpolants: Sequence[str | None] = (),
     ) -> None:
-        """An axis is brought onto the image's pixels by its interpolant, or else by binning."""
-        ndim = len(factors)
-        shape, axes = stamps.shape[-ndim:], tuple(range(-ndim, 0))
-        _check_flux(stamps, axes)
-        if flag("normalize", normalize):
-            stamps /= stamps.sum(axes, keepdims=True)
-        if center is None:
-            position = find_center(stamps.reshape(-1, *shape).mean(0), oversampled=set(factors) != {1})
-        else:
-            position = per_axis("center", center, ndim)
-            if not all(0 <= c <= n - 1 for c, n in zip(position, shape, strict=True)):
-                raise InputError(
-                    f"center={center!r} lies outside the PSF, whose shape is {shape}. "
-                    "Give a 0-based index, in the array's own order (row, column)."
-                )
-        for axis, interpolant in enumerate(interpolants):
-            if interpolant and (factors[axis] != 1 or position[axis] % 1):
-                stamps, middle = interpolate(stamps, axis - ndim, position[axis], factors[axis], interpolant)
-                position = (*position[:axis], middle, *position[axis + 1 :])
-                factors = (*factors[:axis], 1, *factors[axis + 1 :])
-                if normalize:
-                    _check_flux(stamps, axes)
-                    stamps /= stamps.sum(axes, keepdims=True)
-        origin = tuple(int(c) for c in position)
-        if set(factors) != {1} or origin != position:
-            stamps, origin = resample(stamps, position, factors)
+        stamps, origin = onto_pixels(stamps, center, factors, normalize, interpolants)
         stamps = np.ascontiguousarray(stamps)
         stamps.flags.writeable = False
-        vars(self).update(array=stamps, center=origin, blend=blend, nodes=_nodes(nodes, stamps.shape[:-ndim]))
+        cells = stamps.shape[: -len(origin)]
+        vars(self).update(array=stamps, center=origin, blend=blend, nodes=as_nodes(nodes, cells))
 
 
 def from_stored(
@@ -547,15 +523,6 @@ def _frame(shape: Any) -> Shape:
     return tuple(integer("shape", n, least=1) for n in shape[-2:])
 
 
-def _nodes(given: Sequence[Sequence[float]], cells: Shape) -> Nodes:
-    nodes = tuple(tuple(number("nodes", at) for at in np.ravel(line).tolist()) for line in given)
-    if nodes and (tuple(map(len, nodes)) != cells or any((np.diff(line) <= 0).any() for line in nodes)):
-        raise InputError(
-            f"A grid of {cells} stamps needs as many increasing rows and columns as its nodes: {nodes}."
-        )
-    return nodes
-
-
 def _real(array: Any) -> Stamp:
     """A finite float64 copy. Pixels under a NumPy mask count as zero."""
     if isinstance(array, PSF):
@@ -574,18 +541,3 @@ def _real(array: Any) -> Stamp:
             f"The PSF holds NaN or inf in {bad} of its {values.size} pixels. Fill them in first."
         )
     return np.array(values, np.float64, order="C")
-
-
-def _check_flux(stamps: Stamp, axes: tuple[int, ...]) -> None:
-    sums, sizes = stamps.sum(axes), np.abs(stamps).sum(axes)
-    if (dark := sums <= 1e-12 * sizes).any():  # a sum lost in rounding is no flux either
-        index = tuple(np.argwhere(dark)[0].tolist())
-        which = f"The PSF of cell {index}" if index else "The PSF"
-        if sizes[index] == 0:
-            raise InputError(
-                f"{which} is all zero. Check that it is the right file, and the right part of it."
-            )
-        raise InputError(
-            f"{which} sums to {sums[index]:.3g}, but a point source must have positive flux. "
-            "Check its sign, and the sky that was subtracted from it."
-        )
