@@ -17,7 +17,7 @@ from .._io.read.inputs import read_image
 from .._io.source import plane
 from .axes import MICRONS, Length, axes_of
 from .models import Stamp, odd_sides, per_axis
-from .stack import robust_sigma
+from .robust import robust_sigma
 from .width import cuts
 
 _MOST_VOXELS = 2**26  # of a larger stack, the middle of the field is read

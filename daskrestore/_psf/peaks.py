@@ -12,8 +12,9 @@ import numpy as np
 from scipy import ndimage
 
 from .models import SIGMA_PER_FWHM, Stamp
-from .stack import MIN_STARS, robust_sigma
-from .variation import Polynomials, cell_numbers, robust_fit
+from .robust import robust_fit, robust_sigma
+from .stack import MIN_STARS
+from .variation import Polynomials, cell_numbers
 
 _FAINT = 8  # the least height of a peak, in standard deviations of the smoothed image
 _MAX_FWHM = 24

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.errors import warn
 from .models import Stamp
-from .stack import robust_sigma
+from .robust import robust_sigma
 
 _SMALLEST = 9  # pixels across; a smaller stamp has no floor to be seen
 _RIM, _WING = 0.85, (0.55, 0.7)  # of the way from the middle to the edge

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .models import Stamp
+from .robust import robust_sigma
 
 MIN_STARS = 3
 
@@ -13,12 +14,6 @@ _MISMATCH = 0.1  # a star may differ from the others by this share, through alia
 _SPIKE = 5  # a pixel this many times above the radial profile is a neighbour, not a diffraction spike
 _VARIES = 3.5  # FWHM, beyond which the PSF changes over the field only by its size and shear
 _BEST = 100.0  # beyond this signal-to-noise ratio at the peak, a star weighs no more
-
-
-def robust_sigma(values: Stamp) -> float:
-    """The standard deviation of Gaussian values, from the median absolute deviation of the finite ones."""
-    values = values[np.isfinite(values)]
-    return 1.4826 * float(np.median(np.abs(values - np.median(values)))) if values.size else 0.0
 
 
 def stack(stamps: list[Stamp], fwhm: float, reach: int, terms: Stamp) -> tuple[Stamp | None, int]:

@@ -26,8 +26,9 @@ from .._tiles import even_tile, sample_boxes
 from .field import Nodes, moved, tabulate
 from .models import Stamp
 from .peaks import SOFTEN, Peak, cutout, detect_peaks, less_sky, measure_peak, moving_locus, stellar_locus
-from .stack import MIN_STARS, robust_sigma, stack
-from .variation import Polynomials, count_terms, robust_fit, spread_out
+from .robust import robust_fit, robust_sigma
+from .stack import MIN_STARS, stack
+from .variation import Polynomials, count_terms, spread_out
 
 _WINDOW, _WINDOWS = 1024, 9  # the sample is about this many windows of this width
 _CANDIDATES, _STACKED = 600, 100  # the most peaks that are measured, and the most stars that are stacked

@@ -9,7 +9,6 @@ from .._base.boxes import Box, Shape
 from .models import Stamp
 
 _BEYOND = 0.2  # of the span of the stars: farther out, the PSF stays as it is
-_ROUNDS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,21 +40,6 @@ class Polynomials:
 
 def count_terms(degree: int) -> int:
     return (degree + 1) * (degree + 2) // 2
-
-
-def robust_fit(terms: Stamp, values: Stamp, weights: Stamp) -> Stamp:
-    """The coefficients for each column of `values`, by reweighted least squares with Cauchy's weights.
-
-    A slight ridge holds at zero the terms that the places leave open, as stars along one line do.
-    """
-    ridge = np.diag(np.arange(terms.shape[1]) > 0) * 1e-4
-    misfit = np.linalg.norm(values - np.median(values, axis=0), axis=1)
-    for _ in range(_ROUNDS):
-        w = weights / (1 + (misfit / (2 * np.median(misfit) + 1e-12)) ** 2)
-        weighted = terms.T * (w / w.sum())
-        coefficients = np.linalg.solve(weighted @ terms + ridge, weighted @ values)
-        misfit = np.linalg.norm(values - terms @ coefficients, axis=1)
-    return coefficients
 
 
 def spread_out(places: Stamp, count: int) -> Stamp:

@@ -14,7 +14,7 @@ from .._base.boxes import Box, Shape, centred, extent
 from .._io.read.inputs import read_image
 from .._io.source import Source, plane
 from .._psf import PSF
-from .._psf.stack import robust_sigma
+from .._psf.robust import robust_sigma
 from .psf_panel import draw_psf
 from .views import View, binned
 
