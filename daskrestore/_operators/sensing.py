@@ -14,7 +14,9 @@ from .base import Operator, coarsened
 from .dct import batches, blocks_of, each_batch
 from .sensing_patterns import pattern
 
-_BLIND = 1e-6  # the squared response to a flat block, relative to a row's energy, that is mere rounding
+_NULL_RESPONSE = (
+    1e-6  # the squared response to a flat block, relative to a row's energy, that is mere rounding
+)
 
 
 class Sensing(Operator):
@@ -94,7 +96,7 @@ class Sensing(Operator):
         flat = self.flat_response(box)
         weighted = flat * np.asarray(weights, y.dtype)
         seen = np.sum(weighted * flat, axis=-1)
-        return np.sum(weighted * y, axis=-1) / np.where(seen > _BLIND * self._energy, seen, np.inf)
+        return np.sum(weighted * y, axis=-1) / np.where(seen > _NULL_RESPONSE * self._energy, seen, np.inf)
 
     def counts(self, box: Box) -> Array:
         """How many measurements each of a box of blocks has."""

@@ -12,7 +12,7 @@ from .base import Operator
 from .sensing import Sensing
 from .sensing_patterns import share_of
 
-_ASSURED = 0.125  # of its share of the measurements, which a block gets however plain it is
+_LEAST_SHARE = 0.125  # of its share of the measurements, which a block gets however plain it is
 
 
 def allot(design: SensingDesign, coefficients: Array, sizes: Array) -> Array:
@@ -20,7 +20,7 @@ def allot(design: SensingDesign, coefficients: Array, sizes: Array) -> Array:
     shares = share_of(design, sizes.ravel())
     if np.array_equal(shares, sizes.ravel()):
         return sizes
-    counts = np.ceil(_ASSURED * shares).astype(np.int64)
+    counts = np.ceil(_LEAST_SHARE * shares).astype(np.int64)
     if (spare := int(shares.sum() - counts.sum()) - len(counts)) > 0:
         unit = float(np.abs(coefficients).max()) or 1.0
         gains = marginal_gains(coefficients.reshape(len(counts), -1), counts, sizes.ravel(), unit)

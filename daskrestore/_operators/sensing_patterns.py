@@ -18,7 +18,7 @@ from .dct import dct
 
 _FEWEST = 16  # measurements of a block that is cut short; fewer would not even give its mean
 _DIRECT = 0.5  # of an adaptive block's measurements are its lowest frequencies themselves
-_FAINTEST = 1e-6  # of the largest singular value; a direction measured more weakly holds only rounding
+_RANK_TOLERANCE = 1e-6  # of the largest singular value; a direction measured more weakly holds only rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +163,7 @@ class Whitening:
 @lru_cache(maxsize=2)
 def whitening(design: SensingDesign) -> Whitening:
     U, S, VT = np.linalg.svd(design.arrays["matrix"], full_matrices=False)
-    rank = int(np.count_nonzero(_FAINTEST * S[0] < S))
+    rank = int(np.count_nonzero(_RANK_TOLERANCE * S[0] < S))
     U, S, typical = U[:, :rank], S[:rank], float(np.median(S[:rank]))
     return Whitening(
         SensingDesign.of(design.kind, design.block, rank, matrix=VT[:rank]), U / S, typical, S / typical

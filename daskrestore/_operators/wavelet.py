@@ -89,10 +89,12 @@ class Wavelet(Operator):
         finer = []
         for level in self._analysis[:-1]:
             details, x = map_tiles(
-                partial(_analyse, level), _ring(x, level), out=[x.layout, coarsened(x.layout, level.steps)]
+                partial(_analyse, level),
+                _periodic_halo(x, level),
+                out=[x.layout, coarsened(x.layout, level.steps)],
             )
             finer.append((level, details))
-        x = map_tiles(self._analysis[-1], _ring(x, self._analysis[-1]))
+        x = map_tiles(self._analysis[-1], _periodic_halo(x, self._analysis[-1]))
         for level, details in reversed(finer):
             x = map_tiles(partial(_interleave, level.low), details, x)
         return x
@@ -103,9 +105,9 @@ class Wavelet(Operator):
         for level in self._synthesis[:-1]:
             finer.append((level, y))
             y = map_tiles(partial(_pick, level.low), y, out=coarsened(y.layout, level.steps))
-        y = map_tiles(self._synthesis[-1], _ring(y, self._synthesis[-1]))
+        y = map_tiles(self._synthesis[-1], _periodic_halo(y, self._synthesis[-1]))
         for level, details in reversed(finer):
-            y = map_tiles(level, _ring(details, level), _ring(y, level))
+            y = map_tiles(level, _periodic_halo(details, level), _periodic_halo(y, level))
         return y
 
     def _check_cuts(self, layout: Layout) -> None:
@@ -218,7 +220,7 @@ def _arrays(subbands: Sequence[Any]) -> list[Array]:
     return [np.asarray(part) for level in nested for part in level]
 
 
-def _ring(field: Field, level: Level) -> Any:
+def _periodic_halo(field: Field, level: Level) -> Any:
     return halo(field, level.reach, mode="periodic")
 
 

@@ -23,10 +23,10 @@ from .width import cuts
 _MOST_VOXELS = 2**26  # of a larger stack, the middle of the field is read
 _MOST_PEAKS, _MOST_BEADS = 2000, 50
 _MOST_HELD = 2**25  # voxels in all the beads' stamps
-_DETECTED = 10  # standard deviations of the smoothed stack
-_SOFTEN = 1.0  # voxels of smoothing, before peaks are found
+_DETECTION = 10  # standard deviations of the smoothed stack
+_SMOOTHING = 1.0  # voxels of smoothing, before peaks are found
 _REACH = 8  # the stamp's default radius, in FWHM
-_ALONE = 4  # FWHM to the nearest other bead
+_ISOLATION = 4  # FWHM to the nearest other bead
 _SIGNIFICANT = 3  # standard deviations: fainter light is kept only as smoothed, or not at all
 
 
@@ -42,7 +42,7 @@ def measure_beads(stack: Any, size: Any, voxel_size: Any) -> tuple[Stamp, list[L
     if not good.any():
         raise InputError("The stack of beads holds nothing but NaN and inf. Check that it is the right file.")
     filled = np.where(good, voxels - np.median(voxels[good]), 0)
-    smooth = ndimage.gaussian_filter(filled, _SOFTEN, mode="nearest")
+    smooth = ndimage.gaussian_filter(filled, _SMOOTHING, mode="nearest")
     peaks, fwhm = _peaks(smooth)
 
     spaced = peaks / fwhm
@@ -50,11 +50,11 @@ def measure_beads(stack: Any, size: Any, voxel_size: Any) -> tuple[Stamp, list[L
     room = np.minimum(peaks, np.array(voxels.shape) - 1 - peaks)
     top = voxels == np.nanmax(voxels)
     clipped = ndimage.maximum_filter(~good | (top if top.sum() > 2**voxels.ndim else False), 3)
-    usable = (gaps.min(1) > _ALONE) & (room >= 0.75 * fwhm).all(1) & ~clipped[tuple(peaks.T)]
+    usable = (gaps.min(1) > _ISOLATION) & (room >= 0.75 * fwhm).all(1) & ~clipped[tuple(peaks.T)]
     if not usable.any():
         raise InputError(
-            f"None of the {len(peaks)} beads is unsaturated, clear of the edges and {_ALONE} widths from the next. "
-            "Image sparser beads, or use a model such as widefield."
+            f"None of the {len(peaks)} beads is unsaturated, clear of the edges and {_ISOLATION} widths from "
+            "the next. Image sparser beads, or use a model such as widefield."
         )
     default = np.minimum(np.ceil(_REACH * fwhm), np.quantile(room[usable], 0.75, axis=0)).astype(int)
     reach = tuple(default.tolist()) if sides is None else tuple(n // 2 for n in sides)
@@ -91,7 +91,7 @@ def _read(stack: Any) -> tuple[Any, list[Length | None]]:
 def _peaks(smooth: Stamp) -> tuple[Any, Stamp]:
     """The places of the beads, brightest first, and their median FWHM along each axis once smoothed."""
     noise = robust_sigma(np.diff(smooth[..., ::4]).astype(np.float64)) / math.sqrt(2)
-    tops = (smooth > _DETECTED * noise) & (smooth == ndimage.maximum_filter(smooth, 3))
+    tops = (smooth > _DETECTION * noise) & (smooth == ndimage.maximum_filter(smooth, 3))
     # A bead that fills a small stamp hides the noise, so it is found by standing far above the lowest voxel.
     if not tops.any() and smooth.size < 10**5 and smooth.max() > max(0, -3 * smooth.min()):
         tops = smooth == smooth.max()
@@ -107,7 +107,9 @@ def _peaks(smooth: Stamp) -> tuple[Any, Stamp]:
     for peak in peaks[1:]:
         distance = np.linalg.norm((np.array(kept) - peak) / fwhm, axis=1)
         nearest = tuple(kept[distance.argmin()])
-        if distance.min() > 0.5 and (distance.min() > _ALONE or smooth[tuple(peak)] > 0.3 * smooth[nearest]):
+        if distance.min() > 0.5 and (
+            distance.min() > _ISOLATION or smooth[tuple(peak)] > 0.3 * smooth[nearest]
+        ):
             kept.append(peak)
     return np.array(kept), fwhm
 
@@ -165,10 +167,10 @@ def _mean(beads: Stamp, fwhm: Stamp) -> tuple[Stamp, int]:
     # Weights in proportion to flux suit photon noise.
     exposure = np.tensordot(flux, np.isfinite(beads), 1)
     mean = np.divide(np.nansum(beads, axis=0), exposure, out=np.zeros(shape), where=exposure > 0)
-    return _without_noise(mean, exposure / exposure.max()), len(beads)
+    return _denoised(mean, exposure / exposure.max()), len(beads)
 
 
-def _without_noise(mean: Stamp, share: Stamp) -> Stamp:
+def _denoised(mean: Stamp, share: Stamp) -> Stamp:
     """Each voxel at the finest smoothing that lifts it out of the noise. Clipping alone would leave a pedestal."""
     spread = 1 / np.sqrt(np.maximum(share, 1e-9))
     seen = share[..., 1:] * share[..., :-1] > 0

@@ -15,7 +15,7 @@ Nodes = tuple[tuple[float, ...], ...]
 """For each axis of the image, the increasing 0-based positions at which a grid has stamps."""
 
 _TOLERANCE = 4e-4  # of the peak: the error of blending along one axis
-_ROUGH = 0.02  # an error that is worth a warning
+_WARNING_ERROR = 0.02  # an error that is worth a warning
 _MOST_NODES = 65
 
 
@@ -89,7 +89,7 @@ def tabulate(
     for axis in (0, 1):
         while (left := error(axis, counts[axis])) > tolerance and counts[axis] < _MOST_NODES:
             counts[axis] = max(2 * counts[axis] - 1, 2)
-        if left > _ROUGH:
+        if left > _WARNING_ERROR:
             warn(
                 f"The PSF changes by {left:.0%} of its peak between {_MOST_NODES} places along the image's "
                 f"{('rows', 'columns')[axis]}, and is smoothed there. Restore each chip by itself."

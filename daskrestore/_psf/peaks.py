@@ -16,12 +16,12 @@ from .robust import robust_fit, robust_sigma
 from .stack import MIN_STARS
 from .variation import Polynomials, cell_numbers
 
-_FAINT = 8  # the least height of a peak, in standard deviations of the smoothed image
+_DETECTION = 8  # the least height of a peak, in standard deviations of the smoothed image
 _MAX_FWHM = 24
 _MIN_FWHM = 1.15  # along the minor axis; anything sharper is a cosmic ray or a hot pixel
-SOFTEN = 1.0  # pixels of smoothing, without which the moments of an undersampled star depend on its phase
-_LOCUS = 0.08  # stars agree this closely in log size, and in each component of shear
-_LOCAL = 15  # peaks that are enough to find the stars among them
+SMOOTHING = 1.0  # pixels of smoothing, without which the moments of an undersampled star depend on its phase
+_LOCUS_WIDTH = 0.08  # stars agree this closely in log size, and in each component of shear
+_PEAKS_PER_CELL = 15  # peaks that are enough to find the stars among them
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ def detect_peaks(pixels: Stamp) -> list[tuple[float, int, int]]:
     if smooth.max() <= 0:
         return []
     smooth /= max(noise, 1e-5 * smooth.max())
-    rows, columns = np.nonzero((smooth > _FAINT) & (smooth == ndimage.maximum_filter(smooth, 7)))
+    rows, columns = np.nonzero((smooth > _DETECTION) & (smooth == ndimage.maximum_filter(smooth, 7)))
     return list(zip(smooth[rows, columns].tolist(), rows.tolist(), columns.tolist(), strict=True))
 
 
@@ -63,7 +63,7 @@ def cutout(pixels: Stamp, y: int, x: int, radius: int) -> Stamp:
     return square
 
 
-def less_sky(square: Stamp) -> Stamp:
+def sky_subtracted(square: Stamp) -> Stamp:
     """Subtract the median of the outer quarter of the radius."""
     rim = max(1, len(square) // 8)
     outer = np.isfinite(square)
@@ -71,16 +71,16 @@ def less_sky(square: Stamp) -> Stamp:
     return square - (np.median(square[outer]) if outer.any() else np.nan)
 
 
-def measure_peak(pixels: Stamp, y: int, x: int, soften: float = SOFTEN) -> Peak | None:
+def measure_peak(pixels: Stamp, y: int, x: int, smoothing: float = SMOOTHING) -> Peak | None:
     """The centre, size and shear of the best-fitting Gaussian, or None for what cannot be a usable star."""
     for radius in (12, 24, 2 * _MAX_FWHM):
-        square = less_sky(cutout(pixels, y, x, radius))
-        fit = _adaptive_moments(ndimage.gaussian_filter(np.nan_to_num(square), soften))
+        square = sky_subtracted(cutout(pixels, y, x, radius))
+        fit = _adaptive_moments(ndimage.gaussian_filter(np.nan_to_num(square), smoothing))
         if fit is None:
             return None
         (dy, dx), C = fit
         variances, axes = np.linalg.eigh(C)
-        minor, major = np.sqrt(np.maximum(variances - soften**2, 0)) / SIGMA_PER_FWHM
+        minor, major = np.sqrt(np.maximum(variances - smoothing**2, 0)) / SIGMA_PER_FWHM
         if major <= radius / 2:
             core = math.ceil(1.25 * major)
             whole = np.isfinite(cutout(square, radius, radius, core)).all()
@@ -120,7 +120,7 @@ def stellar_locus(peaks: list[Peak]) -> list[Peak]:
     features = np.array([p.features for p in peaks])
 
     def near(point: Stamp) -> Any:
-        return np.abs(features - point).max(1) < _LOCUS
+        return np.abs(features - point).max(1) < _LOCUS_WIDTH
 
     counts = np.array([near(f).sum() for f in features])
     filled = counts >= min(counts.max(), max(MIN_STARS, counts.max() / 3))
@@ -130,9 +130,9 @@ def stellar_locus(peaks: list[Peak]) -> list[Peak]:
     return [p for p, member in zip(peaks, near(point), strict=True) if member]
 
 
-def moving_locus(peaks: list[Peak], places: Stamp, weights: Stamp, degree: int) -> Any:
+def varying_locus(peaks: list[Peak], places: Stamp, weights: Stamp, degree: int) -> Any:
     """The indices of the stars: found in each part of the field, and then as those that one polynomial fits."""
-    cells = cell_numbers(places, int(np.clip(math.sqrt(len(peaks) / _LOCAL), 2, 8)))
+    cells = cell_numbers(places, int(np.clip(math.sqrt(len(peaks) / _PEAKS_PER_CELL), 2, 8)))
     local = {
         p
         for cell in np.unique(cells)
@@ -145,5 +145,5 @@ def moving_locus(peaks: list[Peak], places: Stamp, weights: Stamp, degree: int) 
         if len(members) < terms.shape[1]:
             break
         misfit = features - terms @ robust_fit(terms[members], features[members], weights[members])
-        members = np.flatnonzero(np.abs(misfit).max(1) < _LOCUS)
+        members = np.flatnonzero(np.abs(misfit).max(1) < _LOCUS_WIDTH)
     return members

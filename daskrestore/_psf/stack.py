@@ -12,8 +12,8 @@ MIN_STARS = 3
 
 _MISMATCH = 0.1  # a star may differ from the others by this share, through aliasing and a varying PSF
 _SPIKE = 5  # a pixel this many times above the radial profile is a neighbour, not a diffraction spike
-_VARIES = 3.5  # FWHM, beyond which the PSF changes over the field only by its size and shear
-_BEST = 100.0  # beyond this signal-to-noise ratio at the peak, a star weighs no more
+_VARYING_RADIUS = 3.5  # FWHM, beyond which the PSF changes over the field only by its size and shear
+_HIGHEST_SNR = 100.0  # beyond this signal-to-noise ratio at the peak, a star weighs no more
 
 
 def stack(stamps: list[Stamp], fwhm: float, reach: int, terms: Stamp) -> tuple[Stamp | None, int]:
@@ -49,7 +49,7 @@ def stack(stamps: list[Stamp], fwhm: float, reach: int, terms: Stamp) -> tuple[S
     intruding = np.abs(residuals) > 4 * noise + _MISMATCH * ndimage.maximum_filter(model, 3) * (2 + r / fwhm)
     grow = 2 * round(0.7 * fwhm) + 1
     usable = np.isfinite(stars) & ~(ndimage.maximum_filter(intruding, (1, grow, grow)) & (r > fwhm))
-    weights = usable / (noise**2 + (model.max() / _BEST) ** 2 * np.maximum(model / model.max(), 1e-4))
+    weights = usable / (noise**2 + (model.max() / _HIGHEST_SNR) ** 2 * np.maximum(model / model.max(), 1e-4))
     total = weights.sum(0)
     covered = total > 0
     weights /= np.where(covered, total, 1)
@@ -69,7 +69,7 @@ def _variation(residuals: Stamp, weights: Stamp, terms: Stamp, r: Stamp) -> Stam
     basis = np.zeros((terms.shape[1], *r.shape))
     if len(basis) == 1:
         return basis
-    near = r < _VARIES
+    near = r < _VARYING_RADIUS
     w, values = weights[:, near].T, residuals[:, near].T
     inverse = np.linalg.pinv(np.einsum("ps,si,sj->pij", w, terms, terms, optimize=True), 1e-4, hermitian=True)
     gains = inverse @ (terms.T * w[:, None])  # from the stars' values to the coefficients, at each pixel
@@ -82,7 +82,7 @@ def _variation(residuals: Stamp, weights: Stamp, terms: Stamp, r: Stamp) -> Stam
     basis *= 1 - np.divide(noise, power, out=np.ones_like(power), where=power > np.abs(noise))
     # The constant term cancels the others' mean over the stars, so that the mean PSF stays as it is.
     basis[0] = -np.tensordot(weights[:, r == 0].ravel() @ terms[:, 1:], basis[1:], 1)
-    return basis * np.clip(_VARIES - r, 0, 1)
+    return basis * np.clip(_VARYING_RADIUS - r, 0, 1)
 
 
 def _neighbourhoods(star: Stamp, r: Stamp, fwhm: float) -> Any:

@@ -25,7 +25,16 @@ from .._io.source import Source
 from .._tiles import even_tile, sample_boxes
 from .field import Nodes, moved, tabulate
 from .models import Stamp
-from .peaks import SOFTEN, Peak, cutout, detect_peaks, less_sky, measure_peak, moving_locus, stellar_locus
+from .peaks import (
+    SMOOTHING,
+    Peak,
+    cutout,
+    detect_peaks,
+    measure_peak,
+    sky_subtracted,
+    stellar_locus,
+    varying_locus,
+)
 from .robust import robust_fit, robust_sigma
 from .stack import MIN_STARS, stack
 from .variation import Polynomials, count_terms, spread_out
@@ -35,12 +44,13 @@ _CANDIDATES, _STACKED = 600, 100  # the most peaks that are measured, and the mo
 _FIELD_WINDOW, _FIELD_WINDOWS = 512, 64  # the same for a PSF that varies: more places, and more stars
 _FIELD_CANDIDATES, _FIELD_STACKED = 2500, 800
 _MOST_HELD = 2**23  # pixels in the stamps of all those stars
-_MOST_DEGREE, _STARS_A_TERM = 5, 2
-_BLENDING = 4e-3  # of the peak; stars give the PSF no better, and each node costs time in the blur
-_STRAY = 1.1  # the PSF is nowhere wider, or narrower, by more than this than where there are stars
+_MOST_DEGREE, _STARS_PER_TERM = 5, 2
+_BLEND_TOLERANCE = 4e-3  # of the peak; stars give the PSF no better, and each node costs time in the blur
+# The PSF is nowhere wider, or narrower, by more than this factor than where there are stars.
+_MOST_EXTRAPOLATION = 1.1
 _BRIGHT = 20  # the height of a bright peak, in standard deviations of the smoothed image
-_ENOUGH = 40  # with fewer bright peaks than this, faint ones are added
-_BLOCK = 9  # pixels across the least patch of zeros that is padding
+_FEWEST_PEAKS = 40  # with fewer bright peaks than this, faint ones are added
+_PADDING_SIDE = 9  # pixels across the least patch of zeros that is padding
 _REACH = 4.5  # the stamp's default radius, in FWHM
 _REMEDY = "Give a PSF file, or a model such as moffat:FWHM,BETA."
 
@@ -60,7 +70,7 @@ def measure_psf(
         pixels[pixels >= limit] = np.nan
 
     found = sorted(((*p, k) for k, w in enumerate(windows) for p in detect_peaks(w)), reverse=True)
-    found = found[: max(_ENOUGH * (1 + degree), sum(height > _BRIGHT for height, *_ in found))]
+    found = found[: max(_FEWEST_PEAKS * (1 + degree), sum(height > _BRIGHT for height, *_ in found))]
     found = found[:: math.ceil(len(found) / (_FIELD_CANDIDATES if degree else _CANDIDATES)) or 1]
     measured = [(p, height, boxes[k]) for height, y, x, k in found if (p := measure_peak(windows[k], y, x))]
     peaks = [p for p, *_ in measured]
@@ -89,19 +99,21 @@ def measure_psf(
 def _varying(
     peaks: list[Peak], places: Stamp, weights: Stamp, shape: Shape, degree: int, size: int | None, found: int
 ) -> tuple[Stamp, Nodes]:
-    needed = _STARS_A_TERM * count_terms(degree)
-    members = moving_locus(peaks, places, weights, degree)
+    needed = _STARS_PER_TERM * count_terms(degree)
+    members = varying_locus(peaks, places, weights, degree)
     if len(members) < needed:
         raise _too_few(found, len(members), degree)
     polynomials = Polynomials.over(places[members], degree)
     # Smoothed in proportion to their widths, stars of one profile have moments in proportion too.
     typical = np.median([peaks[k].fwhm for k in members])
     stars = [
-        measure_peak(p.pixels, round(p.y), round(p.x), SOFTEN * p.fwhm / typical) or p
+        measure_peak(p.pixels, round(p.y), round(p.x), SMOOTHING * p.fwhm / typical) or p
         for p in (peaks[k] for k in members)
     ]
     warp, fwhm, widest = _warps(stars, polynomials, places[members], weights[members])
-    radius, field = _radii(fwhm, None if size is None else 2 * math.ceil(size // 2 * _STRAY * widest) + 1)
+    radius, field = _radii(
+        fwhm, None if size is None else 2 * math.ceil(size // 2 * _MOST_EXTRAPOLATION * widest) + 1
+    )
     most = int(np.clip(_MOST_HELD // (2 * field + 1) ** 2, 2 * needed, _FIELD_STACKED))
     members = members[spread_out(places[members], most)]
     stamps = [_register(peaks[k], field, A) for k, A in zip(members, warp(places[members]), strict=True)]
@@ -123,7 +135,7 @@ def _varying(
         stamps = np.array(unwarped).clip(0)
         return stamps / stamps.sum((1, 2), keepdims=True)
 
-    grid, nodes = tabulate(stamps_at, extent(domain), _BLENDING)
+    grid, nodes = tabulate(stamps_at, extent(domain), _BLEND_TOLERANCE)
     return grid, moved(nodes, (-corner).tolist())
 
 
@@ -138,7 +150,7 @@ def _warps(
 
     def warp(wanted: Stamp) -> Stamp:
         sizes, axes = np.linalg.eigh((polynomials(wanted) @ coefficients).reshape(-1, 2, 2))
-        sizes = np.clip(sizes, max(widths.min() / _STRAY, 1), widths.max() * _STRAY)
+        sizes = np.clip(sizes, max(widths.min() / _MOST_EXTRAPOLATION, 1), widths.max() * _MOST_EXTRAPOLATION)
         return (axes * sizes[:, None]) @ axes.mT @ np.linalg.inv(typical)
 
     return warp, math.sqrt(np.linalg.det(typical)), float(np.linalg.norm(warp(places), 2, (1, 2)).max())
@@ -151,7 +163,7 @@ def _radii(fwhm: float, size: int | None) -> tuple[int, int]:
 
 
 def _too_few(peaks: int, stars: int, degree: int) -> InputError:
-    needed = _STARS_A_TERM * count_terms(degree) if degree else MIN_STARS
+    needed = _STARS_PER_TERM * count_terms(degree) if degree else MIN_STARS
     purpose = f" for degree {degree}" if degree else ""
     return InputError(
         f"Too few stars to measure the PSF: of {peaks} peaks, {stars} are isolated, unsaturated point sources of "
@@ -207,7 +219,7 @@ def _padding(pixels: Stamp) -> Any:
     zero = pixels == 0
     if zero.all() or not zero.any():
         return zero
-    blocks = ndimage.maximum_filter(ndimage.minimum_filter(zero, _BLOCK), _BLOCK)
+    blocks = ndimage.maximum_filter(ndimage.minimum_filter(zero, _PADDING_SIDE), _PADDING_SIDE)
     lit = np.isfinite(pixels) & ~zero
     edge = pixels[ndimage.maximum_filter(blocks, 3) & lit]
     return blocks & bool(robust_sigma(edge) and np.median(np.abs(edge)) > np.median(np.abs(pixels[lit])) / 2)
@@ -228,11 +240,11 @@ def _register(star: Peak, radius: int, warp: Stamp | None = None) -> Stamp:
     y, x = round(star.y), round(star.x)
     if warp is not None:
         reach = math.ceil(radius * np.abs(warp).sum(1).max()) + 4
-        square = less_sky(cutout(star.pixels, y, x, reach))
+        square = sky_subtracted(cutout(star.pixels, y, x, reach))
         middle = reach + star.y - y, reach + star.x - x
         bad = _warped(ndimage.maximum_filter(np.isnan(square), 3) * 1.0, middle, warp, radius, "nearest", 0)
         return np.where(bad, np.nan, _warped(np.nan_to_num(square), middle, warp, radius, "nearest"))
-    square = less_sky(cutout(star.pixels, y, x, radius + 4))
+    square = sky_subtracted(cutout(star.pixels, y, x, radius + 4))
     shifted = ndimage.shift(np.nan_to_num(square), (y - star.y, x - star.x), order=5, mode="nearest")
     shifted[ndimage.maximum_filter(np.isnan(square), 3)] = np.nan
     return shifted[4:-4, 4:-4]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._base.boxes import Box, Shape
 from .models import Stamp
 
-_BEYOND = 0.2  # of the span of the stars: farther out, the PSF stays as it is
+_EXTRAPOLATION = 0.2  # of the span of the stars: farther out, the PSF stays as it is
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +26,16 @@ class Polynomials:
 
     def domain(self, shape: Shape) -> Box:
         """The part of an image over which the terms change."""
-        low, high = (self.middle + sign * (1 + 2 * _BEYOND) * self.half for sign in (-1, 1))
+        low, high = (self.middle + sign * (1 + 2 * _EXTRAPOLATION) * self.half for sign in (-1, 1))
         return tuple(
             slice(max(0, int(a)), min(n, int(b) + 1)) for a, b, n in zip(low, high, shape, strict=True)
         )
 
     def __call__(self, places: ArrayLike) -> Stamp:
         """A row of terms for each (row, column). The first is the constant."""
-        y, x = np.clip((np.asarray(places) - self.middle) / self.half, -1 - 2 * _BEYOND, 1 + 2 * _BEYOND).T
+        y, x = np.clip(
+            (np.asarray(places) - self.middle) / self.half, -1 - 2 * _EXTRAPOLATION, 1 + 2 * _EXTRAPOLATION
+        ).T
         terms = np.polynomial.legendre.legvander2d(y, x, (self.degree, self.degree))
         return terms[:, np.add.outer(*[np.arange(self.degree + 1)] * 2).ravel() <= self.degree]
 

@@ -70,7 +70,7 @@ def _measured_chunks(tile: InputTile, A: Sensing) -> Iterator[tuple[Box, Array, 
         yield box, y, bad, masks
 
 
-def survey_tile(tile: InputTile, **_: Any) -> Array:
+def tile_histogram(tile: InputTile, **_: Any) -> Array:
     """The histogram of a tile's DCT coefficients."""
     assert tile.quantiser is not None
     A = Sensing(tile.entry.design(), tile.entry.plane_shape, np.dtype(np.float64))

@@ -26,7 +26,7 @@ from .._operators.sensing_patterns import draw
 from .._psf.axes import axes_of, in_space
 from .._tiles import Array
 from .._tiles.sample import sample_boxes
-from .chunks import InputTile, WrittenChunk, survey_tile, write_tile
+from .chunks import InputTile, WrittenChunk, tile_histogram, write_tile
 from .colours import OpponentPlane, rotation_pays
 from .fidelity import AllowedError, Quantiser, coarsest
 from .instrument import read_measurements
@@ -131,7 +131,7 @@ class Encoding:
         else:
             image = given = with_channels(given, settings.channel_axis)
             axes = _block_axes(image, by_kind=settings.kind in ("adaptive", "dct"))
-            _remark_on(image, settings)
+            _warn_of_losses(image, settings)
         block, count = settings.block_and_count(len(axes))
         shape = tuple(image.shape[axis] for axis in axes)
         if settings.matrix is not None and any(n % side for n, side in zip(shape, block, strict=True)):
@@ -169,7 +169,7 @@ class Encoding:
         if error is None or error.in_sigmas:
             return encoding._finish(encoding._chunks(each))
         encoding = encoding._with(opponent=self._suits_opponent_colours())
-        histogram = reduce(np.add, each(survey_tile, encoding._tiles(Quantiser(error.value))))
+        histogram = reduce(np.add, each(tile_histogram, encoding._tiles(Quantiser(error.value))))
         quantiser = coarsest(histogram, error.value)
         # The histogram foretells the error closely, and the chunks tell it exactly.
         while (reached := encoding._reached(chunks := encoding._chunks(each, quantiser))) > error.value:
@@ -277,7 +277,7 @@ def _digest(facts: list[Any]) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 
-def _remark_on(image: Image, settings: Settings) -> None:
+def _warn_of_losses(image: Image, settings: Settings) -> None:
     if image.companions:
         warn(
             "Only the pixels are encoded, and not the input's own uncertainty or flags. Keep those beside it."

@@ -25,7 +25,7 @@ from .._tiles.sample import sample_boxes
 
 _UNIFORM = math.sqrt(12)  # a step over the RMS error of rounding to it
 # The range of the step, over the error. The least cannot exceed the error; the most bounds that of a rare feature.
-_STEPS = (1.5, 16.0)
+_STEP_RANGE = (1.5, 16.0)
 _BINS, _BINS_PER_ERROR = 4096, 32  # of the histogram of magnitudes
 _COUNT_UNIT = 256  # what one coefficient counts for in it
 _MARGIN = 0.998  # on the error that is aimed at, so that a second attempt is rare
@@ -127,7 +127,7 @@ def coarsest(histogram: Array, error: float) -> Quantiser:
     counts = histogram[rows, bins]
     beyond = histogram[:, -1] @ (1 / 12 + np.square(0.5 - np.array(ROUNDING)))  # their errors are uniform
     sizes, rounding = (bins + 0.5) / _BINS_PER_ERROR, np.take(ROUNDING, rows)
-    low, high = _STEPS
+    low, high = _STEP_RANGE
     while high / low > 1.001:
         step = math.sqrt(low * high)
         squares = np.sum(counts * np.square(step * np.floor(sizes / step + rounding) - sizes))
@@ -155,9 +155,9 @@ def coded(A: Sensing, box: Box, y: Array, bad: Array, quantiser: Quantiser) -> t
                 "values. Allow a larger error, or mark huge pixels as NaN."
             )
         quantise(rows, sizes, quantiser.noisy_level, step, codes, errors)
-        wrong = A.back_project(box, errors.reshape(y.shape))[~bad] if bad.any() else errors.ravel()
-        missed = step * math.sqrt(np.einsum("i,i", wrong, wrong))
+        residual = A.back_project(box, errors.reshape(y.shape))[~bad] if bad.any() else errors.ravel()
+        residual_norm = step * math.sqrt(np.einsum("i,i", residual, residual))
         allowed = error * math.sqrt(bad.size - np.count_nonzero(bad))
-        if quantiser.step or missed <= allowed:
-            return step, pack(codes, extent(box), A.block), missed
-        step *= _MARGIN * allowed / missed
+        if quantiser.step or residual_norm <= allowed:
+            return step, pack(codes, extent(box), A.block), residual_norm
+        step *= _MARGIN * allowed / residual_norm

@@ -13,7 +13,7 @@ from .._operators.sensing import Sensing
 from .._tiles import Array
 from .colours import OPPONENT
 
-_LEEWAY = 0.6  # of the error of coded coefficients, which a decoder takes for their noise
+_NOISE_FRACTION = 0.6  # of the error of coded coefficients, which a decoder takes for their noise
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class MeasurementReader:
     def noise(self, box: Box) -> Array:
         """The standard deviation in each block, from the quantiser and the instrument together."""
         if self.entry.kind == "dct":
-            return np.full(extent(box), _LEEWAY * self.entry.about["error_reached"])
+            return np.full(extent(box), _NOISE_FRACTION * self.entry.about["error_reached"])
         step = self._read("scales", box)[..., 1] if self.entry.bits else np.zeros(extent(box))
         return np.hypot(step / math.sqrt(12), self.entry.about["sigma"])
 

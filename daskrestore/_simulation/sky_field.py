@@ -29,7 +29,7 @@ _SHARPEST_SINC = 3.5  # pixels; a sharper target would ring, so its stars are dr
 _SOURCES, _NOISE, _OFFSETS = range(3)
 
 
-def _stream(seed: int, purpose: int, i: int, j: int) -> np.random.Generator:
+def _generator(seed: int, purpose: int, i: int, j: int) -> np.random.Generator:
     return np.random.default_rng([purpose, i % 2**32, j % 2**32, seed])
 
 
@@ -55,7 +55,9 @@ def _lanczos(distance: Array) -> Array:
     return np.sinc(distance) * np.sinc(np.clip(distance / _LOBES, -1, 1))
 
 
-def _shared(at: Array, offsets: Array, flux: Array, share: Callable[[Array], Array]) -> tuple[Array, Array]:
+def _deposited(
+    at: Array, offsets: Array, flux: Array, share: Callable[[Array], Array]
+) -> tuple[Array, Array]:
     """The pixels around stars that lie off their centres, and the flux that each gets."""
     steps = np.arange(-_LOBES, _LOBES + 1)
     parts = share(steps - offsets[..., None])
@@ -112,14 +114,14 @@ class Truth:
         pixels = np.zeros(size, np.float32)
         margin = [math.ceil(_GALAXY_REACH * _GALAXY_RADIUS[1])] * 2
         for (i, j), _ in blocks_met(grow(box, margin, margin), (BLOCK, BLOCK)):
-            rng = _stream(self.seed, _SOURCES, i, j)
+            rng = _generator(self.seed, _SOURCES, i, j)
             corner = np.array([i * BLOCK - box[0].start, j * BLOCK - box[1].start])
 
             at = corner + rng.integers(BLOCK, size=(_STARS, 2))
             flux = _power_law(rng.random(_STARS), *_STAR_FLUX)
             if self.subpixel:
-                offsets = _stream(self.seed, _OFFSETS, i, j).random((_STARS, 2)) - 0.5
-                at, flux = _shared(at, offsets, flux, share)
+                offsets = _generator(self.seed, _OFFSETS, i, j).random((_STARS, 2)) - 0.5
+                at, flux = _deposited(at, offsets, flux, share)
             inside = ((at >= 0) & (at < size)).all(1) & self.stars
             np.add.at(pixels, tuple(at[inside].T), flux[inside].astype(np.float32))
 
@@ -176,7 +178,7 @@ class Observed:
         draw = self.truth.through(self.psf)
 
         def render(index: tuple[int, ...], block: Box) -> Pixels:
-            return self._expose(draw(index, block) + self.sky, _stream(self.truth.seed, _NOISE, *index))
+            return self._expose(draw(index, block) + self.sky, _generator(self.truth.seed, _NOISE, *index))
 
         return _assemble(box, render)
 

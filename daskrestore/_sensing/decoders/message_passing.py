@@ -30,10 +30,12 @@ from .base import IterativeDecoder, Measurements, Setup
 _SIDES = (8, 16, 4)  # of the patches, by turns: large ones find texture, and small ones edges
 _GAINS = (3.0, 4.0)  # the least and the most that g may be
 _DAMPING = 1.95  # g times the share of a move that is taken; under 2, for stability
-_FALL = 0.85  # the least factor on the noise level in a step: what a low threshold lets through stays
+_LEAST_DECAY = 0.85  # the least factor on the noise level in a step: what a low threshold lets through stays
 _ANNEALING_STEPS = {"adaptive": 18, "dct": 6}  # by the kind of sensing
 _SEARCH = PatchSearch(stride=5, radius=16)
-_CAUTION = 0.8  # the factor on the noise level for matched patches: detail smoothed away is slow to return
+_NONLOCAL_NOISE = (
+    0.8  # the factor on the noise level for matched patches: detail smoothed away is slow to return
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +88,7 @@ class DctDecoder(IterativeDecoder[MessageState]):
         kept = (1 - share) * state.scaled_residual
         e = data.wiener_weighted(data.residual(damped) + kept, state.level)
         r = damped + data.adjoint(self.g * e - kept)
-        level = clip(data.level(e), _FALL * state.level, state.level)
+        level = clip(data.level(e), _LEAST_DECAY * state.level, state.level)
         scaled, misfit = self.g * e, norm(e)
         del damped, kept, e  # so that they are not stored
         return self._state(r, scaled, level, misfit, state)
@@ -137,7 +139,7 @@ class NonlocalDecoder(DctDecoder):
     def denoise(self, x: Field, sigma: Field, iteration: int) -> Field:
         if iteration < self.switch:
             return super().denoise(x, sigma, iteration)
-        data, sigma = self.data, _CAUTION * sigma
+        data, sigma = self.data, _NONLOCAL_NOISE * sigma
         shift = (iteration, 3 * iteration)  # other reference patches in each step
         if data.independent:
             return each_block(partial(_filter_alone, shift), data.A.block, x, sigma)

@@ -21,7 +21,7 @@ from .base import FixedPointState, IterativeDecoder, Measurements, Setup, positi
 
 # The sweeps towards a proximal map in each step, and their primal step length.
 _THOROUGH, _QUICK, _FOR_SIGNALS = (10, 0.28), (5, 0.5), (20, 0.5)
-_LENGTH = 0.32  # the Douglas-Rachford step length t, over the block's contrast
+_STEP_SIZE = 0.32  # the Douglas-Rachford step length t, over the block's contrast
 _RELAXATION = 1.8  # Douglas-Rachford converges below 2
 _MOMENTUM = 0.85  # at most; more would build up the errors of the inexact projections
 # For each cost, the first and last alpha^2 times a block's pixels: the strength over the mean cost of a pixel.
@@ -64,7 +64,7 @@ class TvDecoder(IterativeDecoder[DouglasRachfordState]):
         self.iterations = 20 if len(setup.shape) == 2 else 100
 
     def build_solver(self, data: Measurements) -> Solver[Any]:
-        self.lengths = _LENGTH * data.contrast()
+        self.step_sizes = _STEP_SIZE * data.contrast()
         return super().build_solver(data)
 
     def start(self) -> DouglasRachfordState:
@@ -74,7 +74,7 @@ class TvDecoder(IterativeDecoder[DouglasRachfordState]):
 
     def step(self, state: DouglasRachfordState) -> DouglasRachfordState:
         x, p, sums = _tv_prox(
-            self.setup, _THOROUGH, state.v, self.data.A.over_blocks(self.lengths), state.x, state.p
+            self.setup, _THOROUGH, state.v, self.data.A.over_blocks(self.step_sizes), state.x, state.p
         )
         v = state.v + _RELAXATION * (self.data.project(2 * x - state.v) - x)
         (variation, *_), moved = evaluate(sums, norm(v - state.v))
