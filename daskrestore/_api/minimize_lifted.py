@@ -17,7 +17,7 @@ from .._solvers.state import Stop
 from .._solvers.stopping import Limits
 from .._tiles import gather
 
-_ALTERNATIONS = 1000  # at most, by default
+_ALTERNATIONS = 1000  # the most alternations, by default
 
 
 def minimize_lifted(

@@ -13,11 +13,11 @@ from .._base.progress import POOL_THREADS, Advance, following, in_words, report
 from .console import printable
 
 PROGRESS_SECONDS = 30.0
-"""Between the log's lines of progress."""
+"""The time between the log's lines of progress."""
 STALL_SECONDS = 120.0
-"""Without progress, before the log says so. It says so again after twice as long, and then every so often."""
+"""The time without progress before the log says so. It says so again after twice as long, and so on."""
 
-_LONGEST_SILENCE = 1800.0
+_LONGEST_SILENCE = 1800.0  # the most seconds between two notices of a stall
 
 
 def monitoring(title: str, quiet: bool) -> AbstractContextManager[None]:

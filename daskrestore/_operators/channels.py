@@ -16,7 +16,7 @@ def stacked(fields: Sequence[Field], axis: int) -> Field:
 
 
 def unstacked(field: Field) -> list[Field]:
-    """Along the first axis."""
+    """The fields that lie along the first axis of one."""
     layout = Layout(field.layout.edges[1:])
     return list(map_tiles(_unstack, field, out=[layout] * field.shape[0]))
 

@@ -9,7 +9,7 @@ from .._tiles import Array, Field, generate, largest, maximum, sqrt, square
 from .base import Operator
 from .forward_model import ForwardModel
 
-_PROBES = 8  # random vectors; a preconditioner needs only a rough diagonal
+_PROBES = 8  # the number of random probes; a preconditioner needs only a rough diagonal
 
 
 def column_squares(A: Operator, weight: Field, least: float) -> Field:

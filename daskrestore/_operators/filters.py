@@ -12,7 +12,7 @@ from .._base.errors import InputError
 from .._tiles import Array, Field, Window, halo, map_tiles, memory, where
 from .base import Operator
 
-_MOST_TAPS = 1024  # in all: each costs a pass over the image
+_MOST_TAPS = 1024  # the limit for all filters together, since each tap costs a pass over the image
 
 Bank = Sequence[Array]
 

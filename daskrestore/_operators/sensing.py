@@ -14,7 +14,7 @@ from .base import Operator, coarsened
 from .dct import batches, blocks_of, each_batch
 from .sensing_patterns import pattern
 
-_NULL_RESPONSE = (
+_NULL_RESPONSE = (  # a squared response to a flat block below this part of a row's energy is mere rounding
     1e-6  # the squared response to a flat block, relative to a row's energy, that is mere rounding
 )
 
@@ -31,7 +31,8 @@ class Sensing(Operator):
         self.block, self.count, self.dtype = design.block, design.width, dtype
         self.shape_in, self.shape_out = shape, (*grid(shape, self.block), self.count)
         self._align = math.lcm(*self.block)
-        self._energy = float(np.sum(np.square(design.arrays.get("matrix", [1.0])[0])))  # of a row
+        # The squared norm of the design's first row, which is 1 unless the design is a matrix.
+        self._energy = float(np.sum(np.square(design.arrays.get("matrix", [1.0])[0])))
         corner = tuple(min(n, side + n % side) for n, side in zip(shape, self.block, strict=True))
         self.patterns = {sides: pattern(design, sides, dtype) for _, sides in batches(corner, self.block)}
 

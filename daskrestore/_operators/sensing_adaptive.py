@@ -12,7 +12,7 @@ from .base import Operator
 from .sensing import Sensing
 from .sensing_patterns import share_of
 
-_LEAST_SHARE = 0.125  # of its share of the measurements, which a block gets however plain it is
+_LEAST_SHARE = 0.125  # the part of its share of the measurements that even a flat block gets
 
 
 def allot(design: SensingDesign, coefficients: Array, sizes: Array) -> Array:

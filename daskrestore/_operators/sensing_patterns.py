@@ -16,9 +16,9 @@ from .._io.archive.entry import SensingDesign
 from .._tiles import Array
 from .dct import dct
 
-_FEWEST = 16  # measurements of a block that is cut short; fewer would not even give its mean
-_DIRECT = 0.5  # of an adaptive block's measurements are its lowest frequencies themselves
-_RANK_TOLERANCE = 1e-6  # of the largest singular value; a direction measured more weakly holds only rounding
+_FEWEST = 16  # the fewest measurements of a block that is cut short; fewer would not give its mean
+_DIRECT = 0.5  # the share of an adaptive block's measurements that are its lowest frequencies themselves
+_RANK_TOLERANCE = 1e-6  # a singular value below this part of the largest holds only rounding
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from .._kernels.filter_bank import Level, Segment, polyphase, segments
 from .._tiles import Array, Field, Layout, Window, generate, halo, map_tiles, memory
 from .base import Operator, as_shape, coarsened
 
-_USUAL_LEVELS = 4  # at most, by default: tiles are cut at multiples of 2^levels
+_USUAL_LEVELS = 4  # the most levels by default, since tiles are cut at multiples of 2^levels
 _FAMILIES = ("haar", "db", "sym", "coif")
 
 

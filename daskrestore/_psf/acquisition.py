@@ -14,7 +14,8 @@ from .microscope import KINDS, Microscope
 from .models import odd_sides, per_axis
 
 _MEDIA = {"air": 1.0, "water": 1.333, "waterdipping": 1.333, "glycerol": 1.47, "oil": 1.515}
-_USUAL_MEDIA = ((1.0, "air"), (1.28, "water"), (1.515, "oil"))  # below each numerical aperture
+# The medium that is assumed for a numerical aperture below each of these.
+_USUAL_MEDIA = ((1.0, "air"), (1.28, "water"), (1.515, "oil"))
 _STOKES = 0.93  # a dye's excitation wavelength over its emission's, as 488 nm is to 525
 _COARSEST = 30  # the widest pixel, in wavelength / NA
 _LENGTHS = ("wavelength", "excitation", "voxel_size", "depth", "sheet_thickness")
@@ -22,7 +23,7 @@ _EXAMPLES = {"na": "1.4", "wavelength": "520", "voxel_size": "0.2x0.08x0.08", "s
 
 
 def microscope_of(kind: str, image: Any, channel: int | None, shape: Any, **given: Any) -> Microscope:
-    """From the arguments of `PSF.microscope`."""
+    """The instrument described by the arguments of `PSF.microscope`."""
     choice("microscope", kind, KINDS)
     given = {name: value for name, value in given.items() if value is not None}
     given |= {name: plain(name, given[name], "um") for name in _LENGTHS if name in given}
@@ -106,7 +107,7 @@ def _written(value: Any) -> str:
 
 
 def _wavelength(name: str, value: Any) -> float:
-    """In micrometres. No microscope's wavelength can be mistaken between those and nanometres."""
+    """A wavelength in micrometres. One given in nanometres is known by its size, as the ranges do not meet."""
     size = number(name, value, above=0)
     if not 0.1 <= (size := size / 1e3 if size > 20 else size) <= 20:
         raise InputError(f"{name} is in nanometres or micrometres, as 520 or 0.52 is, but is {value!r}.")

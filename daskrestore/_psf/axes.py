@@ -37,7 +37,8 @@ _FITS_TYPES = {  # the FITS Standard 4.0, sections 8.4, 8.5 and 9.5
     "channel": r"STOKES",
 }
 _CELESTIAL = r"RA--|DEC-|.L(ON|AT)|..L[NT]-"
-_SCALE_CARDS = ("PIXELSCL", "PIXSCALE", "PIXSCAL{}", "PXSCAL{}", "SECPIX", "SECPIX{}")  # arcseconds a pixel
+# Header cards that give a pixel's size in arcseconds.
+_SCALE_CARDS = ("PIXELSCL", "PIXSCALE", "PIXSCAL{}", "PXSCAL{}", "SECPIX", "SECPIX{}")
 
 
 class Length(NamedTuple):
@@ -74,7 +75,7 @@ class Axis:
 
 
 def axes_of(image: Image) -> tuple[Axis, ...]:
-    """From names, coordinates, OME metadata and the FITS header."""
+    """An image's axes, from its names, coordinates, OME metadata and the FITS header."""
     bare = image.dims in (default_dims(image.ndim), ("y", "x", "c")) and image.format not in ("fits", "tiff")
     named = package(image.given) == "xarray" or "axes" in image.attrs or not bare
     header, axes = image.header, []
@@ -97,7 +98,8 @@ def axes_of(image: Image) -> tuple[Axis, ...]:
             if not pixel and np.allclose(steps, steps[0], 1e-3, 0):
                 pixel = length(float(steps.mean()), coordinate.attrs.get("units"))
         axes.append(Axis(dim if named else None, kind, pixel if kind == "space" else None, labels))
-    if all(axis.pixel in (None, (1, MICRONS), (1, "")) for axis in axes):  # what uncalibrated files say
+    # Uncalibrated files give every pixel the size 1.
+    if all(axis.pixel in (None, (1, MICRONS), (1, "")) for axis in axes):
         return tuple(replace(axis, pixel=None) for axis in axes)
     return tuple(axes)
 

@@ -20,14 +20,14 @@ from .models import Stamp, odd_sides, per_axis
 from .robust import robust_sigma
 from .width import cuts
 
-_MOST_VOXELS = 2**26  # of a larger stack, the middle of the field is read
+_MOST_VOXELS = 2**26  # the most voxels that are read; of a larger stack, those in the middle of the field
 _MOST_PEAKS, _MOST_BEADS = 2000, 50
-_MOST_HELD = 2**25  # voxels in all the beads' stamps
-_DETECTION = 10  # standard deviations of the smoothed stack
-_SMOOTHING = 1.0  # voxels of smoothing, before peaks are found
+_MOST_HELD = 2**25  # the most voxels in all the beads' stamps together
+_DETECTION = 10  # the least height of a bead, in standard deviations of the smoothed stack
+_SMOOTHING = 1.0  # the sigma, in voxels, of the Gaussian that smooths the stack before peaks are found
 _REACH = 8  # the stamp's default radius, in FWHM
-_ISOLATION = 4  # FWHM to the nearest other bead
-_SIGNIFICANT = 3  # standard deviations: fainter light is kept only as smoothed, or not at all
+_ISOLATION = 4  # the least distance from a usable bead to the next, in FWHM
+_SIGNIFICANT = 3  # light below so many standard deviations is kept only as smoothed, or not at all
 
 
 def measure_beads(stack: Any, size: Any, voxel_size: Any) -> tuple[Stamp, list[Length | None]]:

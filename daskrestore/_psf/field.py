@@ -14,8 +14,8 @@ from .models import Stamp, check_size
 Nodes = tuple[tuple[float, ...], ...]
 """For each axis of the image, the increasing 0-based positions at which a grid has stamps."""
 
-_TOLERANCE = 4e-4  # of the peak: the error of blending along one axis
-_WARNING_ERROR = 0.02  # an error that is worth a warning
+_TOLERANCE = 4e-4  # the error allowed in blending along one axis, relative to the PSF's peak
+_WARNING_ERROR = 0.02  # a blend that still errs by this part of the peak draws a warning
 _MOST_NODES = 65
 
 
@@ -77,7 +77,7 @@ def tabulate(
         return stamps.reshape(*counts, *stamps.shape[1:]), (tuple(rows), tuple(columns))
 
     def error(axis: int, count: int) -> float:
-        """That of blending `count` nodes along an axis, seen on five lines across the image."""
+        """The error of blending `count` nodes along an axis, seen on five lines across the image."""
         fine = max(2 * count - 1, 5)
         stamps, nodes = table((5, fine) if axis else (fine, 5))
         step = (fine - 1) // (count - 1) if count > 1 else fine

@@ -22,9 +22,9 @@ _SUBPIXEL, _RADIAL = 1 / 12, 1 / 60  # steps within a pixel and along a profile,
 # The stamp's half-depth in axial FWHM, and its least radius in Airy radii. A widefield's haze has no end.
 _DEPTHS = {"widefield": 12, "confocal": 4, "lightsheet": 12}
 _RADII = {"widefield": 10, "confocal": 5, "lightsheet": 10}
-_SHEET = 1.7  # thicknesses, at which a Gaussian sheet is down to 3e-4
+_SHEET = 1.7  # a Gaussian light sheet is down to 3e-4 at so many thicknesses from its middle
 _WIDEST = 128  # the default stamp's greatest radius, in pixels
-_MOST_WORK = 2**26  # values of the Bessel function
+_MOST_WORK = 2**26  # the most values of the Bessel function that one integral may take
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,10 @@ MAX_PIXELS = 2**27
 
 SIGMA_PER_FWHM = 1 / math.sqrt(8 * math.log(2))
 
-_GAUSSIAN_REACH = 4.5  # sigmas, beyond which lies under 1e-5 of the flux on each axis
-_MOFFAT_LOSS = 1e-3  # the share of the flux left outside the stamp,
-_MOFFAT_REACH = 12  # unless wings so heavy would take more than this many FWHM
+# A Gaussian stamp's radius in sigmas, which leaves out under 1e-5 of the flux on each axis.
+_GAUSSIAN_REACH = 4.5
+_MOFFAT_LOSS = 1e-3  # the share of a Moffat profile's flux that its stamp leaves out
+_MOFFAT_REACH = 12  # a Moffat stamp's greatest radius in FWHM, however heavy the wings
 
 
 def check_size(shape: Sequence[float]) -> None:

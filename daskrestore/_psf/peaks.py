@@ -18,10 +18,11 @@ from .variation import Polynomials, cell_numbers
 
 _DETECTION = 8  # the least height of a peak, in standard deviations of the smoothed image
 _MAX_FWHM = 24
-_MIN_FWHM = 1.15  # along the minor axis; anything sharper is a cosmic ray or a hot pixel
-SMOOTHING = 1.0  # pixels of smoothing, without which the moments of an undersampled star depend on its phase
+_MIN_FWHM = 1.15  # a peak with a narrower minor axis is a cosmic ray or a hot pixel
+# The sigma, in pixels, of the smoothing without which the moments of an undersampled star depend on its phase.
+SMOOTHING = 1.0
 _LOCUS_WIDTH = 0.08  # stars agree this closely in log size, and in each component of shear
-_PEAKS_PER_CELL = 15  # peaks that are enough to find the stars among them
+_PEAKS_PER_CELL = 15  # a part of the field needs about so many peaks for its stars to be told apart
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,11 @@ from .._base.errors import warn
 from .models import Stamp
 from .robust import robust_sigma
 
-_SMALLEST = 9  # pixels across; a smaller stamp has no floor to be seen
-_RIM, _WING = 0.85, (0.55, 0.7)  # of the way from the middle to the edge
+_SMALLEST = 9  # a stamp of fewer pixels across has no floor to be seen
+_RIM, _WING = 0.85, (0.55, 0.7)  # where the rim and the wing lie, from the stamp's middle (0) to its edge (1)
 _FLAT = 1.1  # the wing of a real PSF is higher than its rim by more than this
-_POSITIVE, _NEGATIVE = 0.05, 0.01  # shares of the flux that matter; a negative floor is never real light
+# The least shares of the flux that count as a pedestal; a negative one is never real light.
+_POSITIVE, _NEGATIVE = 0.05, 0.01
 
 
 def pedestal(stamp: Stamp) -> float:

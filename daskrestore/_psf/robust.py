@@ -4,7 +4,7 @@ import numpy as np
 
 from .models import Stamp
 
-_ROUNDS = 20  # of reweighting
+_ROUNDS = 20  # the rounds of reweighting in a fit
 
 
 def robust_sigma(values: Stamp) -> float:

@@ -8,8 +8,9 @@ from .._base.errors import warn
 from .axes import Length
 from .stored import Stored
 
-_SAME_SCALE = 0.02  # headers round the size of a pixel, or give the design's
-_PLAUSIBLE = (1 / 8, 32)  # an image's pixel over a PSF's; beyond this, one of the two is a placeholder
+_SAME_SCALE = 0.02  # pixel sizes this close count as equal, since headers round them or give the design's
+# The range of an image's pixel size over a PSF's; beyond it, one of the two is a placeholder.
+_PLAUSIBLE = (1 / 8, 32)
 
 
 def stated_factors(

@@ -99,7 +99,10 @@ def stored_psf(spec: Any, shape: Shape | None, header: Any = None, chips: Chips 
 
 
 def named(spec: Any) -> Named | None:
-    """A model or a measurement. A file that bears one of the bare names added since the release stays a file."""
+    """The model or measurement that a text names, if any.
+
+    An existing file of that name comes first, except for "gaussian", "moffat" and "stars".
+    """
     if not isinstance(spec, str):
         return None
     name, _, text = (word.strip() for word in spec.partition(":"))

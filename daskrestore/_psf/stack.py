@@ -12,7 +12,7 @@ MIN_STARS = 3
 
 _MISMATCH = 0.1  # a star may differ from the others by this share, through aliasing and a varying PSF
 _SPIKE = 5  # a pixel this many times above the radial profile is a neighbour, not a diffraction spike
-_VARYING_RADIUS = 3.5  # FWHM, beyond which the PSF changes over the field only by its size and shear
+_VARYING_RADIUS = 3.5  # beyond so many FWHM, only the size and shear of the PSF vary over the field
 _HIGHEST_SNR = 100.0  # beyond this signal-to-noise ratio at the peak, a star weighs no more
 
 

@@ -41,16 +41,18 @@ from .variation import Polynomials, count_terms, spread_out
 
 _WINDOW, _WINDOWS = 1024, 9  # the sample is about this many windows of this width
 _CANDIDATES, _STACKED = 600, 100  # the most peaks that are measured, and the most stars that are stacked
-_FIELD_WINDOW, _FIELD_WINDOWS = 512, 64  # the same for a PSF that varies: more places, and more stars
-_FIELD_CANDIDATES, _FIELD_STACKED = 2500, 800
-_MOST_HELD = 2**23  # pixels in the stamps of all those stars
+_FIELD_WINDOW, _FIELD_WINDOWS = 512, 64  # a PSF that varies is sampled in more and smaller windows
+_FIELD_CANDIDATES, _FIELD_STACKED = 2500, 800  # the most peaks and stars for a PSF that varies
+_MOST_HELD = 2**23  # the most pixels in all the stars' stamps together, for a PSF that varies
 _MOST_DEGREE, _STARS_PER_TERM = 5, 2
-_BLEND_TOLERANCE = 4e-3  # of the peak; stars give the PSF no better, and each node costs time in the blur
+# The error allowed in blending, relative to the peak: stars give the PSF no better, and each node costs time in
+# the blur.
+_BLEND_TOLERANCE = 4e-3
 # The PSF is nowhere wider, or narrower, by more than this factor than where there are stars.
 _MOST_EXTRAPOLATION = 1.1
 _BRIGHT = 20  # the height of a bright peak, in standard deviations of the smoothed image
 _FEWEST_PEAKS = 40  # with fewer bright peaks than this, faint ones are added
-_PADDING_SIDE = 9  # pixels across the least patch of zeros that is padding
+_PADDING_SIDE = 9  # the side of the smallest square of zeros that counts as padding
 _REACH = 4.5  # the stamp's default radius, in FWHM
 _REMEDY = "Give a PSF file, or a model such as moffat:FWHM,BETA."
 
@@ -157,7 +159,7 @@ def _warps(
 
 
 def _radii(fwhm: float, size: int | None) -> tuple[int, int]:
-    """The stamp's, and that out to where the sky is clear of the wings."""
+    """The stamp's radius, and the radius out to where the sky is clear of the wings."""
     radius = max(7, math.ceil(_REACH * fwhm)) if size is None else size // 2
     return radius, math.ceil(1.6 * max(radius, _REACH * fwhm))
 

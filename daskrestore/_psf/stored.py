@@ -18,7 +18,7 @@ from .field import Nodes, moved, tabulate
 from .models import Stamp
 
 _OVERSAMPLING_CARDS = ("OVERSAMP", "OVERSAMPLING", "OVRSAMP", "OSAMP")
-_STDPSF_OVERSAMPLING = 4  # the format fixes it, and no card says so
+_STDPSF_OVERSAMPLING = 4  # STDPSF files all have this oversampling
 _SAME_FIELD = 0.1  # an image this near in size to a model's field is taken to be that field
 
 # STDPSF files of several chips, by (NYPSFS, NXPSFS): a chip's size, and the chips' numbers as they lie in the grid.
@@ -81,7 +81,8 @@ def load(spec: Any, shape: Shape | None = None, header: Any = None, chips: Chips
 def _stamp(image: Image, array: Any, attributes: dict[Any, Any]) -> Stored:
     header, axes = image.header, axes_of(image)
     if image.channel_axis is not None:
-        if axes[image.channel_axis].name is None and image.format in (None, "npy", "npz", "zarr"):  # a guess
+        if axes[image.channel_axis].name is None and image.format in (None, "npy", "npz", "zarr"):
+            # The channel axis was only guessed from the shape.
             axes = tuple(replace(axis, kind="space") for axis in axes)
         elif image.alpha is not None:
             array = np.delete(array, image.alpha, image.channel_axis)

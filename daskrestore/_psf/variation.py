@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._base.boxes import Box, Shape
 from .models import Stamp
 
-_EXTRAPOLATION = 0.2  # of the span of the stars: farther out, the PSF stays as it is
+_EXTRAPOLATION = 0.2  # the PSF varies for this part of the stars' span beyond them, and then stays as it is
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,9 +25,10 @@ SIGNATURE = "daskrestore figure"
 """Near the start of each PNG, so that an earlier one can be told from a user's picture."""
 
 _VIEW, _DETAIL = 512, 128  # pixels across a panel
-_WIDEST = {1: 2**26, 2: 2**14}  # of anything larger, the overview shows the middle
+# By number of axes, the longest side of an overview; of a longer one it shows the middle.
+_WIDEST = {1: 2**26, 2: 2**14}
 _SIGMAS = 5  # the residual's full scale
-_HOLE, _UNFITTED = "#6b8e6b", "#999999"  # neither is a colour of its map
+_HOLE, _UNFITTED = "#6b8e6b", "#999999"  # the colours of missing pixels, which neither colour map has
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from .._psf.grids import nodes_on
 from .._psf.width import cuts, fwhm
 from .views import View
 
-_FLOOR = 1e-4  # of the peak: the darkest that the logarithmic scales show
-_PLACES = 3  # along each axis, for a PSF that varies
+_FLOOR = 1e-4  # the least that the logarithmic scales show, relative to the peak
+_PLACES = 3  # a PSF that varies is shown at so many places along each axis
 
 
 def draw_psf(above: Any, below: Any, psf: PSF, frame: Shape, upward: bool) -> None:

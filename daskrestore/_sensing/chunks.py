@@ -18,7 +18,8 @@ from .._operators.sensing_adaptive import allot, mixed
 from .._tiles import Array
 from .fidelity import Quantiser, coded, histogram_of
 
-_OPTIMAL_STEPS = {1: 1.596, 2: 0.996, 3: 0.586, 4: 0.335}  # by bits, for N(0, 1) values (Max 1960)
+# The best uniform step for N(0, 1) values, by the number of bits (Max 1960).
+_OPTIMAL_STEPS = {1: 1.596, 2: 0.996, 3: 0.586, 4: 0.335}
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class WrittenChunk:
     marked: dict[str, int]
     error: float = 0.0  # the norm of its good pixels' errors, if it is entropy-coded
     allowed: float = 0.0  # the RMS error that it was allowed
-    norm: float = 0.0  # of its pixels
+    norm: float = 0.0  # the norm of its pixels
 
 
 def _measured_chunks(tile: InputTile, A: Sensing) -> Iterator[tuple[Box, Array, Array, dict[str, Array]]]:

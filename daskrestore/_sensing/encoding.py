@@ -33,9 +33,10 @@ from .instrument import read_measurements
 from .names import NamedImage
 
 _CHUNK_PIXELS = 1 << 18
-_TILE_CHUNKS = 8  # side by side, since most files store or compress an image row by row
+_TILE_CHUNKS = 8  # a tile is so many chunks side by side, since most files store an image row by row
 _COLOUR_SAMPLE = (1 << 14, 64)  # the pixels that decide on opponent colours, and the side of their patches
-_HEADROOM = 64  # an error over the rounding of the decoded pixels, at least, for that rounding to add nothing
+# The allowed error must be so many times the decoded pixels' rounding, for that rounding to add nothing.
+_HEADROOM = 64
 _MOST_BLOCK_PIXELS = 1 << 22
 
 
@@ -180,7 +181,7 @@ class Encoding:
         return replace(self, entry=replace(self.entry, about={**self.entry.about, **attributes}))
 
     def _padding(self) -> dict[str, float]:
-        """The attribute, if the middle plane has any. Colours are left whole, so that they can be rotated."""
+        """The attribute "padding", if the middle plane is padded. Colours get none, so that they can be rotated."""
         if not self.settings.error or self.given.channel_axis is not None:
             return {}
         indices = plane_indices(self.entry.shape, self.entry.axes)
@@ -188,7 +189,10 @@ class Encoding:
         return {} if value is None else {"padding": value}
 
     def _suits_opponent_colours(self) -> bool:
-        """Only integers do, since a missing value would spread to the other channels."""
+        """Whether to rotate the colours.
+
+        Only integer images are rotated, since a missing value would spread to the other channels.
+        """
         entry, axis = self.entry, self.given.channel_axis
         has_three_colours = axis is not None and entry.shape[axis] == (4 if self.given.alpha == 3 else 3)
         if not has_three_colours or self.given.dtype.kind not in "iu":

@@ -23,12 +23,12 @@ from .._operators.sensing import Sensing
 from .._tiles import Array
 from .._tiles.sample import sample_boxes
 
-_UNIFORM = math.sqrt(12)  # a step over the RMS error of rounding to it
+_UNIFORM = math.sqrt(12)  # a uniform quantiser's step over its RMS error
 # The range of the step, over the error. The least cannot exceed the error; the most bounds that of a rare feature.
 _STEP_RANGE = (1.5, 16.0)
-_BINS, _BINS_PER_ERROR = 4096, 32  # of the histogram of magnitudes
-_COUNT_UNIT = 256  # what one coefficient counts for in it
-_MARGIN = 0.998  # on the error that is aimed at, so that a second attempt is rare
+_BINS, _BINS_PER_ERROR = 4096, 32  # the size and resolution of the histogram of magnitudes
+_COUNT_UNIT = 256  # what one coefficient adds to the histogram, whose counts are integers
+_MARGIN = 0.998  # the part of the allowed error that is aimed at, so that a second attempt is rare
 _DITHERED = 0.5  # the largest error, in sigmas, at which noise still makes rounding unbiased
 _SAMPLE = (1 << 16, 64)  # the pixels from which the noise is read, and the side of their patches
 _SIGMAS = re.compile(r"(?i)(.*?)\s*\*?\s*(sigmas?|\u03c3)?\s*")

@@ -13,7 +13,7 @@ from .._operators.sensing import Sensing
 from .._tiles import Array
 from .colours import OPPONENT
 
-_NOISE_FRACTION = 0.6  # of the error of coded coefficients, which a decoder takes for their noise
+_NOISE_FRACTION = 0.6  # a decoder takes this part of the coded coefficients' error for their noise
 
 
 @dataclass(frozen=True)

@@ -19,13 +19,13 @@ from .._tiles import Array
 Pixels = NDArray[np.float32]
 
 BLOCK = 512
-_STARS, _GALAXIES = 400, 24  # in a block
+_STARS, _GALAXIES = 400, 24  # how many of each lie in a block
 _STAR_FLUX, _GALAXY_FLUX = (300.0, 1e5), (8e3, 4e5)  # counts, at a brightness of 1
-_GALAXY_RADIUS = (2.0, 14.0)  # half-light, in pixels
-_GALAXY_REACH = 6  # half-light radii
+_GALAXY_RADIUS = (2.0, 14.0)  # the range of half-light radii, in pixels
+_GALAXY_REACH = 6  # a galaxy is drawn out to so many half-light radii
 _GAUSSIAN_COUNTS = 4.0  # with this much read noise, the skewness of the total noise is under 0.1 at any level
-_LOBES = 6  # of the windowed sinc that moves a star between pixels without widening it
-_SHARPEST_SINC = 3.5  # pixels; a sharper target would ring, so its stars are drawn one by one
+_LOBES = 6  # the lobes of the windowed sinc that moves a star between pixels without widening it
+_SHARPEST_SINC = 3.5  # a target of a smaller FWHM would ring, so its stars are drawn one by one
 _SOURCES, _NOISE, _OFFSETS = range(3)
 
 

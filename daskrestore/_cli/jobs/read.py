@@ -29,7 +29,7 @@ _MOST_BYTES = 16 << 20
 @dataclass(frozen=True)
 class JobFile:
     settings: dict[str, Any]  # the file's values for the WHOLE_RUN options
-    count: int  # of the tasks, as far as can be told beforehand
+    count: int  # the number of tasks, as far as can be told beforehand
     stages: Iterator[list[Task]]  # run each before taking the next, whose wildcards match its outputs
 
 

@@ -42,8 +42,8 @@ class TaskOutcome:
     seconds: float = 0.0
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: Sequence[str] = ()
-    host: str = ""  # on which it ran
-    stamp: str | None = None  # of its output, as seen from there
+    host: str = ""  # the host on which it ran
+    stamp: str | None = None  # its output's stamp, as that host sees it
 
 
 def carry_out(stages: Iterable[list[Task]], batch: Batch, dry_run: bool) -> Iterator[TaskOutcome]:

@@ -14,7 +14,7 @@ Arguments = tuple[dict[str, Any], list[str]]
 """A command's values, and the paths among them that it reads."""
 
 _MOST_TASKS = 1_000_000
-_BEADS = "beads:"  # before the path of a PSF that is measured from beads
+_BEADS = "beads:"  # the prefix of the path of a PSF that is measured from beads
 _NEVER_PATHS = ("hdu", "name", "suffix")  # keys whose values may look like paths
 
 

@@ -18,9 +18,11 @@ from ..._solvers.base import Solver
 from ..._tiles import Array, Field, evaluate, map_tiles, norm
 from .base import FixedPointState, Measurements, positive
 
-_FIRST, _LAST = 0.6, 0.1  # the noise level, over the size of a block's finest measurements
+_FIRST, _LAST = 0.6, 0.1  # the first and last noise level, over the RMS of a block's finest measurements
 _MOMENTUM = 0.6
-_CODED = 3.3  # that size, over the noise, where all coefficients are known but quantised
+# Where all coefficients are known but quantised, so many times their noise stands in for the RMS of the finest
+# measurements.
+_CODED = 3.3
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,7 +23,7 @@ from ..._solvers.state import State, Stop
 from ..._tiles import Array, Field, map_tiles, maximum, norm
 
 _SLACK = 0.7  # the residual that a block keeps, over the noise's norm; all of it would leave out signal too
-_NEWTON_STEPS = 6  # for the projection with unequal gains; with equal ones a single step is exact
+_NEWTON_STEPS = 6  # the steps of the projection with unequal gains; with equal ones a single step is exact
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,11 @@ class Measurements:
 
     A: Sensing
     y: Field
-    counts: Field  # of each block's measurements
-    noise: Field | None = None  # its standard deviation in each block
+    counts: Field  # how many measurements each block has
+    noise: Field | None = None  # the noise's standard deviation in each block
     gains: Array | None = None  # measurement i of a block has the noise `noise` / gains[i]
     independent: bool = False
-    origin: Shape = (0, 0)  # of this part in the whole plane
+    origin: Shape = (0, 0)  # where this part begins in the whole plane
     mixing: Mixing | None = None
 
     @property
@@ -85,7 +85,7 @@ class Measurements:
 
 
 def positive(values: Field) -> Field:
-    """The data is of order one, so what this adds lies far below its rounding."""
+    """The values, kept above zero by a floor far below the rounding of data of order one."""
     return maximum(values, float(np.finfo(values.dtype).eps) ** 2)
 
 
@@ -130,7 +130,7 @@ class Setup:
     block: Shape
     rate: float
     independent: bool
-    kind: str  # of the sensing design
+    kind: str  # the sensing design's kind
     most_steps: int | None  # the user's `iterations`
     solver: Configured | None = None  # for a decoder that leaves the solving to a method of `lasso`
 
@@ -173,7 +173,7 @@ class IterativeDecoder(Decoder, Solver[S]):
 
 @dataclass(frozen=True, kw_only=True)
 class FixedPointState(State, tag="FixedPointState"):
-    """Of a decoder whose optimality measure is the length of its last move, relative to the first."""
+    """The state of a decoder whose optimality measure is the length of its last move, relative to the first."""
 
     objective: float = 0.0
     optimality: float = 1.0

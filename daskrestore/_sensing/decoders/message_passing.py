@@ -27,11 +27,12 @@ from ..._tiles import Array, Field, Reduction, clip, maximum, norm
 from .annealing import Annealing
 from .base import IterativeDecoder, Measurements, Setup
 
-_SIDES = (8, 16, 4)  # of the patches, by turns: large ones find texture, and small ones edges
+_SIDES = (8, 16, 4)  # the patches' sides, by turns: large ones find texture, and small ones edges
 _GAINS = (3.0, 4.0)  # the least and the most that g may be
 _DAMPING = 1.95  # g times the share of a move that is taken; under 2, for stability
 _LEAST_DECAY = 0.85  # the least factor on the noise level in a step: what a low threshold lets through stays
-_ANNEALING_STEPS = {"adaptive": 18, "dct": 6}  # by the kind of sensing
+# The kinds of sensing that are decoded by annealing, and their steps.
+_ANNEALING_STEPS = {"adaptive": 18, "dct": 6}
 _SEARCH = PatchSearch(stride=5, radius=16)
 _NONLOCAL_NOISE = (
     0.8  # the factor on the noise level for matched patches: detail smoothed away is slow to return
@@ -45,7 +46,7 @@ class MessageState(State, tag="MessageState", stored_as={"scaled_residual": "pus
     scaled_residual: Field  # g (y - A u)
     level: Field  # the RMS of each block's residual
     iteration: int
-    misfits: tuple[float, ...]  # of the last steps, one for each size of patch
+    misfits: tuple[float, ...]  # the residual norms of the last steps, one for each size of patch
 
 
 class DctDecoder(IterativeDecoder[MessageState]):
@@ -78,7 +79,7 @@ class DctDecoder(IterativeDecoder[MessageState]):
         e = self.data.wiener_weighted(e, self.data.level(e))
         scaled, level, misfit = self.g * e, self.data.level(e), norm(e)
         r = u + self.data.adjoint(self.g * e)
-        del u, e  # so that they are not stored
+        del u, e  # a field that still has a name would be stored
         return self._state(r, scaled, level, misfit, None)
 
     def step(self, state: MessageState) -> MessageState:
@@ -90,7 +91,7 @@ class DctDecoder(IterativeDecoder[MessageState]):
         r = damped + data.adjoint(self.g * e - kept)
         level = clip(data.level(e), _LEAST_DECAY * state.level, state.level)
         scaled, misfit = self.g * e, norm(e)
-        del damped, kept, e  # so that they are not stored
+        del damped, kept, e  # a field that still has a name would be stored
         return self._state(r, scaled, level, misfit, state)
 
     def _state(

@@ -15,8 +15,8 @@ from ..._solvers.base import Solver
 from ..._tiles import Field, maximum
 from .base import Decoder, Measurements, Setup
 
-_LEVELS = 3  # of the wavelet transform, at most, by default
-_ITERATIONS = 80  # by default; the final projection makes the image fit, converged or not
+_LEVELS = 3  # the most levels of the wavelet transform, by default
+_ITERATIONS = 80  # the default steps; the final projection makes the image fit, converged or not
 
 
 class SparseDecoder(Decoder):

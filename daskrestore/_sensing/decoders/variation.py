@@ -23,7 +23,7 @@ from .base import FixedPointState, IterativeDecoder, Measurements, Setup, positi
 _THOROUGH, _QUICK, _FOR_SIGNALS = (10, 0.28), (5, 0.5), (20, 0.5)
 _STEP_SIZE = 0.32  # the Douglas-Rachford step length t, over the block's contrast
 _RELAXATION = 1.8  # Douglas-Rachford converges below 2
-_MOMENTUM = 0.85  # at most; more would build up the errors of the inexact projections
+_MOMENTUM = 0.85  # the most momentum; more would build up the errors of the inexact projections
 # For each cost, the first and last alpha^2 times a block's pixels: the strength over the mean cost of a pixel.
 _COSTS = {"tv": (1.0, 0.03), "filtered": (4.0, 0.1), "l1": (4.0, 1e-4)}
 
