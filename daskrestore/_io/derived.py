@@ -1,7 +1,6 @@
-"""Sources made from others. One of an array stays one, so that it is still shipped to workers tile by tile."""
+"""Sources made from others. What is made from an array is an array, which workers are sent tile by tile."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -10,36 +9,23 @@ from numpy.typing import DTypeLike, NDArray
 
 from .._base.boxes import Box, Shape, clipped, extent
 from .raw import chunk_shape
-from .source import Array, ArraySource, DaskSource, Source
-
-
-@dataclass(frozen=True, eq=False)
-class _Mapped:
-    stored: Source
-    function: Callable[[Array], Array]
-    dtype: np.dtype[Any]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.stored.shape
-
-    @property
-    def chunks(self) -> tuple[int, ...] | None:
-        return chunk_shape(self.stored)
-
-    def read(self, box: Box) -> Array:
-        return self.convert(self.stored.read(box))
-
-    def convert(self, pixels: Array) -> Array:
-        return np.asarray(self.function(pixels), self.dtype)
+from .source import Array, ArraySource, DaskSource, DerivedSource, Source
 
 
 def mapped(source: Source, function: Callable[[Array], Array], dtype: DTypeLike) -> Source:
     """A function of each pixel, which must be picklable."""
-    lazy = _Mapped(source, function, np.dtype(dtype))
+    dtype = np.dtype(dtype)
     if isinstance(source, DaskSource):
         return DaskSource(source.array.map_blocks(function, dtype=dtype).astype(dtype))
-    return ArraySource(lazy.convert(source.array)) if isinstance(source, ArraySource) else lazy
+    if isinstance(source, ArraySource):
+        return ArraySource(np.asarray(function(source.array), dtype))
+    return DerivedSource(
+        partial(_read_mapped, source, function, dtype), source.shape, dtype, chunk_shape(source)
+    )
+
+
+def _read_mapped(source: Source, function: Callable[[Array], Array], dtype: np.dtype[Any], box: Box) -> Array:
+    return np.asarray(function(source.read(box)), dtype)
 
 
 def scaled(
@@ -62,64 +48,29 @@ def _unpack(
     return pixels
 
 
-@dataclass(frozen=True)
-class Transposed:
-    """A source whose axis `i` is axis `order[i]` of another."""
-
-    stored: Source
-    order: tuple[int, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.stored.shape[axis] for axis in self.order)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.stored.dtype
-
-    @property
-    def chunks(self) -> tuple[int, ...] | None:
-        chunks = chunk_shape(self.stored)
-        return chunks and tuple(chunks[axis] for axis in self.order)
-
-    def read(self, box: Box) -> Array:
-        pixels = self.stored.read(tuple(box[axis] for axis in np.argsort(self.order)))
-        return np.ascontiguousarray(pixels.transpose(self.order))
-
-
 def transposed(source: Source, order: tuple[int, ...]) -> Source:
     """The source whose axis `i` is axis `order[i]` of another."""
     if order == tuple(sorted(order)):
         return source
     if isinstance(source, ArraySource | DaskSource):
         return type(source)(source.array.transpose(order))
-    return Transposed(source, order)
+    shape, chunks = _permuted(source.shape, order), chunk_shape(source)
+    return DerivedSource(
+        partial(_read_transposed, source, order), shape, source.dtype, chunks and _permuted(chunks, order)
+    )
+
+
+def _permuted(values: tuple[Any, ...], order: Iterable[int]) -> tuple[Any, ...]:
+    return tuple(values[axis] for axis in order)
+
+
+def _read_transposed(source: Source, order: tuple[int, ...], box: Box) -> Array:
+    return np.ascontiguousarray(source.read(_permuted(box, np.argsort(order))).transpose(order))
 
 
 def untransposed(source: Source, order: tuple[int, ...]) -> Source:
     """Undo the transposition that put axis `order[i]` at `i`."""
     return transposed(source, tuple(np.argsort(order).tolist()))
-
-
-@dataclass(frozen=True, eq=False)
-class _Taken:
-    stored: Source
-    axis: int
-    positions: NDArray[np.intp]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.positions.size if a == self.axis else n for a, n in enumerate(self.stored.shape))
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.stored.dtype
-
-    def read(self, box: Box) -> Array:
-        wanted = self.positions[box[self.axis]]
-        span = slice(int(wanted.min()), int(wanted.max()) + 1) if wanted.size else slice(0, 0)
-        around = self.stored.read((*box[: self.axis], span, *box[self.axis + 1 :]))
-        return around.take(wanted - span.start, self.axis)
 
 
 def taken(source: Source, axis: int, positions: NDArray[np.intp]) -> Source:
@@ -128,32 +79,14 @@ def taken(source: Source, axis: int, positions: NDArray[np.intp]) -> Source:
         return source
     if isinstance(source, ArraySource | DaskSource):
         return type(source)(source.array[(slice(None),) * axis + (positions,)])
-    return _Taken(source, axis, positions)
+    shape = (*source.shape[:axis], positions.size, *source.shape[axis + 1 :])
+    return DerivedSource(partial(_read_taken, source, axis, positions), shape, source.dtype)
 
 
-@dataclass(frozen=True, eq=False)
-class _Reshaped:
-    stored: Source
-    shape: tuple[int, ...]
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.stored.dtype
-
-    @property
-    def chunks(self) -> tuple[int, ...] | None:
-        chunks = chunk_shape(self.stored)
-        return chunks and _on_long_axes(chunks, self.stored.shape, self.shape, 1)
-
-    def read(self, box: Box) -> Array:
-        box = clipped(box, self.shape)
-        pixels = self.stored.read(_on_long_axes(box, self.shape, self.stored.shape, slice(0, 1)))
-        return pixels.reshape(extent(box))
-
-
-def _on_long_axes(values: tuple[Any, ...], old: Shape, new: Shape, otherwise: Any) -> tuple[Any, ...]:
-    long = (value for value, n in zip(values, old, strict=True) if n > 1)
-    return tuple(next(long) if n > 1 else otherwise for n in new)
+def _read_taken(source: Source, axis: int, positions: NDArray[np.intp], box: Box) -> Array:
+    wanted = positions[box[axis]]
+    span = slice(int(wanted.min()), int(wanted.max()) + 1) if wanted.size else slice(0, 0)
+    return source.read((*box[:axis], span, *box[axis + 1 :])).take(wanted - span.start, axis)
 
 
 def with_short_axes(source: Source, shape: Shape) -> Source | None:
@@ -162,7 +95,24 @@ def with_short_axes(source: Source, shape: Shape) -> Source | None:
         return None
     if isinstance(source, ArraySource | DaskSource):
         return type(source)(source.array.reshape(shape))
-    return source if shape == source.shape else _Reshaped(source, shape)
+    return source if shape == source.shape else _reshaped(source, shape)
+
+
+def _reshaped(source: Source, shape: Shape) -> Source:
+    chunks = chunk_shape(source)
+    chunks = chunks and _on_long_axes(chunks, source.shape, shape, 1)
+    return DerivedSource(partial(_read_reshaped, source, shape), shape, source.dtype, chunks)
+
+
+def _read_reshaped(source: Source, shape: Shape, box: Box) -> Array:
+    box = clipped(box, shape)
+    return source.read(_on_long_axes(box, shape, source.shape, slice(0, 1))).reshape(extent(box))
+
+
+def _on_long_axes(values: tuple[Any, ...], old: Shape, new: Shape, otherwise: Any) -> tuple[Any, ...]:
+    """A value for each axis of `new`: that of the matching axis of `old`, or `otherwise` if its length is 1."""
+    long = (value for value, n in zip(values, old, strict=True) if n > 1)
+    return tuple(next(long) if n > 1 else otherwise for n in new)
 
 
 def repeated(source: Source, count: int) -> Source:
@@ -170,4 +120,4 @@ def repeated(source: Source, count: int) -> Source:
     shape = (count, *source.shape)
     if isinstance(source, ArraySource | DaskSource):
         return type(source)(np.broadcast_to(source.array, shape))
-    return _Taken(_Reshaped(source, (1, *source.shape)), 0, np.zeros(count, np.intp))
+    return taken(_reshaped(source, (1, *source.shape)), 0, np.zeros(count, np.intp))

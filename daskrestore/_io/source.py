@@ -1,13 +1,14 @@
 """Pixels that can be read, or written, one box at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.boxes import Box, extent, placed, whole
+from .._base.boxes import Box, Shape, extent, placed
 
 Array = NDArray[Any]
 
@@ -67,31 +68,24 @@ class DaskSource(_WrappedArray):
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
-    """A box of a source, without the axes on which `index` has a position."""
+class DerivedSource:
+    """A source whose boxes a picklable function makes from those of another."""
 
-    whole: Source
-    box: Box
-    index: Index
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(n for n, i in zip(extent(self.box), self.index, strict=True) if i is None)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.whole.dtype
-
-    def read(self, box: Box) -> Array:
-        pixels = self.whole.read(placed(box_in_image(box, self.index), self.box))
-        return pixels[tuple(slice(None) if i is None else 0 for i in self.index)]
+    read: Callable[[Box], Array]
+    shape: Shape
+    dtype: np.dtype[Any]
+    chunks: Shape | None = None
 
 
 def cropped(source: Source, box: Box) -> Source:
     """The part of a source within a box."""
     if isinstance(source, ArraySource | DaskSource):
         return type(source)(source.array[box])
-    return _Part(source, box, (None,) * len(box))
+    return DerivedSource(partial(_read_cropped, source, box), extent(box), source.dtype)
+
+
+def _read_cropped(source: Source, crop: Box, box: Box) -> Array:
+    return source.read(placed(box, crop))
 
 
 def placed_plane(index: Index, box: Box) -> Index:
@@ -111,7 +105,12 @@ def plane(source: Source, index: Index) -> Source:
         return source
     if isinstance(source, ArraySource | DaskSource):
         return type(source)(source.array[tuple(slice(None) if i is None else i for i in index)])
-    return _Part(source, whole(source.shape), index)
+    shape = tuple(n for n, i in zip(source.shape, index, strict=True) if i is None)
+    return DerivedSource(partial(_read_plane, source, index), shape, source.dtype)
+
+
+def _read_plane(source: Source, index: Index, box: Box) -> Array:
+    return source.read(box_in_image(box, index))[tuple(slice(None) if i is None else 0 for i in index)]
 
 
 def plane_indices(shape: Sequence[int], axes: Sequence[int]) -> list[Index]:

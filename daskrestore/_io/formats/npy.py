@@ -13,7 +13,7 @@ from numpy.lib import format as npy
 
 from ..._base.errors import InputError
 from .. import limits, store
-from ..derived import Transposed
+from ..derived import transposed
 from ..image import Image, unnamed
 from ..metadata import provenance
 from ..metadata.parts import choose, no_part
@@ -42,7 +42,7 @@ def _source(path: str, file: IO[bytes], length: int, start: int | None) -> Sourc
         return ArraySource(npy.read_array(file, allow_pickle=False))
     source = RawSource(path, start + file.tell(), shape[::-1] if fortran else shape, dtype)
     file.seek(count, 1)
-    return Transposed(source, tuple(reversed(range(len(shape))))) if fortran else source
+    return transposed(source, tuple(reversed(range(len(shape))))) if fortran else source
 
 
 def _members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:

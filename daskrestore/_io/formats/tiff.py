@@ -11,7 +11,8 @@ import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import IO, Any
 from xml.etree import ElementTree
 
@@ -27,7 +28,7 @@ from ..metadata import channels, geotiff, ome, photograph, provenance
 from ..metadata.missing import unpacked
 from ..metadata.parts import choose
 from ..raw import RawSource, chunk_shape, reading, slabs
-from ..source import Array, ArraySource, Source
+from ..source import Array, ArraySource, DerivedSource, Source
 
 COMPRESSIONS = {"deflate": 8, "lzw": 5, "zstd": 50000}
 """TIFF's code for each lossless compression that an output can have."""
@@ -123,28 +124,17 @@ def _segment(page: Any) -> tuple[int, ...]:
     return (*leading, *plane, samples) if samples > 1 else (*leading, *plane)
 
 
-@dataclass(frozen=True, eq=False)
-class _Palette:
-    """The colours that indices stand for."""
+def _in_colour(indices: Source, colormap: Any) -> Source:
+    """The colours that a palette's indices stand for, in 8 bits if the palette has no more."""
+    colours = np.ascontiguousarray(colormap.T, np.uint16)
+    if not (colours % 257).any() or not (colours % 256).any():
+        colours = (colours >> 8).astype(np.uint8)
+    read, chunks = partial(_read_colours, indices, colours), chunk_shape(indices)
+    return DerivedSource(read, (*indices.shape, 3), colours.dtype, chunks and (*chunks, 3))
 
-    indices: Source
-    colours: Array
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (*self.indices.shape, 3)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.colours.dtype
-
-    @property
-    def chunks(self) -> tuple[int, ...] | None:
-        chunks = chunk_shape(self.indices)
-        return chunks and (*chunks, 3)
-
-    def read(self, box: Box) -> Array:
-        return self.colours[:, box[-1]].take(self.indices.read(box[:-1]), axis=0)
+def _read_colours(indices: Source, colours: Array, box: Box) -> Array:
+    return colours[:, box[-1]].take(indices.read(box[:-1]), axis=0)
 
 
 def _source(path: str, tiff: Any, index: int) -> Source:
@@ -226,15 +216,9 @@ def read(path: str, part: str | None) -> Image:
         index = names.index(part) if part and part in names else int(choose("series", part, numbers, "0"))
         source, axes, key = _source(path, tiff, index), tiff.series[index].axes, tiff.series[index].keyframe
         # For ImageJ a palette is only a way to display measured values.
-        if (
-            key.photometric == tifffile.PHOTOMETRIC.PALETTE
-            and key.colormap is not None
-            and not tiff.is_imagej
-        ):
-            colours = np.ascontiguousarray(key.colormap.T, np.uint16)
-            if not (colours % 257).any() or not (colours % 256).any():
-                colours = (colours >> 8).astype(np.uint8)
-            source, axes = _Palette(source, colours), axes + "S"
+        has_palette = key.photometric == tifffile.PHOTOMETRIC.PALETTE and key.colormap is not None
+        if indexed := has_palette and not tiff.is_imagej:
+            source, axes = _in_colour(source, key.colormap), axes + "S"
         dims = _dims(axes)
         scales = {dim: axis for dim, axis in _scales(tiff, index).items() if dim in dims}
         channel = next((axes.index(letter) for letter in "SC" if letter in axes), None)
@@ -247,7 +231,7 @@ def read(path: str, part: str | None) -> Image:
         attrs |= photograph.attributes(key.iccprofile) | _remarks(tiff, key)
         alike = [numbers[i] for i, each in enumerate(tiff.series) if _is_like(each, tiff.series[index])]
         chips = Chips(tuple(alike), alike.index(str(index)), part is None) if alike[1:] else None
-        nodata = None if isinstance(source, _Palette) else key.tags.valueof(geotiff.NODATA)
+        nodata = None if indexed else key.tags.valueof(geotiff.NODATA)
     image = Image(
         source, dims, channel_axis=channel, alpha=alpha, format="tiff", part=str(index), chips=chips
     )

@@ -1,49 +1,35 @@
 """The coarser levels of an OME-Zarr image, which viewers need for a large one."""
 
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from ..._base.boxes import Box, Shape, extent, split, whole
+from ..._base.boxes import Box, Shape, clipped, extent, grid, split, whole
 from ..raw import aligned_tile
-from ..source import Array, Source
+from ..source import Array, DerivedSource, Source
 
 _SMALLEST = 512  # pixels; halving ends once both sides are within this
 _READ_AT_ONCE = 1 << 22  # pixels
 
 
-@dataclass(frozen=True)
-class Halved:
+def halved(finer: Source, axes: tuple[int, ...]) -> Source:
     """The means of the finite pixels in blocks of two along each of `axes`, in the same type."""
+    steps = tuple(2 if axis in axes else 1 for axis in range(len(finer.shape)))
+    return DerivedSource(partial(_read_means, finer, steps), grid(finer.shape, steps), finer.dtype)
 
-    finer: Source
-    axes: tuple[int, ...]
 
-    @property
-    def shape(self) -> Shape:
-        return tuple(-(-n // 2) if axis in self.axes else n for axis, n in enumerate(self.finer.shape))
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.finer.dtype
-
-    def read(self, box: Box) -> Array:
-        spans = zip(box, self.finer.shape, strict=True)
-        around = tuple(
-            slice(2 * s.start, min(2 * s.stop, n)) if axis in self.axes else s
-            for axis, (s, n) in enumerate(spans)
-        )
-        pixels = self.finer.read(around)
-        good = np.isfinite(pixels)
-        sums, counts = np.zeros(extent(box)), np.zeros(extent(box), np.uint8)
-        for corner in np.ndindex(*(2 if axis in self.axes else 1 for axis in range(len(box)))):
-            every = tuple(slice(at, None, 2 if axis in self.axes else 1) for axis, at in enumerate(corner))
-            into = whole(pixels[every].shape)
-            sums[into] += np.where(good[every], pixels[every], 0)
-            counts[into] += good[every]
-        means = np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)
-        return np.asarray(means if self.dtype.kind == "f" else np.rint(means), self.dtype)
+def _read_means(finer: Source, steps: Shape, box: Box) -> Array:
+    around = tuple(slice(step * span.start, step * span.stop) for step, span in zip(steps, box, strict=True))
+    pixels = finer.read(clipped(around, finer.shape))
+    good = np.isfinite(pixels)
+    sums, counts = np.zeros(extent(box)), np.zeros(extent(box), np.uint8)
+    for corner in np.ndindex(steps):
+        every = tuple(slice(at, None, step) for at, step in zip(corner, steps, strict=True))
+        into = whole(pixels[every].shape)
+        sums[into] += np.where(good[every], pixels[every], 0)
+        counts[into] += good[every]
+    means = np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)
+    return np.asarray(means if finer.dtype.kind == "f" else np.rint(means), finer.dtype)
 
 
 def is_large(shape: Shape, axes: tuple[int, ...]) -> bool:

@@ -195,7 +195,7 @@ def _coarser_levels(folder: str, finest: StagedResult, image: Image) -> list[Sta
     levels, axes = [finest], ome.halved_axes(image)
     tile = tuple(_LEVEL_SIDE if axis in axes else 1 for axis in range(image.ndim))
     while pyramid.is_large(levels[-1].source.shape, axes):
-        halved, zarr_format = pyramid.Halved(levels[-1].source, axes), finest.metadata.zarr_format
+        halved, zarr_format = pyramid.halved(levels[-1].source, axes), finest.metadata.zarr_format
         stage = create(
             folder, str(len(levels)), replace(image, source=halved), halved.dtype, tile, zarr_format, "ome"
         )
