@@ -109,7 +109,7 @@ class Image:
         if package(self.given) == "xarray":
             result = self.given.copy(deep=False, data=array)
             result.encoding = {}  # how the input was packed and chunked does not suit the result
-            result.attrs = {key: value for key, value in result.attrs.items() if key not in PACKING}
+            result.attrs = without(result.attrs, *PACKING)
             return result
         if package(self.given) == "dask" and isinstance(array, np.ndarray):
             import dask.array as da
@@ -154,13 +154,21 @@ def default_dims(ndim: int) -> tuple[str, ...]:
     return (*(f"axis{i}" for i in range(ndim - 3)), *("z", "y", "x")[-ndim:])[:ndim]
 
 
-def unnamed(source: Source, **fields: Any) -> Image:
-    """An image whose axes have no names. Three or four values for each pixel of a picture are colours."""
+def guess_axes(source: Source) -> tuple[tuple[str, ...], int | None, int | None]:
+    """The `dims`, `channel_axis` and `alpha` of pixels whose axes have no names.
+
+    Three or four values for each pixel of a picture are colours.
+    """
     shape = source.shape
     if len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) >= 32:
-        alpha = 3 if shape[2] == 4 and source.dtype == np.uint8 else None
-        return Image(source, ("y", "x", "c"), channel_axis=2, alpha=alpha, **fields)
-    return Image(source, default_dims(len(shape)), **fields)
+        return ("y", "x", "c"), 2, 3 if shape[2] == 4 and source.dtype == np.uint8 else None
+    return default_dims(len(shape)), None, None
+
+
+def unnamed(source: Source, **fields: Any) -> Image:
+    """An image whose axes have no names."""
+    dims, channel, alpha = guess_axes(source)
+    return Image(source, dims, channel_axis=channel, alpha=alpha, **fields)
 
 
 def channel_axis(dims: tuple[str, ...]) -> int | None:
@@ -181,6 +189,10 @@ def with_channels(image: Image, channel_axis: int | None) -> Image:
 
 def spatial_axes(image: Image) -> tuple[int, ...]:
     return tuple(axis for axis in range(image.ndim) if axis != image.channel_axis)
+
+
+def without(attrs: Mapping[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: value for key, value in attrs.items() if key not in keys}
 
 
 def jsonable(value: Any) -> Any:

@@ -1,7 +1,8 @@
 """One module for each family of file formats.
 
-Each has `read(path, part) -> Image` and `parts(path) -> list[dict]`. Those that write one file also have
-`check(image, dtype, path)` and `write(file, image, path, original)`, where `original` is the input's type.
+Each has `read(path, part)`, which returns a finished `Image`, and `parts(path) -> list[dict]`. Those that write
+one file also have `check(image, dtype, path)` and `write(file, image, path, original)`, where `original` is the
+input's type.
 """
 
 from typing import Any

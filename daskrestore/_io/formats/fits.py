@@ -11,7 +11,7 @@ import re
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import IO, Any
 
@@ -23,7 +23,7 @@ from ..._base.errors import InputError
 from ..._base.options import suggestion
 from .. import limits, store
 from ..derived import scaled
-from ..image import Image, default_dims
+from ..image import Image, default_dims, without
 from ..metadata import extensions, fits_header, provenance
 from ..metadata.parts import NoDefault
 from ..raw import SLAB_BYTES, RawSource, reading, slabs
@@ -250,28 +250,43 @@ def _wcs_tables(file: IO[bytes], hdus: list[_Hdu], header: fits.Header) -> dict[
     return {_TABLES: base64.b64encode(data).decode()} if data else {}
 
 
+def _stored_record(file: IO[bytes], hdus: list[_Hdu]) -> dict[str, Any] | None:
+    """The record in a file of ours. It is absent if another tool kept only the header and the pixels."""
+    if (table := next((hdu for hdu in hdus if hdu.name == _RECORD), None)) is None:
+        return None
+    file.seek(table.offset)
+    text = file.read(min(table.length, limits.decode_limit()))
+    limits.check_stored(table.offset + table.length, table.offset + len(text))
+    return json.loads(text)
+
+
 def read(path: str, part: str | None) -> Image:
     with _open(path) as (file, packed):
         hdus = _hdus(file, packed)
-        hdu = _select(hdus, part)
+        hdu, images = _select(hdus, part), _extensions(hdus)
         header = fits_header.parse(hdu.text)
         source = _physical(_stored(path, file, packed, hdu), header)
         attrs = fits_header.attributes(header, None if hdus[0].is_image else fits_header.parse(hdus[0].text))
         attrs |= _wcs_tables(file, hdus, header)
-        image = Image(source, default_dims(len(hdu.shape)), attrs=attrs, format="fits", part=str(hdu.index))
-        image = replace(image, **extensions.relatives(_extensions(hdus), hdu.index, part))
-        if fits_header.MARK not in header:
-            return image
-        ours = next((other for other in hdus if other.name == _RECORD), None)
-        if ours is None:  # another tool kept the header and the pixels
-            return image
-        file.seek(ours.offset)
-        text = file.read(min(ours.length, limits.decode_limit()))
-        limits.check_stored(ours.offset + ours.length, ours.offset + len(text))
-        record = json.loads(text)
-        if "extensions" in record:  # its errors and flags are copies, which describe the input
-            return provenance.apply(replace(image, companions={}), record["extensions"].get(str(hdu.index)))
-        return provenance.apply(image, None if hdu.index else record)
+        record = _stored_record(file, hdus) if fits_header.MARK in header else None
+    companions = extensions.companions(images, hdu.index)
+    if (
+        record and "extensions" in record
+    ):  # `write_like` copied the errors and flags, which describe the input
+        record, companions = record["extensions"].get(str(hdu.index)), {}
+    elif hdu.index:  # the record is that of the primary HDU
+        record = None
+    image = Image(
+        source,
+        default_dims(len(hdu.shape)),
+        attrs=attrs,
+        path=path,
+        format="fits",
+        part=str(hdu.index),
+        chips=extensions.chips(images, hdu.index, part),
+        companions=companions,
+    )
+    return provenance.apply(image, record)
 
 
 def parts(path: str) -> list[dict[str, Any]]:
@@ -310,8 +325,7 @@ def _write_image(
 
 
 def _record(image: Image) -> bytes:
-    attrs = {key: value for key, value in image.attrs.items() if key not in ("fits_header", _TABLES)}
-    return provenance.dumps(replace(image, attrs=attrs))
+    return provenance.dumps(image, attrs=without(image.attrs, "fits_header", _TABLES))
 
 
 def _write_record(file: IO[bytes], text: bytes) -> None:

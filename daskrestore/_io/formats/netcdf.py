@@ -1,6 +1,5 @@
 """netCDF, through whichever of xarray's engines is installed."""
 
-from dataclasses import replace
 from typing import Any
 
 from ..._base.errors import InputError
@@ -22,7 +21,7 @@ def _open(path: str) -> Any:
 
 def read(path: str, part: str | None) -> Image:
     array = variable(_open(path), part)
-    return replace(from_data_array(array), given=None, format="netcdf", part=str(array.name))
+    return from_data_array(array, path=path, format="netcdf", part=str(array.name))
 
 
 def parts(path: str) -> list[dict[str, Any]]:

@@ -3,6 +3,7 @@
 The provenance record follows the pixels of a .npy file, where `numpy.load` does not look.
 """
 
+import json
 import math
 import struct
 import zipfile
@@ -59,8 +60,8 @@ def read(path: str, part: str | None) -> Image:
     with store.open_file(path) as file:
         if not _is_archive(file):
             no_part(part)
-            image = unnamed(_source(path, file, store.size(path), 0), format="npy")
-            return provenance.apply(image, file.read() if file.read(len(_MARK)) == _MARK else None)
+            image = unnamed(_source(path, file, store.size(path), 0), path=path, format="npy")
+            return provenance.apply(image, json.load(file) if file.read(len(_MARK)) == _MARK else None)
         with zipfile.ZipFile(file) as archive:
             members = _members(archive)
             name = choose("array", part, list(members), "image")
@@ -69,7 +70,8 @@ def read(path: str, part: str | None) -> Image:
                 file.seek(member.header_offset + 26)  # a small member is read whole, with its checksum
                 start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
             with archive.open(member) as stream:
-                return unnamed(_source(path, stream, member.file_size, start), format="npz", part=name)
+                source = _source(path, stream, member.file_size, start)
+    return unnamed(source, path=path, format="npz", part=name)
 
 
 def parts(path: str) -> list[dict[str, Any]]:

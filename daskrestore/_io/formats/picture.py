@@ -6,7 +6,6 @@ import math
 import struct
 import zlib
 from contextlib import suppress
-from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -27,21 +26,21 @@ _REMEDY = "Convert it to a tiled TIFF"
 _KEEP = "Write .tif, .fits, .npy or .zarr to keep the values."
 
 
-def _image(pixels: Array, format: str) -> Image:
+def _image(pixels: Array, **fields: Any) -> Image:
     if pixels.ndim == 2:
-        return Image(ArraySource(pixels), ("y", "x"), format=format)
+        return Image(ArraySource(pixels), ("y", "x"), **fields)
     alpha = pixels.shape[2] - 1 if pixels.shape[2] in (2, 4) else None
-    return Image(ArraySource(pixels), ("y", "x", "c"), channel_axis=2, alpha=alpha, format=format)
+    return Image(ArraySource(pixels), ("y", "x", "c"), channel_axis=2, alpha=alpha, **fields)
 
 
 def read(path: str, part: str | None) -> Image:
     no_part(part)
     limits.check_decoded(store.size(path), _REMEDY)
     data = store.read_bytes(path)
-    return _read_png(data) if data.startswith(b"\x89PNG") else _read_other(data)
+    return _read_png(path, data) if data.startswith(b"\x89PNG") else _read_other(path, data)
 
 
-def _read_png(data: bytes) -> Image:
+def _read_png(path: str, data: bytes) -> Image:
     import imagecodecs
 
     width, height, depth, colour = struct.unpack_from(">IIBB", data, 16)
@@ -60,7 +59,7 @@ def _read_png(data: bytes) -> Image:
         warn(f"Only the first of the PNG's {frames} frames is read. For all, save it as a TIFF stack.")
     if _CHUNK not in chunks:
         attrs = photograph.attributes(_png_profile(chunks.get(b"iCCP", b"")), chunks.get(b"eXIf"))
-        return replace(_image(pixels, "png"), attrs=attrs)
+        return _image(pixels, attrs=attrs, path=path, format="png")
     provenance.check_version(ours := json.loads(chunks[_CHUNK]))
     if ours["stretch"]:
         scale, zero = ours["stretch"]
@@ -68,8 +67,8 @@ def _read_png(data: bytes) -> Image:
     if ours["channel_axis"] is not None and pixels.ndim == 3:
         before = sum(n > 1 for n in ours["shape"][: ours["channel_axis"]])
         pixels = np.moveaxis(pixels, 2, before if ours["channel_axis"] < len(ours["shape"]) - 1 else 2)
-    source = ArraySource(pixels.reshape(ours["shape"]))
-    return provenance.apply(replace(_image(np.empty((0, 0)), "png"), source=source), ours)
+    image = Image(ArraySource(pixels.reshape(ours["shape"])), tuple(ours["dims"]), path=path, format="png")
+    return provenance.apply(image, ours)
 
 
 def _png_profile(chunk: bytes) -> bytes | None:
@@ -80,7 +79,7 @@ def _png_profile(chunk: bytes) -> bytes | None:
     return None
 
 
-def _read_other(data: bytes) -> Image:
+def _read_other(path: str, data: bytes) -> Image:
     from PIL import Image as pillow
     from PIL import ImageOps, JpegImagePlugin
 
@@ -104,7 +103,7 @@ def _read_other(data: bytes) -> Image:
             picture = picture.convert(
                 "L" if picture.mode == "1" else "RGBA" if picture.has_transparency_data else "RGB"
             )
-        return replace(_image(np.asarray(picture), format), attrs=attrs)
+        return _image(np.asarray(picture), attrs=attrs, path=path, format=format)
 
 
 def parts(path: str) -> list[dict[str, Any]]:

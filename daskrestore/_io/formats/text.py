@@ -209,7 +209,7 @@ def read(path: str, part: str | None) -> Image:
     _check_labels(table)
     _check_positions(table)
     pixels = table[0] if len(table) == 1 else table
-    return Image(ArraySource(pixels), default_dims(pixels.ndim), format="text")
+    return Image(ArraySource(pixels), default_dims(pixels.ndim), path=path, format="text")
 
 
 def parts(path: str) -> list[dict[str, Any]]:

@@ -33,7 +33,7 @@ from ..source import Array, ArraySource, DerivedSource, Source
 COMPRESSIONS = {"deflate": 8, "lzw": 5, "zstd": 50000}
 """TIFF's code for each lossless compression that an output can have."""
 
-_TAG = 64987
+RECORD_TAG = 64987
 _MOST_LABELS = 10_000  # ImageJ stores a channel's name once for each plane
 _UNSET_DPI = (1, 72, 96)
 _RETILE = "Save it in tiles or in short strips"
@@ -60,6 +60,12 @@ def _raising_on_damage() -> Iterator[None]:
         logger.removeFilter(listen)
     if losses:
         raise InputError(f"It is damaged or truncated ({losses[0]}). Fetch it again.")
+
+
+@contextmanager
+def _open(path: str) -> Iterator[Any]:
+    with _raising_on_damage(), store.open_file(path) as file, tifffile.TiffFile(file) as tiff:
+        yield tiff
 
 
 class _SegmentSource:
@@ -124,7 +130,7 @@ def _segment(page: Any) -> tuple[int, ...]:
     return (*leading, *plane, samples) if samples > 1 else (*leading, *plane)
 
 
-def _in_colour(indices: Source, colormap: Any) -> Source:
+def _in_colour(indices: Source, colormap: Array) -> Source:
     """The colours that a palette's indices stand for, in 8 bits if the palette has no more."""
     colours = np.ascontiguousarray(colormap.T, np.uint16)
     if not (colours % 257).any() or not (colours % 256).any():
@@ -203,44 +209,52 @@ def _remarks(tiff: Any, page: Any) -> dict[str, Any]:
     return {"dpi": dpi} if all(each > 0 and each not in _UNSET_DPI for each in dpi) else {}
 
 
-def _is_like(series: Any, other: Any) -> bool:
-    """Whether it may be another position of the stage, and is no thumbnail."""
-    kinds = [(each.axes, each.dtype, each.keyframe.is_reduced) for each in (series, other)]
-    return kinds[0] == kinds[1]
+def _attributes(tiff: Any, index: int, dims: tuple[str, ...]) -> dict[str, Any]:
+    series = tiff.series[index]
+    scales = {dim: axis for dim, axis in _scales(tiff, index).items() if dim in dims}
+    attrs = ({"axes": scales} if scales else {}) | geotiff.attributes(series.keyframe.tags)
+    if series.kind == "ome":
+        attrs |= channels.attributes(tiff.ome_metadata or "", index)
+    return attrs | photograph.attributes(series.keyframe.iccprofile) | _remarks(tiff, series.keyframe)
+
+
+def _chips(tiff: Any, index: int, by_default: bool) -> Chips | None:
+    """The series that may be other positions of the microscope's stage, and are no thumbnails."""
+    kinds = [(series.axes, series.dtype, series.keyframe.is_reduced) for series in tiff.series]
+    alike = tuple(str(i) for i, kind in enumerate(kinds) if kind == kinds[index])
+    return Chips(alike, alike.index(str(index)), by_default) if len(alike) > 1 else None
+
+
+def _stored_record(tiff: Any) -> dict[str, Any] | None:
+    text = tiff.pages.first.tags.valueof(RECORD_TAG)
+    if not (isinstance(text, str) and text.startswith('{"format_version"')):
+        return None
+    provenance.check_version(record := json.loads(text))
+    return record
 
 
 def read(path: str, part: str | None) -> Image:
-    with _raising_on_damage(), store.open_file(path) as file, tifffile.TiffFile(file) as tiff:
+    with _open(path) as tiff:
         names = [series.name for series in tiff.series]
         numbers = [str(i) for i in range(len(names))]
         index = names.index(part) if part and part in names else int(choose("series", part, numbers, "0"))
-        source, axes, key = _source(path, tiff, index), tiff.series[index].axes, tiff.series[index].keyframe
-        # For ImageJ a palette is only a way to display measured values.
-        has_palette = key.photometric == tifffile.PHOTOMETRIC.PALETTE and key.colormap is not None
-        if indexed := has_palette and not tiff.is_imagej:
-            source, axes = _in_colour(source, key.colormap), axes + "S"
+        source, axes, page = _source(path, tiff, index), tiff.series[index].axes, tiff.series[index].keyframe
+        nodata = page.tags.valueof(geotiff.NODATA)
+        has_palette = page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None
+        if has_palette and not tiff.is_imagej:  # for ImageJ a palette only displays measured values
+            source, axes, nodata = _in_colour(source, page.colormap), axes + "S", None
         dims = _dims(axes)
-        scales = {dim: axis for dim, axis in _scales(tiff, index).items() if dim in dims}
-        channel = next((axes.index(letter) for letter in "SC" if letter in axes), None)
-        alpha = key.samplesperpixel - 1 if "S" in axes and any(key.extrasamples[-1:]) else None
-        text = tiff.pages.first.tags.valueof(_TAG) if index == 0 else None
-        attrs = ({"axes": scales} if scales else {}) | geotiff.attributes(key.tags)
-        attrs |= (
-            channels.attributes(tiff.ome_metadata or "", index) if tiff.series[index].kind == "ome" else {}
-        )
-        attrs |= photograph.attributes(key.iccprofile) | _remarks(tiff, key)
-        alike = [numbers[i] for i, each in enumerate(tiff.series) if _is_like(each, tiff.series[index])]
-        chips = Chips(tuple(alike), alike.index(str(index)), part is None) if alike[1:] else None
-        nodata = None if indexed else key.tags.valueof(geotiff.NODATA)
-    image = Image(
-        source, dims, channel_axis=channel, alpha=alpha, format="tiff", part=str(index), chips=chips
+        attrs, chips = _attributes(tiff, index, dims), _chips(tiff, index, by_default=part is None)
+        record = _stored_record(tiff) if index == 0 else None
+    fields: dict[str, Any] = {"path": path, "format": "tiff", "part": str(index), "chips": chips}
+    if record and (ours := _in_shape(source, tuple(record["shape"]))) is not None:
+        return provenance.apply(Image(ours, dims, **fields), record)
+    channel = next((axes.index(letter) for letter in "SC" if letter in axes), None)
+    alpha = page.samplesperpixel - 1 if "S" in axes and any(page.extrasamples[-1:]) else None
+    source, zeros = unpacked(source, {"nodata": nodata})
+    return Image(
+        source, dims, attrs=attrs, channel_axis=channel, alpha=alpha, zero_is_missing=zeros, **fields
     )
-    if isinstance(text, str) and text.startswith('{"format_version"'):
-        ours = json.loads(text)
-        provenance.check_version(ours)
-        if (whole := _in_shape(source, tuple(ours["shape"]))) is not None:
-            return provenance.apply(replace(image, source=whole), ours)
-    return unpacked(replace(image, attrs=attrs), {"nodata": nodata})
 
 
 def _in_shape(source: Source, shape: tuple[int, ...]) -> Source | None:
@@ -251,7 +265,7 @@ def _in_shape(source: Source, shape: tuple[int, ...]) -> Source | None:
 
 
 def parts(path: str) -> list[dict[str, Any]]:
-    with _raising_on_damage(), store.open_file(path) as file, tifffile.TiffFile(file) as tiff:
+    with _open(path) as tiff:
         return [
             {"index": i, "name": series.name, "shape": series.shape, "dtype": series.dtype.name}
             for i, series in enumerate(tiff.series)
@@ -364,7 +378,10 @@ def _write(file: IO[bytes], image: Image, path: str, compression: str | None) ->
             dtype=dtype,
             rowsperstrip=rows,
             software="daskrestore",
-            extratags=[(_TAG, 2, 0, provenance.dumps(image), True), *geotiff.extra_tags(image.attrs, dtype)],
+            extratags=[
+                (RECORD_TAG, 2, 0, provenance.dumps(image), True),
+                *geotiff.extra_tags(image.attrs, dtype),
+            ],
             returnoffset=True,
             **options,
         )

@@ -12,7 +12,7 @@ import zarr
 from ..._base.boxes import Box, blocks_met, clipped, whole
 from ..._base.errors import InputError, ignoring
 from .. import limits, store
-from ..image import PACKING, Coordinate, Image, channel_axis, jsonable, unnamed
+from ..image import PACKING, Coordinate, Image, channel_axis, guess_axes, jsonable, without
 from ..metadata import channels, ome, provenance
 from ..metadata.labelled import coordinates, inherited
 from ..metadata.missing import unpacked
@@ -123,38 +123,54 @@ def _is_a_copy(array: Any, path: str) -> bool:
     return isinstance(mark, dict) and "seal" in mark and not store.exists(store.join(path, SEAL))
 
 
-def from_array(array: Any, path: str | None = None, *, in_dataset: bool = False) -> Image:
-    """The image in an open zarr array."""
+def _stored(array: Any, folder: str | None, place: Any = None) -> Source:
+    """An array's values as they are stored in `folder`. `place` is a way there other than the array's own."""
     limits.check_shape(array.shape)
     limits.check_decoded(math.prod(array.chunks) * array.dtype.itemsize, "Store it in smaller chunks")
-    place = array.store_path
-    if path is None and isinstance(array.store, zarr.storage.LocalStore):
-        path = store.absolute(array.store.root / array.path)
-        place = zarr.storage.StorePath(location(path))
-    elif path is None and isinstance(array.store, zarr.storage.FsspecStore):
-        path = array.store.fs.unstrip_protocol(f"{array.store.path}/{array.path}".rstrip("/"))
-    source: Source
-    if path is None:  # in this process's memory, or in a store that may not pickle
+    if folder is None:  # in this process's memory, or in a store that may not pickle
         import dask.array as da
 
-        source = DaskSource(da.from_zarr(array))
-    else:
-        bare = zarr.Array(zarr.AsyncArray(replace(array.metadata, attributes={}), place))
-        source = ZarrSource(bare, path, dense=_is_dense(array))
-        lost = source.lost() if source.dense and store.can_list(path) else []
-        if lost and _is_a_copy(array, path):
-            source = replace(source, dense=False)
-        elif lost:
-            raise InputError(
-                f"It is damaged: {len(lost)} of its chunks are lost, {lost[0]} first. Make it again."
-            )
-    attrs = jsonable({key: value for key, value in array.attrs.items() if key not in _INTERNAL})
-    fields = {"attrs": attrs, "path": path, "format": f"zarr {array.metadata.zarr_format}"}
-    dims = _dims(array)
-    image = (
-        Image(source, dims, channel_axis=channel_axis(dims), **fields) if dims else unnamed(source, **fields)
+        return DaskSource(da.from_zarr(array))
+    place = array.store_path if place is None else place
+    bare = zarr.Array(zarr.AsyncArray(replace(array.metadata, attributes={}), place))
+    source = ZarrSource(bare, folder, dense=_is_dense(array))
+    if not (source.dense and store.can_list(folder) and (lost := source.lost())):
+        return source
+    if _is_a_copy(array, folder):
+        return ZarrSource(bare, folder)
+    raise InputError(f"It is damaged: {len(lost)} of its chunks are lost, {lost[0]} first. Make it again.")
+
+
+def _attributes(array: Any) -> dict[str, Any]:
+    return jsonable(without(array.attrs, *_INTERNAL))
+
+
+def _image(array: Any, stored: Source, dataset: Any = None, **fields: Any) -> Image:
+    """The image in an array, which may be a variable of the group `dataset`."""
+    names = _dims(array)
+    dims, channel, alpha = (names, channel_axis(names), None) if names else guess_axes(stored)
+    source, zeros = unpacked(stored, _packing(array, in_dataset=dataset is not None))
+    return Image(
+        source,
+        dims,
+        attrs=({} if dataset is None else inherited(dataset.attrs)) | _attributes(array),
+        channel_axis=channel,
+        alpha=alpha,
+        format=f"zarr {array.metadata.zarr_format}",
+        zero_is_missing=zeros,
+        **fields,
     )
-    return unpacked(image, _packing(array, in_dataset))
+
+
+def from_array(array: Any) -> Image:
+    """The image in a zarr array that the user has opened."""
+    path = place = None
+    if isinstance(array.store, zarr.storage.LocalStore):
+        path = store.absolute(array.store.root / array.path)
+        place = zarr.storage.StorePath(location(path))  # the user's own may be relative
+    elif isinstance(array.store, zarr.storage.FsspecStore):
+        path = array.store.fs.unstrip_protocol(f"{array.store.path}/{array.path}".rstrip("/"))
+    return _image(array, _stored(array, path, place), path=path, given=array)
 
 
 def _arrays(group: Any) -> dict[str, Any]:
@@ -175,38 +191,54 @@ def _coordinates(path: str, name: str) -> dict[str, Coordinate]:
 
 
 def read(path: str, part: str | None) -> Image:
-    node = _open(path)
+    return _read_node(path, path, part)
+
+
+def _read_node(path: str, folder: str, part: str | None) -> Image:
+    """The image in the array or group `folder`, which is the user's `path` or lies in it."""
+    node = _open(folder)
     if isinstance(node, zarr.Array):
         no_part(part)
-        return from_array(node, path)
-    found = node.attrs.get(provenance.KEY)
-    if found is not None:
-        provenance.check_version(found)
-    if levels := ome.levels(node.attrs):
-        name = choose("level", part, list(levels), next(iter(levels)))
-        image = ome.described(from_array(node[name], store.join(path, name)), node.attrs, name)
-        if found is not None and name != next(iter(levels)):
-            found = found | {"coords": {}}  # they are those of the finest level
-        return provenance.apply(replace(image, part=name), found)
+        return _image(node, _stored(node, folder), path=path)
+    if (record := node.attrs.get(provenance.KEY)) is not None:
+        provenance.check_version(record)
+    if levels := list(ome.levels(node.attrs)):
+        name = choose("level", part, levels, levels[0])
+        if record is not None and name != levels[0]:
+            record = record | {"coords": {}}  # the record's coordinates are those of the finest level
+        return provenance.apply(_level(path, folder, node, name), record)
     if part in (None, "0") and "bioformats2raw.layout" in node.attrs.get("ome", node.attrs):
-        image = read(store.join(path, "0"), None)
-        if not store.exists(xml := store.join(path, "OME", "METADATA.ome.xml")):
+        image = _read_node(path, store.join(folder, "0"), None)
+        if not store.exists(xml := store.join(folder, "OME", "METADATA.ome.xml")):
             return image
         return replace(image, attrs={**image.attrs, **channels.attributes(store.read_bytes(xml).decode(), 0)})
     if part is not None and isinstance(node.get(part), zarr.Group):
-        return read(store.join(path, part), None)
+        return _read_node(path, store.join(folder, part), None)
+    image = _variable(path, folder, node, part)
+    return provenance.apply(image, record if image.part == "image" else None)
 
-    arrays = _arrays(node)
+
+def _level(path: str, folder: str, group: Any, name: str) -> Image:
+    """A level of an OME-Zarr pyramid."""
+    array = group[name]
+    source, zeros = unpacked(_stored(array, store.join(folder, name)), _packing(array, in_dataset=False))
+    dims, channel, attrs = ome.described(group.attrs, name, array.ndim, _attributes(array))
+    format = f"ome-zarr {array.metadata.zarr_format}"
+    return Image(source, dims, {}, attrs, path, channel, format=format, part=name, zero_is_missing=zeros)
+
+
+def _variable(path: str, folder: str, group: Any, part: str | None) -> Image:
+    """An array of a group, with its coordinates if the group is an xarray dataset."""
+    arrays = _arrays(group)
     labels = {dim for array in arrays.values() for dim in _dims(array) or ()}
     labels |= {word for array in arrays.values() for word in str(array.attrs.get("coordinates", "")).split()}
     names = [n for n, array in arrays.items() if part or (array.ndim and n.rpartition("/")[2] not in labels)]
     name = choose("array", part, names, "image")
-    image = from_array(arrays[name], store.join(path, name), in_dataset=True)
-    image = replace(image, attrs={**inherited(node.attrs), **image.attrs})
+    stored = _stored(arrays[name], store.join(folder, name))
     siblings = [array for n, array in arrays.items() if n.rpartition("/")[0] == name.rpartition("/")[0]]
-    if any(array.basename in labels for array in siblings) and all(_dims(a) or not a.ndim for a in siblings):
-        image = replace(image, coords=_coordinates(path, name))
-    return provenance.apply(replace(image, part=name), found if name == "image" else None)
+    labelled = any(a.basename in labels for a in siblings) and all(_dims(a) or not a.ndim for a in siblings)
+    coords = _coordinates(folder, name) if labelled else {}
+    return _image(arrays[name], stored, group, coords=coords, path=path, part=name)
 
 
 def parts(path: str) -> list[dict[str, Any]]:

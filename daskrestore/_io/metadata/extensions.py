@@ -68,28 +68,33 @@ def selector(one: Extension, extensions: Sequence[Extension]) -> str:
     return one.name if len(namesakes) == 1 else f"{one.name},{one.version}"
 
 
-def relatives(extensions: Sequence[Extension], index: int, part: str | None) -> dict[str, Any]:
-    """The `chips` and the `companions` of the HDU that `part` has selected."""
-    own, chips = next(each for each in extensions if each.index == index), science(extensions)
-    peers = chips if own in chips else [each for each in extensions if each.name == own.name]
-    found: dict[str, Any] = {}
-    if len(peers) > 1:
-        by_default = part is None or sum(each.name == part.strip().upper() for each in peers) > 1
-        found["chips"] = Chips(
-            tuple(selector(each, extensions) for each in peers), peers.index(own), by_default
-        )
-    if own not in chips:
-        return found
+def chips(extensions: Sequence[Extension], index: int, part: str | None) -> Chips | None:
+    """The HDUs that are like the one that `part` has selected, if there are several."""
+    own = next(each for each in extensions if each.index == index)
+    if own not in (peers := science(extensions)):
+        peers = [each for each in extensions if each.name == own.name]
+    if len(peers) == 1:
+        return None
+    by_default = part is None or sum(each.name == part.strip().upper() for each in peers) > 1
+    return Chips(tuple(selector(each, extensions) for each in peers), peers.index(own), by_default)
+
+
+def companions(extensions: Sequence[Extension], index: int) -> dict[str, str]:
+    """The parts that hold a science HDU's errors and flags, by their roles."""
+    own = next(each for each in extensions if each.index == index)
+    if own not in (peers := science(extensions)):
+        return {}
 
     def same_chip(each: Extension) -> bool:
         return (each.chip, each.version, each.shape) == (own.chip, own.version, own.shape)
 
     others = [each for each in extensions if same_chip(each) and each.role not in (None, "science")]
-    if len(twins := [each.index for each in chips if same_chip(each)]) > 1:
+    if len(twins := [each.index for each in peers if same_chip(each)]) > 1:
         # Only their order tells them apart, and only if each has as many after it.
         owners = [max((at for at in twins if at < each.index), default=None) for each in others]
         regular = len({owners.count(at) for at in twins}) == 1 and None not in owners
         others = [each for each, owner in zip(others, owners, strict=True) if regular and owner == index]
     roles = [each.role for each in others]
-    companions = {each.role: selector(each, extensions) for each in others if roles.count(each.role) == 1}
-    return found | {"companions": companions}
+    return {
+        each.role: selector(each, extensions) for each in others if each.role and roles.count(each.role) == 1
+    }

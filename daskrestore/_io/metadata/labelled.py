@@ -3,7 +3,6 @@
 import uuid
 import weakref
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from ..image import (
     jsonable,
     label,
     package,
+    without,
 )
 from ..raw import aligned_tile
 from ..source import Array, ArraySource, DaskSource, Source
@@ -102,30 +102,35 @@ def variable(dataset: Any, part: str | None) -> Any:
     return array
 
 
-def from_data_array(array: Any) -> Image:
+def from_data_array(array: Any, **origin: Any) -> Image:
+    """The image in a DataArray. That is the user's own, unless `origin` has the `path` and the like of a file."""
     unread = array.chunks is None and not array.variable._in_memory  # opened from a file, without Dask
     data = (array.chunk("auto") if unread else array).data
-    source = dask_source(data) if package(data) == "dask" else ArraySource(np.asarray(data))
-    dims, attrs = tuple(map(str, array.dims)), jsonable(array.attrs)
+    stored = dask_source(data) if package(data) == "dask" else ArraySource(np.asarray(data))
+    source, zeros = unpacked(stored, array.attrs)
+    dims, attrs = tuple(map(str, array.dims)), jsonable(without(array.attrs, *PACKING))
     channel, alpha = channel_axis(dims), attrs.pop("alpha", None)
     if channel is None or type(alpha) is not int or alpha != array.shape[channel] - 1:
         alpha = None
-    path = array.encoding.get("source")
-    path = store.absolute(path) if isinstance(path, str) else None
-    image = Image(source, dims, coordinates(array), attrs, path, channel, alpha, given=array)
-    return _follow_crop(unpacked(image, array.attrs), array)
+    if not origin:
+        path = array.encoding.get("source")
+        origin = {"path": store.absolute(path) if isinstance(path, str) else None, "given": array}
+    coords, attrs = coordinates(array), _follow_crop(attrs, array)
+    return Image(
+        source, dims, coords, attrs, channel_axis=channel, alpha=alpha, zero_is_missing=zeros, **origin
+    )
 
 
-def _follow_crop(image: Image, array: Any) -> Image:
+def _follow_crop(attrs: dict[str, Any], array: Any) -> dict[str, Any]:
     """Keep the WCS, the georeferencing and the OME metadata true for an array sliced since it was opened."""
-    attrs, header, lost = dict(image.attrs), None, False
+    attrs, header, lost = dict(attrs), None, False
     for dim, coord in array.coords.items():
         if PIXEL_INDEX not in coord.attrs:
             continue
         index, number = np.atleast_1d(coord.values), coord.attrs[PIXEL_INDEX]
         start, step = index[0].item(), (index[1] - index[0]).item() if index.size > 1 else 1
         regular = np.allclose(np.diff(index), step)
-        in_place = dim not in image.dims or image.ndim - image.dims.index(dim) == number
+        in_place = dim not in array.dims or array.ndim - array.dims.index(dim) == number
         if str(dim).lower() in CHANNEL_DIMS:
             attrs = channels.selected(attrs, kept := index.astype(int).tolist())
             if "GDALMetadata" in attrs.get("geotiff", ()):
@@ -139,7 +144,7 @@ def _follow_crop(image: Image, array: Any) -> Image:
             }
             attrs["axes"] = attrs["axes"] | {dim: axis | moved if regular else {}}
         if "geotiff" in attrs and dim in ("x", "y"):
-            in_order = [each for each in image.dims if each in ("x", "y")] != ["x", "y"]
+            in_order = [each for each in array.dims if each in ("x", "y")] != ["x", "y"]
             if step == 1 and regular and in_order:
                 attrs["geotiff"] = geotiff.shifted(attrs["geotiff"], str(dim), start)
             else:
@@ -148,7 +153,7 @@ def _follow_crop(image: Image, array: Any) -> Image:
         if has_placed_cards(attrs):
             from . import fits_header
 
-            header = image.header if header is None else header
+            header = fits_header.of_attributes(attrs) if header is None else header
             is_crop = step == 1 and regular and in_place
             lost |= not is_crop and "CRPIX1" in attrs["fits_header"]
             if not is_crop and number <= 2:
@@ -162,4 +167,4 @@ def _follow_crop(image: Image, array: Any) -> Image:
             attrs.pop(fits_header.TABLES, None)
             fits_header.drop_wcs(header)
         attrs["fits_header"] = fits_header.text(header)
-    return replace(image, attrs=attrs)
+    return attrs

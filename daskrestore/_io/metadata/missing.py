@@ -10,13 +10,16 @@ import numpy as np
 
 from ..derived import mapped, scaled
 from ..image import PACKING, Image
+from ..source import Source
 
 
-def unpacked(image: Image, stated: Mapping[str, Any]) -> Image:
-    """An image in physical values, with NaN at its missing pixels, given any of the attributes `PACKING`."""
-    source, attrs = image.source, {key: value for key, value in image.attrs.items() if key not in PACKING}
+def unpacked(source: Source, stated: Mapping[str, Any]) -> tuple[Source, bool]:
+    """Physical values, with NaN at the missing pixels; and whether those were stored as zeros.
+
+    `stated` holds any of the attributes `PACKING`.
+    """
     if source.dtype.kind not in "iuf":
-        return replace(image, attrs=attrs)
+        return source, False
     marks = (
         _mark(value, source.dtype) for key in PACKING[2:] for value in np.ravel(stated.get(key, ())).tolist()
     )
@@ -25,7 +28,7 @@ def unpacked(image: Image, stated: Mapping[str, Any]) -> Image:
     scale, zero = (np.ravel(each)[0].item() for each in (scale, zero))
     if (scale, zero, blanks) != (1, 0, ()):
         source = scaled(source, np.result_type(source.dtype, np.float32), scale, zero, blanks)
-    return replace(image, source=source, attrs=attrs, zero_is_missing=0 in blanks and not zero)
+    return source, 0 in blanks and not zero
 
 
 def with_zeros(image: Image) -> Image:

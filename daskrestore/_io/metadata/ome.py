@@ -1,7 +1,6 @@
 """OME-Zarr's description of axes: versions 0.4 (zarr format 2) and 0.5 (format 3)."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,14 +43,16 @@ def levels(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return {level["path"]: level for level in _multiscale(attrs).get("datasets", [])}
 
 
-def described(image: Image, attrs: Mapping[str, Any], level: str) -> Image:
-    """A level of a pyramid, with the names, units and scales of its axes."""
+def described(
+    attrs: Mapping[str, Any], level: str, ndim: int, own: Mapping[str, Any]
+) -> tuple[tuple[str, ...], int | None, dict[str, Any]]:
+    """The `dims`, `channel_axis` and `attrs` of a level, from its group's attributes and its `own`."""
     multiscale = _multiscale(attrs)
-    listed = multiscale.get("axes") or list("tczyx"[-image.ndim :])
+    listed = multiscale.get("axes") or list("tczyx"[-ndim:])
     axes = [{"name": axis} if isinstance(axis, str) else axis for axis in listed]
-    if len(axes) != image.ndim:
-        raise InputError(f"Its OME metadata names {len(axes)} axes, but the array has {image.ndim}.")
-    scale, shift = np.ones(image.ndim), np.zeros(image.ndim)
+    if len(axes) != ndim:
+        raise InputError(f"Its OME metadata names {len(axes)} axes, but the array has {ndim}.")
+    scale, shift = np.ones(ndim), np.zeros(ndim)
     for owner in (levels(attrs)[level], multiscale):
         for step in owner.get("coordinateTransformations", []):
             if "input" not in step:  # later drafts map to other coordinate systems here
@@ -66,10 +67,7 @@ def described(image: Image, attrs: Mapping[str, Any], level: str) -> Image:
     }
     more = {"axes": about} | {key: value for key, value in attrs.get("ome", attrs).items() if key == "omero"}
     channel = next((i for i, axis in enumerate(axes) if axis.get("type") == "channel"), channel_axis(dims))
-    attributes = {**channels.of_omero(more.get("omero")), **image.attrs, **jsonable(more)}
-    return replace(
-        image, dims=dims, attrs=attributes, channel_axis=channel, alpha=None, format=f"ome-{image.format}"
-    )
+    return dims, channel, {**channels.of_omero(more.get("omero")), **own, **jsonable(more)}
 
 
 def _types(image: Image) -> list[str]:

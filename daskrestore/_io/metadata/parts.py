@@ -3,9 +3,18 @@
 from ..._base.errors import InputError
 from ..._base.options import suggestion
 
+Part = int | str | tuple[str, int] | None
+
 
 class NoDefault(InputError):
     """A file is sound, but no part of it is the obvious image."""
+
+
+def as_text(hdu: Part) -> str | None:
+    """A part as it is written in brackets."""
+    if isinstance(hdu, tuple):
+        return ",".join(map(str, hdu))
+    return None if hdu is None else str(hdu)
 
 
 def choose(kind: str, part: str | None, names: list[str], default: str | None = None) -> str:

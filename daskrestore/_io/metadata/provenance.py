@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base.errors import InputError, warn
 from ..._version import __version__
-from ..image import Coordinate, Image, jsonable
+from ..image import Coordinate, Image, jsonable, without
 
 KEY = "daskrestore"
 FORMAT_VERSION = 1
@@ -66,25 +66,21 @@ def check_version(record: dict[str, Any]) -> None:
         )
 
 
-def apply(image: Image, record: bytes | str | dict[str, Any] | None) -> Image:
+def apply(image: Image, record: dict[str, Any] | None) -> Image:
     """An image with what its record adds. The file's own metadata wins, since other tools may edit it."""
     if record is None:
         return image
-    found = record if isinstance(record, dict) else json.loads(record)
-    check_version(found)
-    image = replace(image, provenance=found["provenance"])
-    if tuple(found.get("shape", image.shape)) != image.shape:
-        return image
-    coords = unpacked_coordinates(found.get("coords", {}))
-    dims = tuple(found.get("dims", image.dims))
-    attrs = dict(image.attrs)
-    if dims != image.dims:
-        attrs.pop("axes", None)
+    check_version(record)
+    if tuple(record.get("shape", image.shape)) != image.shape:
+        return replace(image, provenance=record["provenance"])
+    dims = tuple(record.get("dims", image.dims))
+    own = dict(image.attrs) if dims == image.dims else without(image.attrs, "axes")
     return replace(
         image,
+        provenance=record["provenance"],
         dims=dims,
-        coords={**coords, **image.coords},
-        attrs=found.get("attrs", {}) | attrs,
-        channel_axis=found["channel_axis"],
-        alpha=found["alpha"],
+        coords={**unpacked_coordinates(record.get("coords", {})), **image.coords},
+        attrs=record.get("attrs", {}) | own,
+        channel_axis=record["channel_axis"],
+        alpha=record["alpha"],
     )

@@ -19,10 +19,9 @@ from ..image import Image, package, unnamed
 from ..metadata import extensions
 from ..metadata.labelled import as_data_array, dask_source, from_data_array, variable
 from ..metadata.missing import with_zeros
-from ..metadata.parts import NoDefault, no_part
+from ..metadata.parts import NoDefault, as_text, no_part
+from ..metadata.parts import Part as Part
 from ..source import Array, ArraySource
-
-Part = int | str | tuple[str, int] | None
 
 
 def split_selector(path: str | os.PathLike[str], hdu: Part = None) -> tuple[str, str | None]:
@@ -30,7 +29,7 @@ def split_selector(path: str | os.PathLike[str], hdu: Part = None) -> tuple[str,
     name = os.fspath(path)
     if not name:
         raise InputError("The path is empty.")
-    part = None if hdu is None else ",".join(map(str, hdu)) if isinstance(hdu, tuple) else str(hdu)
+    part = as_text(hdu)
     match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", name)
     if match is None or (not store.is_url(name) and os.path.exists(name)):
         return store.absolute(name), part
@@ -84,7 +83,7 @@ def read_image(obj: Any, hdu: Part = None, *, name: str = "image") -> Image:
     with naming_input(name, obj):
         if store.is_path(obj):
             path, part = split_selector(obj, hdu)
-            image = replace(file_format(path).read(path, part), path=path)
+            image = file_format(path).read(path, part)
         else:
             image = _from_object(obj, hdu)
         if image.dtype.kind not in "biuf":
@@ -113,7 +112,9 @@ def _from_object(obj: Any, hdu: Part) -> Image:
     if home == "xarray" and hasattr(obj, "data_vars"):
         return from_data_array(variable(obj, part))
     if home == "astropy":
-        return _from_astropy(obj, hdu)
+        from astropy.io.fits import HDUList
+
+        return _from_hdus(obj, hdu) if isinstance(obj, HDUList) else _from_astropy(obj)
     no_part(part)
     if home == "xarray" and hasattr(obj, "coords"):
         return from_data_array(obj)
@@ -128,7 +129,7 @@ def _from_object(obj: Any, hdu: Part) -> Image:
     if home == "zarr":
         if not hasattr(obj, "shape"):
             raise InputError("It is a zarr group. Give one of its arrays, or its path.")
-        return replace(formats.module("zarr").from_array(obj), given=obj)
+        return formats.module("zarr").from_array(obj)
     if obj is None or isinstance(obj, dict | set | bytes):
         raise InputError(
             f"It is {'None' if obj is None else f'a {type(obj).__name__}'}. Give an array or a path."
@@ -148,16 +149,7 @@ def _filled(array: Any) -> Array:
     return np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
 
 
-def _from_astropy(obj: Any, hdu: Part) -> Image:
-    """An HDU, a list of HDUs, an NDData, an uncertainty or a Quantity."""
-    from astropy.io import fits
-
-    from ..metadata import fits_header
-
-    if isinstance(obj, fits.HDUList):
-        return _from_hdus(obj, hdu)
-    if hasattr(obj, "evaluate"):
-        raise InputError("It is a model, and not an array. Evaluate it on a grid of pixels first.")
+def _astropy_pixels(obj: Any) -> Array:
     if isinstance(obj, np.ndarray):
         data = getattr(obj, "unmasked", obj)
     else:
@@ -165,9 +157,19 @@ def _from_astropy(obj: Any, hdu: Part) -> Image:
     if data is None:
         raise InputError("It holds no image.")
     array = np.asarray(data)
-    if getattr(obj, "mask", None) is not None:
-        array = _filled(np.ma.MaskedArray(array, np.broadcast_to(obj.mask, array.shape)))
-    tables = []
+    if getattr(obj, "mask", None) is None:
+        return array
+    return _filled(np.ma.MaskedArray(array, np.broadcast_to(obj.mask, array.shape)))
+
+
+def _from_astropy(obj: Any, part: str | None = None) -> Image:
+    """An HDU, an NDData, an uncertainty or a Quantity. `part` selects an HDU in the list that it came from."""
+    from ..metadata import fits_header
+
+    if hasattr(obj, "evaluate"):
+        raise InputError("It is a model, and not an array. Evaluate it on a grid of pixels first.")
+    array = _astropy_pixels(obj)
+    tables: list[Any] = []
     with fits_header.lenient():
         header = fits_header.of_mapping(getattr(obj, "header", None) or getattr(obj, "meta", None) or {})
         if (wcs := getattr(obj, "wcs", None)) is not None and hasattr(wcs, "to_header"):
@@ -188,7 +190,7 @@ def _from_astropy(obj: Any, hdu: Part) -> Image:
         for name, each in own.items()
         if np.shape(getattr(each, "array", each)) == array.shape != ()
     }
-    return unnamed(ArraySource(array), attrs=attrs | units, given=array, companions=companions)
+    return unnamed(ArraySource(array), attrs=attrs | units, part=part, given=array, companions=companions)
 
 
 def _from_hdus(hdus: Any, hdu: Part) -> Image:
@@ -199,7 +201,7 @@ def _from_hdus(hdus: Any, hdu: Part) -> Image:
         for index, one in enumerate(hdus)
         if one.is_image and one.shape
     ]
-    part = ",".join(map(str, hdu)) if isinstance(hdu, tuple) else None if hdu is None else str(hdu)
+    part = as_text(hdu)
 
     def find(part: str) -> int:
         name, _, version = (word.strip() for word in part.partition(","))
@@ -212,18 +214,15 @@ def _from_hdus(hdus: Any, hdu: Part) -> Image:
         raise InputError("It holds no image.")
     default = next((each for each in held if each.name == "SCI"), held[0])
     index = default.index if part is None else hdu % len(hdus) if isinstance(hdu, int) else find(part)
-    image = _from_astropy(hdus[index], None)
+    array = _astropy_pixels(hdus[index])
     with fits_header.lenient():
         own, primary = (fits_header.parse(hdus[at].header.tostring().encode()) for at in (index, 0))
         attrs = fits_header.attributes(own, None if hdus[0].shape else primary)
         needed = fits_header.table_names(own)
         attrs |= fits_header.tables_attribute([each for each in hdus[1:] if each.name in needed])
-    found = extensions.relatives(held, index, part)
-    companions = {
-        name: replace(_from_astropy(hdus[find(each)], None), part=each)
-        for name, each in found.get("companions", {}).items()
-    }
-    return replace(image, attrs=attrs, chips=found.get("chips"), companions=companions)
+    chips, own_parts = extensions.chips(held, index, part), extensions.companions(held, index)
+    companions = {name: _from_astropy(hdus[find(each)], each) for name, each in own_parts.items()}
+    return unnamed(ArraySource(array), attrs=attrs, given=array, chips=chips, companions=companions)
 
 
 def read_array(obj: Any, *, name: str) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base.errors import InputError, ignoring, warn
 from ..derived import mapped
-from ..image import Image, package
+from ..image import Image, package, without
 
 _SPELLINGS = {  # of headers, which astropy does not read
     **dict.fromkeys(("electrons", "electron", "e-", "e"), "electron"),
@@ -78,7 +78,7 @@ def in_units_of(image: Image, other: Image, name: str, power: int, *, strict: bo
     if scale == 1:
         return other
     source = mapped(other.source, partial(np.multiply, np.float64(scale)), np.float64)
-    return replace(other, source=source, attrs={k: v for k, v in other.attrs.items() if k != "units"})
+    return replace(other, source=source, attrs=without(other.attrs, "units"))
 
 
 def in_electrons(name: str, value: Any, image: Image, per_unit: bool) -> Any:

@@ -20,7 +20,7 @@ from ..._base.errors import InputError, StorageError, ignoring
 from .. import store, workspace
 from ..derived import untransposed
 from ..formats.zarr import SEAL, ZarrSource, location
-from ..image import PACKING, Image, jsonable
+from ..image import PACKING, Image, jsonable, without
 from ..metadata import channels, ome, provenance
 from ..raw import copy_boxes
 from ..source import Array, Source
@@ -172,9 +172,7 @@ def _is_sealed(stage: StagedResult) -> bool:
 
 def _described(stage: StagedResult, image: Image, dims: tuple[str, ...]) -> Any:
     """The metadata of a staged array, with the names of its axes and its attributes."""
-    attrs = {
-        key: value for key, value in jsonable(image.attrs).items() if key not in (*PACKING, "coordinates")
-    }
+    attrs = jsonable(without(image.attrs, *PACKING, "coordinates"))
     attrs[provenance.KEY] = {"format_version": provenance.FORMAT_VERSION}
     attrs[provenance.KEY] |= {"seal": SEAL} if _is_sealed(stage) else {}
     if others := [name for name in image.coords if name not in image.dims]:
