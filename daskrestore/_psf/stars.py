@@ -113,9 +113,8 @@ def _varying(
         for p in (peaks[k] for k in members)
     ]
     warp, fwhm, widest = _warps(stars, polynomials, places[members], weights[members])
-    radius, field = _radii(
-        fwhm, None if size is None else 2 * math.ceil(size // 2 * _MOST_EXTRAPOLATION * widest) + 1
-    )
+    padded_size = None if size is None else 2 * math.ceil(size // 2 * _MOST_EXTRAPOLATION * widest) + 1
+    radius, field = _radii(fwhm, padded_size)
     most = int(np.clip(_MOST_HELD // (2 * field + 1) ** 2, 2 * needed, _FIELD_STACKED))
     members = members[spread_out(places[members], most)]
     stamps = [_register(peaks[k], field, A) for k, A in zip(members, warp(places[members]), strict=True)]
