@@ -9,7 +9,6 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,8 +17,7 @@ from .._base.urls import is_url as is_url
 from .._base.urls import is_web, split_query
 from .._base.urls import redacted as redacted
 from . import remote
-from .remote import block_cache, retry
-from .remote import filesystem as filesystem
+from .remote import block_cache, filesystem, retry
 
 SETTLING_SECONDS = 3.0
 """For which a shared file system may hide from one host what another has just written."""
@@ -45,6 +43,10 @@ def absolute(path: str | os.PathLike[str]) -> str:
 def join(path: str, *names: str) -> str:
     base, query = split_query(path)
     return "/".join((base, *names)) + query if is_url(path) else os.path.join(path, *names)
+
+
+def _parent(path: str) -> str:
+    return path.rpartition("/")[0] if is_url(path) else os.path.dirname(os.path.abspath(path))
 
 
 @contextmanager
@@ -113,12 +115,15 @@ def _has_zarr_key(url: str) -> bool:
 
 def can_list(folder: str) -> bool:
     """Whether a folder's names are to be had. Those on a web server are not, nor in some buckets."""
-    if not is_url(folder) or is_web(folder):
-        return not is_url(folder)
-    try:
-        remote.info(folder)
-    except (PermissionError, FileNotFoundError) as error:
-        return isinstance(error, FileNotFoundError)
+    if is_web(folder):
+        return False
+    if is_url(folder):
+        try:
+            remote.info(folder)
+        except FileNotFoundError:
+            pass
+        except PermissionError:
+            return False
     return True
 
 
@@ -227,10 +232,9 @@ def make_folder(path: str) -> None:
         if is_url(path):
             remote.request(path, _make_remote_folder)
         elif not os.path.isdir(path):
-            parent = os.path.dirname(os.path.abspath(path))
-            make_folder(parent)
+            make_folder(parent := _parent(path))
             os.makedirs(path, exist_ok=True)
-            sync(parent)
+            _sync_folder(parent)
 
 
 def _make_remote_folder(fs: Any, name: str) -> None:
@@ -245,11 +249,11 @@ def _make_remote_folder(fs: Any, name: str) -> None:
             raise
 
 
-def sync(path: str) -> None:
-    """Put a local file, or a folder's list of names, on the disk."""
-    if is_url(path) or (os.name == "nt" and os.path.isdir(path)):
+def _sync_folder(path: str) -> None:
+    """Put a local folder's list of names on the disk. Windows has no way to."""
+    if os.name == "nt":
         return
-    descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     except OSError as error:
@@ -260,18 +264,13 @@ def sync(path: str) -> None:
 
 
 @contextmanager
-def create(path: str) -> Iterator[IO[bytes]]:
-    """Open a file for writing, under a name that is not final. It ends on the disk, or is removed."""
+def _created(path: str) -> Iterator[IO[bytes]]:
+    """Open a local file for writing. It ends on the disk, or is removed."""
     try:
-        with writing(path):
-            if is_url(path):
-                with remote.request(path, lambda fs, name: fs.open(name, "wb")) as file:
-                    yield file
-            else:
-                with open(path, "wb") as file:
-                    yield file
-                    file.flush()
-                    os.fsync(file.fileno())
+        with writing(path), open(path, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
     except BaseException:
         with suppress(StorageError):
             remove(path)
@@ -290,20 +289,19 @@ def write_stream(path: str, fill: Callable[[IO[bytes]], None]) -> None:
         with writing(path):
             retry.patiently(path, upload)
     else:
-        with create(path) as file:
+        with _created(path) as file:
             fill(file)
 
 
 def write_bytes(path: str, *buffers: Any) -> None:
     """Write bytes or C-contiguous arrays as one file, whole or not at all, and durably. Makes its folder."""
+    make_folder(_parent(path))
     if is_url(path):
-        make_folder(path.rpartition("/")[0])
         data = b"".join(buffers)
         with writing(path):
             remote.request(path, lambda fs, name: fs.pipe_file(name, data))
     else:
-        make_folder(os.path.dirname(os.path.abspath(path)))
-        with create(scrap := scrap_beside(path)) as file:
+        with _created(scrap := scrap_beside(path)) as file:
             file.writelines(buffers)
         move(scrap, path)
 
@@ -313,7 +311,7 @@ def write_if_absent(path: str, data: bytes) -> bool:
 
     Of several writers one wins on a file system, and on stores that take conditional writes, as S3 does.
     """
-    make_folder(path.rpartition("/")[0] if is_url(path) else os.path.dirname(path))
+    make_folder(_parent(path))
     with writing(path):
         try:
             if is_url(path):
@@ -342,17 +340,13 @@ def move(source: str, target: str) -> None:
     """Give a file, or a local folder, a new name in one step, replacing a file of that name."""
     with writing(target):
         if source.startswith(remote.SESSIONS):
-            remote.request(source, partial(_rename, filesystem(target)[1]))
+            remote.request(source, lambda fs, name: fs.mv(name, filesystem(target)[1]))
         elif is_url(source):
             copy({source: target})
             remove(source)
         else:
             os.replace(source, target)
-            sync(os.path.dirname(os.path.abspath(target)))
-
-
-def _rename(new: str, fs: Any, name: str) -> None:
-    fs.mv(name, new)
+            _sync_folder(_parent(target))
 
 
 def copy(targets: dict[str, str]) -> None:
@@ -363,7 +357,7 @@ def copy(targets: dict[str, str]) -> None:
             write_bytes(targets[source], read_bytes(source))
             return
         with writing(target := targets[source]):
-            make_folder(target.rpartition("/")[0])
+            make_folder(_parent(target))
             remote.request(source, lambda fs, name: fs.cp_file(name, filesystem(target)[1]))
 
     remote.at_once(next(iter(targets), ""), one, targets)
@@ -434,7 +428,7 @@ def digest(path: str) -> str:
         refresh(place := join(path, name) if name else path)
         with open_file(place) as file:
             hashed.update(name.encode(errors="replace"))
-            for part in iter(partial(file.read, 1 << 24), b""):
+            while part := file.read(1 << 24):
                 hashed.update(part)
     return hashed.hexdigest()[:16]
 
@@ -445,6 +439,13 @@ def nearest_existing(path: str) -> str:
     while not os.path.exists(path):
         path = os.path.dirname(path)
     return path
+
+
+def missing_folders(folder: str) -> list[str]:
+    """The local folders that `make_folder` would make, innermost first."""
+    if is_url(folder) or os.path.lexists(folder):
+        return []
+    return [folder, *missing_folders(_parent(folder))]
 
 
 def free_space(path: str) -> int | None:

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 import time
 import uuid
 from collections.abc import Iterable
@@ -35,10 +34,7 @@ class Writer:
         self._replaced: list[str] = []  # groups and pages, to be removed once the root no longer lists them
 
     def __enter__(self) -> Self:
-        self._new_folders, folder = [], self.path
-        while not store.is_url(folder) and not store.exists(folder):
-            self._new_folders.append(folder)
-            folder = os.path.dirname(folder)
+        self._new_folders = store.missing_folders(self.path)
         self._lock = lock.acquire(store.join(self.path, workspace.LOCK), self.path)
         try:
             self.index = index_for_writing(self.path)

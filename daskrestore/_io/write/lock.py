@@ -29,20 +29,8 @@ MISSED_HEARTBEATS = 10
 
 # File systems whose flock binds every host that can write to them, unless a mount option says otherwise.
 _FLOCK_BINDS = {
-    *(
-        "ext2",
-        "ext3",
-        "ext4",
-        "xfs",
-        "btrfs",
-        "zfs",
-        "f2fs",
-        "bcachefs",
-        "tmpfs",
-        "ramfs",
-        "overlay",
-        "rootfs",
-    ),
+    *("ext2", "ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "bcachefs"),
+    *("tmpfs", "ramfs", "overlay", "rootfs"),
     *("nfs", "nfs4", "lustre", "ceph"),
 }
 _FLOCK_IS_LOCAL = {"localflock", "nolock", "local_lock=all", "local_lock=flock"}

@@ -184,10 +184,7 @@ class Output:
             )
 
     def __enter__(self) -> Self:
-        folder = os.path.dirname(self.path)
-        while not store.is_url(self.path) and not os.path.exists(folder):
-            self._new_folders.append(folder)
-            folder = os.path.dirname(folder)
+        self._new_folders = store.missing_folders(os.path.dirname(self.path))
         try:
             self._lock = lock.acquire(self._inside(workspace.LOCK), self.path)
         except StoreUnavailable:
