@@ -14,17 +14,18 @@ from typing import IO, Any
 
 from .._base.errors import InputError, StorageError
 from .._base.urls import is_url as is_url
-from .._base.urls import is_web, split_query
 from .._base.urls import redacted as redacted
+from .._base.urls import split_query
 from . import remote
-from .remote import block_cache, filesystem, retry
+from .remote import block_cache, filesystem, folders, retry
+from .remote.folders import ZARR_KEYS as ZARR_KEYS
+from .remote.folders import below as below
 
 SETTLING_SECONDS = 3.0
 """For which a shared file system may hide from one host what another has just written."""
 
 _MOST_ASKED_SINGLY = 16  # files; for more, a listing takes fewer requests
 _SCRAP = ".writing"
-ZARR_KEYS = ("zarr.json", ".zgroup", ".zarray")
 
 
 def is_path(value: object) -> bool:
@@ -41,8 +42,7 @@ def absolute(path: str | os.PathLike[str]) -> str:
 
 
 def join(path: str, *names: str) -> str:
-    base, query = split_query(path)
-    return "/".join((base, *names)) + query if is_url(path) else os.path.join(path, *names)
+    return folders.join(path, *names) if is_url(path) else os.path.join(path, *names)
 
 
 def _parent(path: str) -> str:
@@ -75,56 +75,16 @@ def writing(path: str) -> Iterator[None]:
 
 
 def exists(path: str) -> bool:
-    if not is_url(path):
-        return os.path.lexists(path)
-    try:
-        remote.info(path)
-    except FileNotFoundError:
-        return False
-    except PermissionError:
-        if _has_zarr_key(path):  # a folder, in a store that may be read but not listed
-            return True
-        raise
-    return True
+    return folders.exists(path) if is_url(path) else os.path.lexists(path)
 
 
 def is_folder(path: str) -> bool:
-    if not is_url(path):
-        return os.path.isdir(path)
-    if not is_web(path):  # fsspec takes any web page for a folder
-        try:
-            return bool(remote.info(path)["type"] == "directory")
-        except FileNotFoundError:
-            return False
-        except PermissionError:
-            pass
-    return _has_zarr_key(path)
-
-
-def _has_zarr_key(url: str) -> bool:
-    for key in ZARR_KEYS:
-        try:
-            remote.info(join(url, key))
-        except StorageError:
-            raise
-        except OSError:
-            continue
-        return True
-    return False
+    return folders.is_folder(path) if is_url(path) else os.path.isdir(path)
 
 
 def can_list(folder: str) -> bool:
     """Whether a folder's names are to be had. Those on a web server are not, nor in some buckets."""
-    if is_web(folder):
-        return False
-    if is_url(folder):
-        try:
-            remote.info(folder)
-        except FileNotFoundError:
-            pass
-        except PermissionError:
-            return False
-    return True
+    return not is_url(folder) or folders.can_list(folder)
 
 
 def size(path: str) -> int:
@@ -138,35 +98,21 @@ def size(path: str) -> int:
 def names(folder: str) -> list[str]:
     """The sorted names in a folder, or none if it is absent."""
     try:
-        return sorted(remote.enquiry(folder, _listed) if is_url(folder) else os.listdir(folder))
+        return sorted(folders.names(folder) if is_url(folder) else os.listdir(folder))
     except (FileNotFoundError, NotADirectoryError):
         return []
-
-
-def _listed(fs: Any, name: str) -> list[str]:
-    found = {entry.rstrip("/") for entry in fs.ls(name, detail=False)} - {name}
-    return [entry.rpartition("/")[2] for entry in found]
 
 
 def files(folder: str) -> dict[str, int]:
     """The size of every file under a folder, by its relative path with forward slashes."""
     if is_url(folder):
-        return {key: about["size"] for key, about in _found(folder).items() if key}
+        return {key: about["size"] for key, about in folders.files(folder).items() if key}
     paths = [os.path.join(root, name) for root, _, entries in os.walk(folder) for name in entries]
     sizes = {}
     for path in paths:
         with suppress(FileNotFoundError):  # a write under way has just renamed it
             sizes[os.path.relpath(path, folder).replace(os.sep, "/")] = os.path.getsize(path)
     return sizes
-
-
-def below(url: str, depth: int | None) -> list[str]:
-    """The relative paths of the files and folders under a URL, down to some depth."""
-
-    def find(fs: Any, name: str) -> list[str]:
-        return [path[len(name.rstrip("/")) + 1 :] for path in fs.find(name, maxdepth=depth, withdirs=True)]
-
-    return remote.request(url, find)
 
 
 def confirm(folder: str, sizes: Mapping[str, int | None]) -> None:
@@ -193,20 +139,6 @@ def confirm(folder: str, sizes: Mapping[str, int | None]) -> None:
         time.sleep(0.1)
 
 
-def _found(url: str) -> dict[str, dict[str, Any]]:
-    """The `info` of every file at or under a URL, by its relative path."""
-    try:
-        if (about := remote.info(url))["type"] != "directory":
-            return {"": about}
-    except FileNotFoundError:
-        return {}
-    return remote.enquiry(url, _find)
-
-
-def _find(fs: Any, name: str) -> dict[str, dict[str, Any]]:
-    return {key[len(name) + 1 :]: about for key, about in fs.find(name, detail=True).items()}
-
-
 def open_file(path: str) -> IO[bytes]:
     """Open for reading. A remote file is read through the `block_cache`."""
     return io.BufferedReader(block_cache.RemoteFile(path), 1 << 16) if is_url(path) else open(path, "rb")
@@ -230,23 +162,11 @@ def make_folder(path: str) -> None:
     """Make a folder and its parents, durably. An object store needs none."""
     with writing(path):
         if is_url(path):
-            remote.request(path, _make_remote_folder)
+            folders.make(path)
         elif not os.path.isdir(path):
             make_folder(parent := _parent(path))
             os.makedirs(path, exist_ok=True)
             _sync_folder(parent)
-
-
-def _make_remote_folder(fs: Any, name: str) -> None:
-    if fs.async_impl or fs.isdir(name):  # on an object store this would make a bucket
-        return
-    if (parent := name.rpartition("/")[0]).strip("/"):
-        _make_remote_folder(fs, parent)
-    try:
-        fs.makedirs(name, exist_ok=True)
-    except Exception:
-        if not fs.isdir(name):  # else another writer has just made it
-            raise
 
 
 def _sync_folder(path: str) -> None:
@@ -367,27 +287,11 @@ def remove(path: str) -> None:
     """Remove a file or a whole folder, if it is there. A link is removed, not followed."""
     with writing(path), suppress(FileNotFoundError):
         if is_url(path):
-            _remove_remote(path)
+            folders.remove(path)
         elif os.path.isdir(path) and not os.path.islink(path):
             shutil.rmtree(path)
         else:
             os.remove(path)
-
-
-def _remove_remote(url: str) -> None:
-    # File by file, since fs.rm would read brackets and stars in a name as a pattern.
-    def remove_file(key: str) -> None:
-        with suppress(FileNotFoundError):
-            remote.request(join(url, key) if key else url, lambda fs, name: fs.rm_file(name))
-
-    def remove_folders(fs: Any, name: str) -> None:
-        if not fs.async_impl and fs.isdir(name):
-            for folder in sorted({name, *fs.find(name, withdirs=True)}, reverse=True):
-                with suppress(FileNotFoundError):
-                    fs.rmdir(folder)
-
-    remote.at_once(url, remove_file, _found(url))
-    remote.request(url, remove_folders)
 
 
 def remove_if_empty(folder: str) -> None:
@@ -401,24 +305,11 @@ def remove_if_empty(folder: str) -> None:
 def stamp(path: str) -> str:
     """A digest that changes when a file, or any file in a folder, is rewritten."""
     if is_url(path):
-        facts = [remote.version(about) for _, about in sorted(_stamped(path).items())]
+        facts = [remote.version(about) for _, about in sorted(folders.visible_files(path).items())]
     else:
         paths = [join(path, name) for name in sorted(files(path))] or [path]
         facts = [[about.st_size, about.st_mtime_ns] for about in map(os.stat, paths)]
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
-
-
-def _stamped(url: str) -> dict[str, dict[str, Any]]:
-    """The `info` of each file at a URL. A folder that cannot be listed is known by its zarr metadata."""
-    if not is_web(url):
-        with suppress(PermissionError):
-            if found := _found(url):
-                return found
-            raise FileNotFoundError(errno.ENOENT, "No such file", redacted(url))
-    for place in (url, *(join(url, key) for key in ZARR_KEYS)):
-        with suppress(FileNotFoundError, PermissionError):
-            return {"": remote.info(place)}
-    return {"": remote.info(url)}
 
 
 def digest(path: str) -> str:
