@@ -4,7 +4,6 @@ A run works in `OUT.partial`, under a lock. OUT itself is touched only by `commi
 complete and on the disk.
 """
 
-import logging
 import math
 import os
 import re
@@ -19,24 +18,21 @@ from numpy.typing import DTypeLike
 from ..._base.boxes import Box, Shape, split, whole
 from ..._base.errors import InputError, StorageError, StoreUnavailable, warn
 from ..._base.options import choice, flag
-from ..._base.urls import is_web, without_secrets
+from ..._base.urls import without_secrets
 from .. import formats, store, workspace
 from ..derived import untransposed
 from ..image import Image, jsonable
 from ..limits import in_bytes
 from ..metadata import ome
 from ..raw import copy_boxes
-from ..read.inputs import read_image, read_provenance, split_selector
+from ..read.inputs import read_image, read_provenance
 from ..source import Sink, Source
-from . import lock
+from . import commit, guards, lock
 
 if TYPE_CHECKING:
     from .staging import StagedResult
 
-_log = logging.getLogger(__name__)
-
 _COPIED = {"command": "convert"}  # the provenance of an extra array, whose header no run has made false
-_GROUP_KEYS = (".zmetadata", ".zgroup", "zarr.json")
 
 
 class Output:
@@ -77,8 +73,8 @@ class Output:
         self._parts: dict[str, tuple[StagedResult, Image]] = {}
         self._new_folders: list[str] = []
         try:
-            self._check_inputs(inputs)
-            self._check_place()
+            guards.check_inputs(self.path, inputs)
+            guards.check_place(self.path)
             self._resumes_finished = resume and self.finished
             self._check_existing()
         except (InputError, StoreUnavailable):
@@ -89,54 +85,9 @@ class Output:
     def _inside(self, name: str) -> str:
         return store.join(self.workspace, name)
 
-    def _check_inputs(self, inputs: Iterable[Any]) -> None:
-        for given in inputs:
-            if isinstance(given, Image):
-                given = given.path
-            if not store.is_path(given) or not os.fspath(given):
-                continue
-            path = split_selector(given)[0]
-            if _overlap(path, self.path) or _overlap(path, self.workspace):
-                raise InputError(
-                    f"The output {self.path} is, holds or lies in the input {path}, "
-                    "and an input is never overwritten. Choose another output."
-                )
-
-    def _check_place(self) -> None:
-        if is_web(self.path):
-            raise InputError(f"Cannot write {self.path}: a web server is read-only. Choose another output.")
-        if not store.is_url(self.path):
-            folder = store.nearest_existing(os.path.dirname(self.path))
-            if not os.path.isdir(folder) or not os.access(folder, os.W_OK | os.X_OK):
-                cause = "is not writable" if os.path.isdir(folder) else "is not a folder"
-                raise InputError(f"Cannot write {self.path}: {folder} {cause}. Choose another output.")
-        if store.exists(self.workspace) and not workspace.is_ours(self.workspace):
-            raise InputError(f"{self.workspace} is in the way, and daskrestore did not make it. Move it.")
-
     def _check_existing(self) -> None:
-        if not store.exists(self.path):
-            return
-        if store.is_folder(self.path):
-            if self.format == "zarr" and not store.names(self.path):
-                return
-            if not self._is_our_group():
-                if store.exists(self._inside(workspace.COMMITTING)):  # our own copy, cut short
-                    return
-                raise InputError(
-                    f"The output {self.path} is a folder that daskrestore did not write, or that holds other "
-                    "files too, so not even --overwrite replaces it. Remove it, or choose another output."
-                )
-        elif not store.is_url(self.path) and not os.path.isfile(self.path):
-            raise InputError(f"The output {self.path} exists and is not a plain file. Choose another output.")
-        if not (self.overwrite or self._resumes_finished):
-            raise InputError(
-                f"The output {self.path} exists. Pass --overwrite to replace it, or choose another."
-            )
-
-    def _is_our_group(self) -> bool:
-        about = formats.module("zarr").stored_record(self.path)
-        strangers = set(store.names(self.path)) - {*_GROUP_KEYS, ".zattrs", ".DS_Store"}
-        return about is not None and strangers <= set(about.get("members", ()))
+        may_replace = self.overwrite or self._resumes_finished
+        guards.check_existing(self.path, is_zarr=self.format == "zarr", may_replace=may_replace)
 
     @property
     def finished(self) -> bool:
@@ -193,7 +144,7 @@ class Output:
             cause = getattr(error.__cause__, "strerror", None) or error.__cause__
             raise InputError(f"Cannot write {self.path}: {cause}. Choose another output.") from error
         try:
-            self._undo_commit()
+            commit.undo(self.path)
             self._check_existing()  # another run may have finished since the constructor looked
             if not self.resume:
                 self._start_afresh()
@@ -218,7 +169,7 @@ class Output:
         try:
             with suppress(Exception):  # never hide the reason for leaving
                 self._lock.verify()
-                self._undo_commit()
+                commit.undo(self.path)
                 if not self._resumable():
                     self._remove_workspace()
         finally:
@@ -236,12 +187,6 @@ class Output:
 
     def _resumable(self) -> bool:
         return workspace.has_checkpoints(self.workspace) or store.exists(self._inside(workspace.COMMITTING))
-
-    def _undo_commit(self) -> None:
-        """Undo a commit that stopped between moving the old OUT away and moving the new one in."""
-        old, new = self._inside(workspace.REPLACED), self._inside(workspace.RESULT)
-        if store.exists(old) and store.exists(new) and not store.exists(self.path):
-            store.move(old, self.path)
 
     def _remove_workspace(self) -> None:
         assert self._lock is not None
@@ -375,35 +320,4 @@ class Output:
     def _publish(self, result: str) -> None:
         self.verify_lock()
         self._check_existing()
-        if store.is_url(self.path) and (self.format == "zarr" or store.is_folder(self.path)):
-            # A prefix cannot be renamed. OUT counts as a result only while it has its group's metadata, so
-            # the old metadata is removed first, and the new is copied last.
-            store.write_bytes(self._inside(workspace.COMMITTING), b"")
-            for key in _GROUP_KEYS:
-                store.remove(store.join(self.path, key))
-            store.remove(self.path)
-        elif store.exists(self.path) and (os.path.isdir(self.path) or os.path.isdir(result)):
-            store.remove(self._inside(workspace.REPLACED))
-            store.move(self.path, self._inside(workspace.REPLACED))
-        if store.is_url(self.path) and self.format == "zarr":
-            keys = store.files(result)
-            store.copy(
-                {store.join(result, k): store.join(self.path, k) for k in keys if k not in _GROUP_KEYS}
-            )
-            for key in filter(keys.__contains__, _GROUP_KEYS):
-                store.copy({store.join(result, key): store.join(self.path, key)})
-        else:
-            store.move(result, self.path)
-        _log.info("Committed %s", store.redacted(self.path))
-
-
-def _overlap(first: str, second: str) -> bool:
-    """Whether two places are one, or one lies in the other, through any links."""
-    if store.is_url(first) or store.is_url(second):
-        first, second = (path.replace("s3a://", "s3://") + "/" for path in (first, second))
-        return first.startswith(second) or second.startswith(first)
-    with suppress(OSError):
-        if os.path.samefile(first, second):
-            return True
-    first, second = (os.path.join(os.path.realpath(path), "") for path in (first, second))
-    return first.startswith(second) or second.startswith(first)
+        commit.publish(result, self.path, is_zarr=self.format == "zarr")
