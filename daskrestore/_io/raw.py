@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from .._base.boxes import Box, clipped, extent, split, whole
 from .._base.errors import InputError, StorageError
@@ -68,6 +68,16 @@ def slabs(source: Source) -> Iterator[Array]:
     count = count // unit * unit or count
     for box in split(whole(shape), (*(1,) * axis, count, *shape[axis + 1 :])):
         yield source.read(box)
+
+
+def as_bytes(pixels: Array, dtype: DTypeLike) -> memoryview:
+    """Pixels as a file stores them: in a type, and in C order."""
+    return np.ascontiguousarray(pixels, dtype).reshape(-1).view(np.uint8).data
+
+
+def storable(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The type in which FITS and TIFF get an image. They are given neither booleans nor half precision."""
+    return np.dtype({"b1": "u1", "f2": "f4"}.get(dtype.str[1:], dtype))
 
 
 def copy_boxes(

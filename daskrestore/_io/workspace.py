@@ -7,6 +7,7 @@ LOCK = "daskrestore.lock"
 """The lock file is created first and removed last, so it also marks the folder as ours."""
 CHECKPOINTS = "checkpoints"
 RESULT = "result"
+FILE = "file"
 REPLACED = "replaced"
 COMMITTING = "committing"
 

@@ -26,7 +26,7 @@ from ..derived import scaled
 from ..image import Image, default_dims, without
 from ..metadata import extensions, fits_header, provenance
 from ..metadata.parts import NoDefault
-from ..raw import SLAB_BYTES, RawSource, reading, slabs
+from ..raw import SLAB_BYTES, RawSource, as_bytes, reading, slabs, storable
 from ..source import Array, ArraySource, Source
 
 _BLOCK = 2880
@@ -40,7 +40,6 @@ _STRUCTURE = re.compile(
     re.IGNORECASE,
 )
 _UNPACK = "Decompress the file first, so that it can be read tile by tile"
-_TABLES = fits_header.TABLES
 _ONE_AT_A_TIME = threading.Lock()  # for the decoders that keep their state in C's static variables
 _NOT_THREAD_SAFE = ("HCOMPRESS_1", "PLIO_1")
 _RECORD = provenance.KEY.upper()
@@ -247,7 +246,7 @@ def _wcs_tables(file: IO[bytes], hdus: list[_Hdu], header: fits.Header) -> dict[
     for hdu in tables:
         file.seek(hdu.offset)
         data += hdu.text + file.read(hdu.length).ljust(hdu.length + -hdu.length % _BLOCK, b"\0")
-    return {_TABLES: base64.b64encode(data).decode()} if data else {}
+    return {fits_header.TABLES: base64.b64encode(data).decode()} if data else {}
 
 
 def _stored_record(file: IO[bytes], hdus: list[_Hdu]) -> dict[str, Any] | None:
@@ -307,7 +306,7 @@ def _write_image(
     file: IO[bytes], image: Image, identity: Mapping[str, Any], *, extension: bool, result: bool = True
 ) -> None:
     """Stream an HDU. `identity` holds the cards that name it, and a `result` has our HISTORY."""
-    dtype = np.dtype({"b1": "u1", "f2": "f4"}.get(image.dtype.str[1:], image.dtype))
+    dtype = storable(image.dtype)
     bits = 8 * dtype.itemsize * (-1 if dtype.kind == "f" else 1)
     zero = 0 if dtype.kind == np.dtype(_TYPES[bits]).kind else -128 if bits == 8 else 1 << (bits - 1)
     structure: dict[str, Any] = {"XTENSION": "IMAGE"} if extension else {"SIMPLE": True}
@@ -319,13 +318,12 @@ def _write_image(
         header.extend(fits_header.for_output(image, result=result), strip=False, end=True, useblanks=False)
         file.write(header.tostring().encode("ascii"))
     for slab in slabs(image.source):
-        shifted = slab - dtype.type(zero) if zero else slab
-        file.write(shifted.astype(_TYPES[bits], order="C").reshape(-1).view(np.uint8).data)
+        file.write(as_bytes(slab - dtype.type(zero) if zero else slab, _TYPES[bits]))
     file.write(bytes(-math.prod(image.shape) * dtype.itemsize % _BLOCK))
 
 
 def _record(image: Image) -> bytes:
-    return provenance.dumps(image, attrs=without(image.attrs, "fits_header", _TABLES))
+    return provenance.dumps(image, attrs=without(image.attrs, "fits_header", fits_header.TABLES))
 
 
 def _write_record(file: IO[bytes], text: bytes) -> None:
@@ -341,7 +339,7 @@ def write(
         _write_image(stream, image, {}, extension=False)
         for name, extra in (extras or {}).items():
             _write_image(stream, extra, {"EXTNAME": name.upper()}, extension=True, result=False)
-        stream.write(base64.b64decode(image.attrs.get(_TABLES, "")))
+        stream.write(base64.b64decode(image.attrs.get(fits_header.TABLES, "")))
         _write_record(stream, _record(image))
 
 
@@ -369,9 +367,8 @@ def write_like(file: IO[bytes], original: IO[bytes], results: Mapping[int, Image
                 for start in range(0, hdu.length, SLAB_BYTES):
                     stream.write(source.read(min(SLAB_BYTES, hdu.length - start)))
                     limits.check_stored(hdu.offset + min(start + SLAB_BYTES, hdu.length), source.tell())
-                stream.write(
-                    (b" " if hdu.header.get("XTENSION") == "TABLE" else b"\0") * (-hdu.length % _BLOCK)
-                )
+                filler = b" " if hdu.header.get("XTENSION") == "TABLE" else b"\0"
+                stream.write(filler * (-hdu.length % _BLOCK))
         records = {index: json.loads(_record(image)) for index, image in results.items()}
         _write_record(stream, json.dumps(records[min(records)] | {"extensions": records}).encode())
 

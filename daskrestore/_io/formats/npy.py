@@ -18,7 +18,7 @@ from ..derived import transposed
 from ..image import Image, unnamed
 from ..metadata import provenance
 from ..metadata.parts import choose, no_part
-from ..raw import RawSource, slabs
+from ..raw import RawSource, as_bytes, slabs
 from ..source import ArraySource, Source
 
 _MARK = b"\ndaskrestore\n"
@@ -92,5 +92,5 @@ def check(image: Image, dtype: np.dtype[Any], path: str) -> None:
 def write(file: IO[bytes], image: Image, path: str, original: np.dtype[Any]) -> None:
     npy.write_array_header_1_0(file, {"descr": image.dtype.str, "fortran_order": False, "shape": image.shape})
     for slab in slabs(image.source):
-        file.write(np.ascontiguousarray(slab).reshape(-1).view(np.uint8).data)
+        file.write(as_bytes(slab, slab.dtype))
     file.write(_MARK + provenance.dumps(image))

@@ -15,7 +15,7 @@ from ..._base.errors import InputError, warn
 from .. import limits, store
 from ..image import Image
 from ..metadata import channels, geotiff, ome, photograph, provenance
-from ..raw import slabs
+from ..raw import as_bytes, slabs, storable
 from ..source import Source
 
 COMPRESSIONS = {"deflate": 8, "lzw": 5, "zstd": 50000}
@@ -108,7 +108,7 @@ def write(
 
 
 def _write(file: IO[bytes], image: Image, path: str, compression: str | None) -> None:
-    dtype = np.dtype({"b1": "u1", "f2": "f4"}.get(image.dtype.str[1:], image.dtype))
+    dtype = storable(image.dtype)
     big = math.prod(image.shape) * dtype.itemsize * (1.5 if compression else 1) > 2**32 - 2**27
     options = _flavour(image, dtype, path, big)
     kinds = {kind: options.pop(kind, False) for kind in ("imagej", "ome")}
@@ -143,7 +143,7 @@ def _write(file: IO[bytes], image: Image, path: str, compression: str | None) ->
     if not compression and place:
         file.seek(place[0])
         for slab in slabs(image.source):
-            file.write(np.ascontiguousarray(slab, dtype).reshape(-1).view(np.uint8).data)
+            file.write(as_bytes(slab, dtype))
 
 
 def _strips(

@@ -10,6 +10,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import IO, TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -247,9 +248,9 @@ class Output:
         self._parts[name] = stage, image if name == "image" else replace(image, coords={})
         return stage
 
-    def staged(self, name: str = "image") -> Source:
+    def staged(self) -> Source:
         """The pixels staged so far. Reading a tile that was not written is an error."""
-        return self._parts[name][0].source
+        return self._parts["image"][0].source
 
     def confirm(self, boxes: Iterable[Box]) -> None:
         """Raise `StorageError` unless this process sees the staged files of these boxes of the image."""
@@ -270,7 +271,7 @@ class Output:
 
     def commit_file(self, write: Callable[[IO[bytes]], None]) -> None:
         """Make what a function writes into OUT, and remove the workspace."""
-        store.write_stream(result := self._inside("file"), write)
+        store.write_stream(result := self._inside(workspace.FILE), write)
         self._publish(result)
         self._remove_workspace()
 
@@ -289,35 +290,44 @@ class Output:
         parts = {}
         for name, (stage, image) in self._parts.items():
             stage.check_whole()
-            attrs = image.attrs
-            if "fits_header" in attrs:
-                from ..metadata import fits_header
-
-                attrs = fits_header.attributes_after_run(image, provenance if name == "image" else _COPIED)
+            attrs = _attributes_after(image, provenance if name == "image" else _COPIED)
             parts[name] = stage, replace(image, source=stage.source, attrs=attrs, provenance=provenance)
-        if "geotiff" in parts["image"][1].attrs and self.format != "tiff":
-            warn(
-                f"Only daskrestore will find the georeferencing in {self.path}. For other tools, write .tif."
-            )
-        elif self._layout != "xarray" and any(
-            "crs_wkt" in c.attrs for c in parts["image"][1].coords.values()
-        ):
-            warn(
-                f"Only daskrestore will find the map projection in {self.path}. For other tools, write .zarr."
-            )
+        image, original = parts["image"][1], self._parts["image"][1].dtype
+        self._warn_of_hidden_maps(image)
         if self.format == "zarr":
             staging.finish(result := self._inside(workspace.RESULT), parts, self._layout)
             return result
-        image, original = parts.pop("image")[1], self._parts["image"][1].dtype
-        extras: dict[str, Any] = (
-            {"extras": {name: extra for name, (_, extra) in parts.items()}} if parts else {}
+        write = formats.module(self.format).write
+        if extras := {name: extra for name, (_, extra) in parts.items() if name != "image"}:
+            write = partial(write, extras=extras)
+        if self._compression:
+            write = partial(write, compression=self._compression)
+        store.write_stream(
+            result := self._inside(workspace.FILE), lambda file: write(file, image, self.path, original)
         )
-        extras |= {"compression": self._compression} if self._compression else {}
-        result, write = self._inside("file"), formats.module(self.format).write
-        store.write_stream(result, lambda file: write(file, image, self.path, original, **extras))
         return result
+
+    def _warn_of_hidden_maps(self, image: Image) -> None:
+        """Warn if the format keeps a map's place on the Earth only in our own record."""
+        if "geotiff" in image.attrs and self.format != "tiff":
+            warn(
+                f"Only daskrestore will find the georeferencing in {self.path}. For other tools, write .tif."
+            )
+        elif self._layout != "xarray" and any("crs_wkt" in coord.attrs for coord in image.coords.values()):
+            warn(
+                f"Only daskrestore will find the map projection in {self.path}. For other tools, write .zarr."
+            )
 
     def _publish(self, result: str) -> None:
         self.verify_lock()
         self._check_existing()
         commit.publish(result, self.path, is_zarr=self.format == "zarr")
+
+
+def _attributes_after(image: Image, provenance: Mapping[str, Any]) -> Mapping[str, Any]:
+    """An image's attributes, without the FITS cards that a run made false."""
+    if "fits_header" not in image.attrs:
+        return image.attrs
+    from ..metadata import fits_header
+
+    return fits_header.attributes_after_run(image, provenance)

@@ -70,6 +70,10 @@ class StagedResult:
             )
 
 
+_Parts = Mapping[str, tuple[StagedResult, Image]]
+"""The staged arrays of a group by name, each with the image that describes it."""
+
+
 def _save(folder: str, encoded: Mapping[str, Any]) -> None:
     for key, buffer in encoded.items():
         store.write_bytes(store.join(folder, *key.split("/")), np.ascontiguousarray(buffer.as_numpy_array()))
@@ -188,8 +192,8 @@ def _described(stage: StagedResult, image: Image, dims: tuple[str, ...]) -> Any:
     return replace(stage.metadata, attributes=attrs, dimension_names=names)
 
 
-def _coarser_levels(folder: str, finest: StagedResult, image: Image) -> list[StagedResult]:
-    """Stage each level of a pyramid from the one before it."""
+def _levels(folder: str, finest: StagedResult, image: Image) -> list[StagedResult]:
+    """The levels of a pyramid, finest first. Each is staged from the one before it."""
     levels, axes = [finest], ome.halved_axes(image)
     tile = tuple(_LEVEL_SIDE if axis in axes else 1 for axis in range(image.ndim))
     while pyramid.is_large(levels[-1].source.shape, axes):
@@ -199,36 +203,42 @@ def _coarser_levels(folder: str, finest: StagedResult, image: Image) -> list[Sta
         )
         copy_boxes([(halved, stage, box) for box in split(whole(halved.shape), tile)])
         levels.append(stage)
-    return levels[1:]
+    return levels
 
 
-def finish(root: str, parts: Mapping[str, tuple[StagedResult, Image]], layout: str) -> None:
+def _ome_group(folder: str, main: StagedResult, image: Image) -> tuple[_Parts, dict[str, Any]]:
+    """The levels of an OME-Zarr pyramid, and the attributes of its group."""
+    record = provenance.brief(image)
+    record["channel_axis"] = None if image.channel_axis is None else main.order.index(image.channel_axis)
+    record["coords"] = provenance.packed_coordinates(image)
+    stages = _levels(folder, main, image)
+    if "omero" not in image.attrs and channels.of(image):
+        ranges = pyramid.ranges(stages[-1].source, image.channel_axis)
+        image = replace(image, attrs={**image.attrs, "omero": channels.omero(image, ranges)})
+    finest = replace(image, coords={})
+    coarser = replace(finest, attrs={key: value for key, value in image.attrs.items() if key == "units"})
+    levels = {str(k): (stage, coarser if k else finest) for k, stage in enumerate(stages)}
+    return levels, {provenance.KEY: record} | ome.group_attributes(
+        image, main.metadata.zarr_format, len(levels)
+    )
+
+
+def finish(root: str, parts: _Parts, layout: str) -> None:
     """Make the folder that holds the staged arrays into a zarr group."""
     main, image = parts["image"]
     zarr_format = main.metadata.zarr_format
-    about = provenance.brief(image)
-    attrs: dict[str, Any] = {provenance.KEY: about}
     if layout == "ome":
-        about["channel_axis"] = None if image.channel_axis is None else main.order.index(image.channel_axis)
-        about["coords"] = provenance.packed_coordinates(image)
-        coarser = _coarser_levels(os.path.dirname(root), main, image)
-        if "omero" not in image.attrs and channels.of(image):
-            ranges = pyramid.ranges([main, *coarser][-1].source, image.channel_axis)
-            image = replace(image, attrs={**image.attrs, "omero": channels.omero(image, ranges)})
-        attrs |= ome.group_attributes(image, zarr_format, 1 + len(coarser))
-        units = {key: value for key, value in image.attrs.items() if key == "units"}
-        parts = {"0": (main, replace(image, coords={}))}
-        parts |= {
-            str(k): (stage, replace(image, coords={}, attrs=units)) for k, stage in enumerate(coarser, 1)
-        }
-    encoded = {} if layout == "ome" else _coordinates(image, zarr_format)
+        parts, attrs = _ome_group(os.path.dirname(root), main, image)
+        encoded = {}
+    else:
+        attrs, encoded = {provenance.KEY: provenance.brief(image)}, _coordinates(image, zarr_format)
     place = zarr.storage.MemoryStore(encoded)
     image_axes = set(zip(image.dims, image.shape, strict=True))
     for name, (stage, part) in parts.items():
         shared = set(zip(part.dims, part.shape, strict=True)) <= image_axes
         dims = part.dims if shared else tuple(f"{name}_{dim}" for dim in part.dims)
         _array(_described(stage, part, dims), place, name).update_attributes({})
-    about["members"] = sorted({key.partition("/")[0] for key in encoded if "/" in key})
+    attrs[provenance.KEY]["members"] = sorted({key.partition("/")[0] for key in encoded if "/" in key})
     zarr.open_group(place, mode="a", zarr_format=zarr_format).update_attributes(attrs)
     if layout != "ome":
         with ignoring(ZarrUserWarning), ignoring(ZarrFutureWarning):  # format 3 has no consolidation yet
