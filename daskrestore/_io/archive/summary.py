@@ -37,28 +37,24 @@ def describe(path: str, pattern: str | None = None) -> dict[str, Any]:
 
 def totals(path: str) -> dict[str, Any]:
     """The figures of the whole archive. The root of a large one has them."""
-    return _totals(Index(path), None)
+    return _totals(Index(path))
 
 
-def _totals(index: Index, pixels: int | None) -> dict[str, Any]:
-    path, total = index.path, None
+def _totals(index: Index, pixels: int | None = None) -> dict[str, Any]:
+    path = index.path
     operators = sum(_sizes(store.join(path, OPERATORS)).values())
     if index.is_paged:
-        pixels, total = (
-            sum(page.stored[key] for page in index.pages if page.stored) for key in ("pixels", "bytes")
-        )
-        total += (
-            operators
-            + store.size(store.join(path, METADATA))
-            + store.size(store.join(path, IMAGES, METADATA))
-        )
+        pages = [page.stored for page in index.pages if page.stored]
+        groups = store.size(store.join(path, METADATA)) + store.size(store.join(path, IMAGES, METADATA))
+        pixels = sum(page["pixels"] for page in pages)
+        total = sum(page["bytes"] for page in pages) + operators + groups
     else:
-        total = sum(_sizes(path).values()) or None
+        total = sum(_sizes(path).values())
         pixels = sum(map(_pixels, index.values())) if pixels is None else pixels
     return {
         "image_count": len(index),
         "pixels": pixels,
-        "bytes": total,
+        "bytes": total or None,
         "operator_bytes": operators or None,
         "bits_per_pixel": 8 * total / pixels if total and pixels else None,
     }

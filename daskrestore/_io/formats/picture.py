@@ -13,7 +13,6 @@ import numpy as np
 from ..._base.boxes import whole
 from ..._base.errors import InputError, ignoring, warn
 from .. import limits, store
-from ..derived import scaled
 from ..image import Image
 from ..metadata import photograph, provenance
 from ..metadata.parts import no_part
@@ -63,7 +62,7 @@ def _read_png(path: str, data: bytes) -> Image:
     provenance.check_version(ours := json.loads(chunks[_CHUNK]))
     if ours["stretch"]:
         scale, zero = ours["stretch"]
-        pixels = scaled(ArraySource(pixels), np.dtype("f8"), scale, zero, (0,)).read(whole(pixels.shape))
+        pixels = np.where(pixels == 0, np.nan, pixels.astype(np.float64) * scale + zero)
     if ours["channel_axis"] is not None and pixels.ndim == 3:
         before = sum(n > 1 for n in ours["shape"][: ours["channel_axis"]])
         pixels = np.moveaxis(pixels, 2, before if ours["channel_axis"] < len(ours["shape"]) - 1 else 2)

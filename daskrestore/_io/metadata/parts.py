@@ -17,13 +17,15 @@ def as_text(hdu: Part) -> str | None:
     return None if hdu is None else str(hdu)
 
 
-def choose(kind: str, part: str | None, names: list[str], default: str | None = None) -> str:
+def choose(kind: str, part: str | None, names: list[str], default: str) -> str:
     """The name of the part that was asked for, or else the default, or else the only one."""
     if not names:
         raise NoDefault(f"It holds no {kind}.")
     if part is None:
-        if default in names or len(names) == 1:
-            return default if default in names else names[0]  # type: ignore[return-value]
+        if default in names:
+            return default
+        if len(names) == 1:
+            return names[0]
         raise NoDefault(f"It holds several: {', '.join(names)}. Add one to the path, as in [{names[0]}].")
     alike = [name for name in names if name.lower() == part.lower()]
     if part in names or len(alike) == 1:

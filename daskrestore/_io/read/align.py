@@ -103,8 +103,5 @@ def _positions(labels: NDArray[Any], wanted: NDArray[Any]) -> NDArray[np.intp] |
     order = np.argsort(labels)
     rising = labels[order].astype(float)
     nearest = np.searchsorted((rising[1:] + rising[:-1]) / 2, wanted)
-    return (
-        order[nearest]
-        if (abs(rising[nearest] - wanted) <= _SAME_PLACE * np.diff(rising).min()).all()
-        else None
-    )
+    is_near = abs(rising[nearest] - wanted) <= _SAME_PLACE * np.diff(rising).min()
+    return order[nearest] if is_near.all() else None

@@ -35,11 +35,9 @@ def bit_names(flags: Image) -> dict[str, int]:
             names[key[3:].upper()] = 1 << value
         elif (match := re.fullmatch(r"(?:MBIT_|BITNM)(\d\d?)", key)) and isinstance(value, str):
             names[value.strip().upper()] = 1 << int(match[1])
-    meanings, masks = (
-        str(flags.attrs.get("flag_meanings", "")).upper().split(),
-        flags.attrs.get("flag_masks", []),
-    )
-    names |= {n: m for n, m in zip(meanings, np.ravel(masks).tolist(), strict=False) if type(m) is int}
+    meanings = str(flags.attrs.get("flag_meanings", "")).upper().split()
+    masks = np.ravel(flags.attrs.get("flag_masks", [])).tolist()
+    names |= {name: mask for name, mask in zip(meanings, masks, strict=False) if type(mask) is int}
     origins = (str(header.get(card, "")).strip().upper() for card in ("TELESCOP", "INSTRUME"))
     return names or next((_UNWRITTEN[origin] for origin in origins if origin in _UNWRITTEN), {})
 

@@ -21,6 +21,8 @@ from ..metadata.parts import Part as Part
 from ..source import Array
 from .objects import from_object
 
+_UNREAL_KINDS = {"c": "complex", "U": "text", "S": "text", "T": "text", "O": "objects"}
+
 
 def split_selector(path: str | os.PathLike[str], hdu: Part = None) -> tuple[str, str | None]:
     """The absolute path and the part in `file.fits[ERR]`. A file whose own name ends in brackets wins."""
@@ -85,10 +87,8 @@ def read_image(obj: Any, hdu: Part = None, *, name: str = "image") -> Image:
         else:
             image = from_object(obj, hdu)
         if image.dtype.kind not in "biuf":
-            kind = {"c": "complex", "U": "text", "S": "text", "T": "text", "O": "objects"}.get(
-                image.dtype.kind
-            )
-            raise InputError(f"Its values are {kind or image.dtype}, and must be real numbers.")
+            kind = _UNREAL_KINDS.get(image.dtype.kind, image.dtype)
+            raise InputError(f"Its values are {kind}, and must be real numbers.")
         limits.check_shape(image.shape)
         if not isinstance(image.attrs.get("axes", {}), dict):  # a user's attribute, which clashes with ours
             attrs = {("source_axes" if key == "axes" else key): value for key, value in image.attrs.items()}
