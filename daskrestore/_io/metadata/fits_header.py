@@ -153,10 +153,6 @@ def for_output(image: Image, *, result: bool) -> list[fits.Card]:
     return list(header.cards)
 
 
-def of_attributes(attrs: Mapping[str, Any]) -> fits.Header:
-    return fits.Header.fromstring(attrs["fits_header"])
-
-
 def text(header: fits.Header) -> str:
     return "".join(card.image for card in header.cards)
 

@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..._base.boxes import Box, clipped
-from ..._base.errors import warn
 from .. import store
 from ..image import (
-    CHANNEL_DIMS,
     PACKING,
     PIXEL_INDEX,
     Coordinate,
     Image,
     channel_axis,
-    has_placed_cards,
     jsonable,
     label,
     package,
@@ -25,11 +22,9 @@ from ..image import (
 )
 from ..raw import aligned_tile
 from ..source import Array, ArraySource, DaskSource, Source
-from . import channels, geotiff
+from . import crop
 from .missing import unpacked
 from .parts import choose
-
-_REARRANGED = "The image was strided, flipped or transposed since it was opened, so"
 
 
 class _Indexable:
@@ -115,56 +110,7 @@ def from_data_array(array: Any, **origin: Any) -> Image:
     if not origin:
         path = array.encoding.get("source")
         origin = {"path": store.absolute(path) if isinstance(path, str) else None, "given": array}
-    coords, attrs = coordinates(array), _follow_crop(attrs, array)
+    coords, attrs = coordinates(array), crop.followed(attrs, array)
     return Image(
         source, dims, coords, attrs, channel_axis=channel, alpha=alpha, zero_is_missing=zeros, **origin
     )
-
-
-def _follow_crop(attrs: dict[str, Any], array: Any) -> dict[str, Any]:
-    """Keep the WCS, the georeferencing and the OME metadata true for an array sliced since it was opened."""
-    attrs, header, lost = dict(attrs), None, False
-    for dim, coord in array.coords.items():
-        if PIXEL_INDEX not in coord.attrs:
-            continue
-        index, number = np.atleast_1d(coord.values), coord.attrs[PIXEL_INDEX]
-        start, step = index[0].item(), (index[1] - index[0]).item() if index.size > 1 else 1
-        regular = np.allclose(np.diff(index), step)
-        in_place = dim not in array.dims or array.ndim - array.dims.index(dim) == number
-        if str(dim).lower() in CHANNEL_DIMS:
-            attrs = channels.selected(attrs, kept := index.astype(int).tolist())
-            if "GDALMetadata" in attrs.get("geotiff", ()):
-                attrs["geotiff"] = geotiff.of_bands(attrs["geotiff"], kept)
-        if (start, step, regular, in_place) == (0, 1, True, True):
-            continue
-        if isinstance(axis := attrs.get("axes", {}).get(dim), dict) and "scale" in axis:
-            moved = {
-                "translation": axis.get("translation", 0) + start * axis["scale"],
-                "scale": step * axis["scale"],
-            }
-            attrs["axes"] = attrs["axes"] | {dim: axis | moved if regular else {}}
-        if "geotiff" in attrs and dim in ("x", "y"):
-            in_order = [each for each in array.dims if each in ("x", "y")] != ["x", "y"]
-            if step == 1 and regular and in_order:
-                attrs["geotiff"] = geotiff.shifted(attrs["geotiff"], str(dim), start)
-            else:
-                warn(f"{_REARRANGED} its georeferencing is left out.")
-                del attrs["geotiff"]
-        if has_placed_cards(attrs):
-            from . import fits_header
-
-            header = fits_header.of_attributes(attrs) if header is None else header
-            is_crop = step == 1 and regular and in_place
-            lost |= not is_crop and "CRPIX1" in attrs["fits_header"]
-            if not is_crop and number <= 2:
-                fits_header.drop_mosaic(header)
-            fits_header.shift(header, number, start)
-            if start and fits_header.TABLES in attrs:
-                attrs |= fits_header.shifted_tables(attrs[fits_header.TABLES], number, start)
-    if header is not None:
-        if lost:
-            warn(f"{_REARRANGED} its WCS is left out.")
-            attrs.pop(fits_header.TABLES, None)
-            fits_header.drop_wcs(header)
-        attrs["fits_header"] = fits_header.text(header)
-    return attrs
