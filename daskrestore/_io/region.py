@@ -53,7 +53,7 @@ def _pair(start: int | None, stop: int | None) -> slice:
 
 
 def in_text(box: Box) -> str:
-    """As `as_box` reads it."""
+    """A box as the text that `as_box` reads."""
     return ",".join(f"{span.start}:{span.stop}" for span in box)
 
 

@@ -24,7 +24,7 @@ from .remote.folders import below as below
 SETTLING_SECONDS = 3.0
 """For which a shared file system may hide from one host what another has just written."""
 
-_MOST_ASKED_SINGLY = 16  # files; for more, a listing takes fewer requests
+_MOST_ASKED_SINGLY = 16  # for more files than this, a listing takes fewer requests
 _SCRAP = ".writing"
 
 
@@ -110,7 +110,7 @@ def files(folder: str) -> dict[str, int]:
     paths = [os.path.join(root, name) for root, _, entries in os.walk(folder) for name in entries]
     sizes = {}
     for path in paths:
-        with suppress(FileNotFoundError):  # a write under way has just renamed it
+        with suppress(FileNotFoundError):  # a write under way may have just renamed the file
             sizes[os.path.relpath(path, folder).replace(os.sep, "/")] = os.path.getsize(path)
     return sizes
 
@@ -273,7 +273,7 @@ def copy(targets: dict[str, str]) -> None:
     """Copy each file to its target, in one remote store. Names are taken literally, never as patterns."""
 
     def one(source: str) -> None:
-        if source.startswith(remote.SESSIONS):  # these servers cannot copy
+        if source.startswith(remote.SESSIONS):  # FTP and SFTP servers cannot copy
             write_bytes(targets[source], read_bytes(source))
             return
         with writing(target := targets[source]):

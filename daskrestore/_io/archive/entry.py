@@ -20,7 +20,8 @@ from .chunks import METADATA, Chunked, ChunkFiles, Streams, checksum, damage, re
 
 IMAGES, OPERATORS = "images", "operators"
 GROUP_NAME = re.compile("[0-9a-f]{16}")
-_VERSIONS = {"scrambled": 1, "gaussian": 1, "custom": 1, "adaptive": 2, "dct": 2}  # that first had each kind
+# The version of the format that first had each kind of design.
+_VERSIONS = {"scrambled": 1, "gaussian": 1, "custom": 1, "adaptive": 2, "dct": 2}
 
 
 @dataclass(frozen=True)
@@ -114,12 +115,12 @@ class IndexEntry:
     name: str
     group: str
     crc32c: int
-    pixels: int | None = None  # this and the bytes are stored only by an index in pages
+    pixels: int | None = None  # only an index in pages stores the pixels and the bytes
     bytes: int | None = None
-    version: int = 1  # of the format, that a new image needs
+    version: int = 1  # the version of the format that a new image needs
 
     def sized(self) -> "IndexEntry":
-        """With its pixels and bytes. A damaged image has no pixels."""
+        """The line with its pixels and bytes filled in. A damaged image has no pixels."""
         if self.pixels is not None:
             return self
         try:
@@ -249,7 +250,7 @@ class Entry:
 
     @property
     def arrays(self) -> dict[str, Chunked]:
-        """Those that it has of `measurements`, `scales`, `counts`, `missing` and `padding`."""
+        """The arrays that the image has, of `measurements`, `scales`, `counts`, `missing` and `padding`."""
         (blocks, chunks), arrays = self._grids, {}
 
         def by_block(name: str, each: int, dtype: Any) -> None:

@@ -57,10 +57,9 @@ class Page:
     """The images from the name `first` up to the next page's."""
 
     first: str
-    stored: (
-        dict[str, Any] | None
-    )  # its line in the root; None if the root holds its images, or they have changed
-    images: dict[str, IndexEntry] | None = None  # once read
+    stored: dict[str, Any] | None
+    """The page's line in the root. None if the root itself holds the images, or if they have changed."""
+    images: dict[str, IndexEntry] | None = None  # None until the page is read
 
     def __len__(self) -> int:
         return int(self.stored["images"]) if self.stored else len(self.images or ())

@@ -61,7 +61,7 @@ def _totals(index: Index, pixels: int | None = None) -> dict[str, Any]:
 
 
 def _sizes(folder: str) -> dict[str, int]:
-    """A web server lists no files."""
+    """The sizes of the files under a folder, or none on a web server, which lists no files."""
     return {} if is_web(folder) else store.files(folder)
 
 

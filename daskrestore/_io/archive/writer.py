@@ -18,8 +18,8 @@ from .index import KEY, PAGES, Page, index_for_writing, sort_key
 
 _log = logging.getLogger(__name__)
 
-_COMMIT_SECONDS = 2.0  # between writes of the index, and so the most work that a killed run loses
-MOST_IN_A_PAGE = 1000  # images; also in the root, before it is split into pages
+_COMMIT_SECONDS = 2.0  # the index is written this often, so a killed run loses no more work than this
+MOST_IN_A_PAGE = 1000  # the most images in a page, and in a root that has no pages
 
 
 class Writer:
@@ -30,7 +30,7 @@ class Writer:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self.left_debris = True  # until the caller knows that every group which it began was added
+        self.left_debris = True  # the caller clears this once it has added every group that it began
         self._replaced: list[str] = []  # groups and pages, to be removed once the root no longer lists them
 
     def __enter__(self) -> Self:

@@ -40,8 +40,8 @@ _STRUCTURE = re.compile(
     re.IGNORECASE,
 )
 _UNPACK = "Decompress the file first, so that it can be read tile by tile"
-_ONE_AT_A_TIME = threading.Lock()  # for the decoders that keep their state in C's static variables
-_NOT_THREAD_SAFE = ("HCOMPRESS_1", "PLIO_1")
+_NOT_THREAD_SAFE = ("HCOMPRESS_1", "PLIO_1")  # their decoders keep their state in C's static variables
+_ONE_AT_A_TIME = threading.Lock()
 _RECORD = provenance.KEY.upper()
 
 
@@ -269,11 +269,10 @@ def read(path: str, part: str | None) -> Image:
         attrs |= _wcs_tables(file, hdus, header)
         record = _stored_record(file, hdus) if fits_header.MARK in header else None
     companions = extensions.companions(images, hdu.index)
-    if (
-        record and "extensions" in record
-    ):  # `write_like` copied the errors and flags, which describe the input
+    if record and "extensions" in record:
+        # `write_like` made the file, so its errors and flags are copies that describe the run's input.
         record, companions = record["extensions"].get(str(hdu.index)), {}
-    elif hdu.index:  # the record is that of the primary HDU
+    elif hdu.index:  # a plain record describes only the primary HDU
         record = None
     image = Image(
         source,

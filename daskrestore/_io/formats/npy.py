@@ -66,8 +66,9 @@ def read(path: str, part: str | None) -> Image:
             members = _members(archive)
             name = choose("array", part, list(members), "image")
             member, start = members[name], None
+            # A large member is read in place. A small one is read whole, which verifies its checksum.
             if member.compress_type == zipfile.ZIP_STORED and member.file_size > 1 << 24:
-                file.seek(member.header_offset + 26)  # a small member is read whole, with its checksum
+                file.seek(member.header_offset + 26)  # ZIP's local header has two lengths here
                 start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
             with archive.open(member) as stream:
                 source = _source(path, stream, member.file_size, start)

@@ -82,7 +82,7 @@ def _read_other(path: str, data: bytes) -> Image:
     from PIL import Image as pillow
     from PIL import ImageOps, JpegImagePlugin
 
-    with ignoring(module="PIL"):  # it warns of damaged EXIF, and of sizes that `limits` checks instead
+    with ignoring(module="PIL"):  # Pillow warns of damaged EXIF, and of sizes that `limits` checks
         file = io.BytesIO(data)
         picture: Any
         try:

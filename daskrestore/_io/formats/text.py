@@ -28,8 +28,8 @@ _MARKS = {  # UTF-32 first, since its mark starts with UTF-16's
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 _SPELLING = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\ufeff": None, "\x1a": None})
-_LONG = 5  # values, which seldom count upwards by chance
-_LIST = 3  # columns at most: a position, a value and its error
+_LONG = 5  # so many values seldom count upwards by chance
+_LIST = 3  # the most columns of a list: a position, a value and its error
 
 
 class _Row(NamedTuple):
@@ -168,7 +168,8 @@ def _check_labels(table: Any) -> None:
             continue
         steps = np.diff(rest[0])
         ramp = steps[0] != 0 and (steps == steps[0]).all()
-        kernel = len(first) < _LONG and np.abs(rest).max() <= len(first) ** 2  # such as one typed by hand
+        # A small kernel that was typed by hand may well start with 1, 2, 3.
+        kernel = len(first) < _LONG and np.abs(rest).max() <= len(first) ** 2
         if (np.nan_to_num(rest) % 1).any() or len(rest) == len(first) or not (ramp or kernel):
             raise InputError(
                 f"Its first {name} counts {first[0]:g}, {first[1]:g}, {first[2]:g}, so it may hold labels. "
@@ -182,10 +183,10 @@ def _check_positions(table: Any) -> None:
         if view.shape[1] <= _LONG or len(view) < 2:
             continue
         with np.errstate(all="ignore"):
-            steps = np.diff(view[:2, 1:])  # the corner may belong to neither
+            steps = np.diff(view[:2, 1:])  # the corner cell may be neither a position nor a pixel
             even = np.isclose(steps, steps[:, :1], rtol=0.01, atol=0).all(axis=1)
         ordered = (steps > 0).all(axis=1) | (steps < 0).all(axis=1)
-        listed = len(view) <= _LIST and view.shape[1] >= 2 * _LONG  # whose positions need not be even
+        listed = len(view) <= _LIST and view.shape[1] >= 2 * _LONG  # a list may be unevenly spaced
         if ordered[0] and ((even[0] and not even[1]) or (listed and not ordered[1])):
             raise InputError(
                 f"Its first {name} runs in order up to {view[0, -1]:g}, so it may hold "

@@ -112,13 +112,13 @@ def _packing(array: Any, in_dataset: bool) -> dict[str, Any]:
 
 
 def _is_dense(array: Any) -> bool:
-    """Whether we wrote it. xarray copies our attribute, but adds a fill value to floats."""
+    """Whether we wrote an array, and so all its chunks. xarray's copies keep our mark, but add a fill value."""
     filled = array.fill_value is not None if array.metadata.zarr_format == 2 else "_FillValue" in array.attrs
     return provenance.KEY in array.attrs and not filled
 
 
 def _is_a_copy(array: Any, path: str) -> bool:
-    """Whether it has our attribute, but not the file that goes with that."""
+    """Whether an array's attribute announces a `SEAL` that its folder lacks."""
     mark = array.attrs[provenance.KEY]
     return isinstance(mark, dict) and "seal" in mark and not store.exists(store.join(path, SEAL))
 
@@ -127,7 +127,7 @@ def _stored(array: Any, folder: str | None, place: Any = None) -> Source:
     """An array's values as they are stored in `folder`. `place` is a way there other than the array's own."""
     limits.check_shape(array.shape)
     limits.check_decoded(math.prod(array.chunks) * array.dtype.itemsize, "Store it in smaller chunks")
-    if folder is None:  # in this process's memory, or in a store that may not pickle
+    if folder is None:  # the array is in this process's memory, or in a store that may not pickle
         import dask.array as da
 
         return DaskSource(da.from_zarr(array))
@@ -167,7 +167,7 @@ def from_array(array: Any) -> Image:
     path = place = None
     if isinstance(array.store, zarr.storage.LocalStore):
         path = store.absolute(array.store.root / array.path)
-        place = zarr.storage.StorePath(location(path))  # the user's own may be relative
+        place = zarr.storage.StorePath(location(path))  # the user's store may have a relative root
     elif isinstance(array.store, zarr.storage.FsspecStore):
         path = array.store.fs.unstrip_protocol(f"{array.store.path}/{array.path}".rstrip("/"))
     return _image(array, _stored(array, path, place), path=path, given=array)

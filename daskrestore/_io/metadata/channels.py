@@ -79,7 +79,7 @@ def of(image: Image) -> list[dict[str, str]]:
 
 def bayer_pattern(image: Image) -> str | None:
     """The order of the colours, if the header says that they are interleaved in one raw plane."""
-    header = {} if 3 in image.shape[:-2] else image.header  # programs keep the card when they demosaic
+    header = {} if 3 in image.shape[:-2] else image.header  # demosaiced cubes often keep the Bayer card
     stated = (str(header.get(card, "")).strip().upper() for card in BAYER_CARDS)
     return next((each for each in stated if sorted(each) == list("BGGR")), None)
 

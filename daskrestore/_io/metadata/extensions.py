@@ -19,7 +19,7 @@ _ROLES = {
     "sigma": "ERR|ERRS|ERRORS?|SIGMA|STDD?EV|RMS|UNCERT(AINTY)?",
     "variance": "VAR|VARIANCE|STAT",
     "inverse_variance": "IVAR|INV_?VAR|INVERSE_?VARIANCE",
-    "weight": "WHT|WGT|WEIGHTS?|WTMAP",  # which may be an exposure time
+    "weight": "WHT|WGT|WEIGHTS?|WTMAP",  # a weight may be an exposure time, and no inverse variance
     "mask": "DQ|DQMASK|MASK|MSK|FLAGS?|BPM|QUALITY",
 }
 _PLAIN = ("", "PRIMARY", "IMAGE", "DATA", "FLUX", "COMPRESSED_IMAGE")
@@ -33,8 +33,8 @@ class Extension:
     name: str
     version: Any
     shape: tuple[int, ...]
-    role: str | None  # a key of _ROLES, if its name or its header says
-    chip: str  # the rest of its name
+    role: str | None  # a key of _ROLES, if the HDU's name or header gives one
+    chip: str  # the HDU's name without the word for its role
 
     @classmethod
     def of(cls, index: int, name: str, header: Any, shape: tuple[int, ...]) -> "Extension":
@@ -52,7 +52,7 @@ class Extension:
 
 
 def science(extensions: Sequence[Extension]) -> list[Extension]:
-    """Those named SCI; or else the first image, and those like it that have its name, a numbered one, or none."""
+    """The HDUs named SCI; or else the first image, and those of its shape with its name or a numbered one."""
     if named := [each for each in extensions if each.role == "science"]:
         return named
     first, *rest = [each for each in extensions if each.role is None] or extensions[:1]
@@ -90,7 +90,7 @@ def companions(extensions: Sequence[Extension], index: int) -> dict[str, str]:
 
     others = [each for each in extensions if same_chip(each) and each.role not in (None, "science")]
     if len(twins := [each.index for each in peers if same_chip(each)]) > 1:
-        # Only their order tells them apart, and only if each has as many after it.
+        # Chips of one name own the HDUs that follow them, provided that as many follow each chip.
         owners = [max((at for at in twins if at < each.index), default=None) for each in others]
         regular = len({owners.count(at) for at in twins}) == 1 and None not in owners
         others = [each for each, owner in zip(others, owners, strict=True) if regular and owner == index]

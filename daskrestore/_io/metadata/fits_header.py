@@ -87,7 +87,7 @@ def attributes(header: fits.Header, primary: fits.Header | None = None) -> dict[
     tiled = header.get("ZIMAGE") is True
     kept = [card for card in header.cards if not (tiled and _COMPRESSION.fullmatch(card.keyword))]
     if primary is not None and header.get("INHERIT") is not False:
-        own = "CTYPE1" in header  # two coordinate systems must not mix
+        own = "CTYPE1" in header  # an extension's own WCS must not mix with the primary's
         kept += [
             card
             for card in primary.cards
@@ -163,7 +163,7 @@ def shift(header: fits.Header, axis: int, start: float) -> None:
         header[key] -= start
     for key in BAYER_CARDS if start % 2 and axis <= 2 else ():
         if len(pattern := str(header.get(key, "")).strip()) == 4 and set(pattern.upper()) == set("RGB"):
-            header[key] = "".join(pattern[k ^ axis] for k in range(4))  # swaps its columns, or its rows
+            header[key] = "".join(pattern[k ^ axis] for k in range(4))  # swaps the 2 x 2 columns or rows
 
 
 def drop_mosaic(header: fits.Header) -> None:

@@ -17,11 +17,11 @@ _TAGS = {
     "RPCCoefficient": (50844, "d"),
     "GDALMetadata": (42112, "s"),  # each band's name, scale and offset
 }
-_RPC_OFFSETS = {"y": 2, "x": 3}  # where that tag has the line's offset, and the sample's
+_RPC_OFFSETS = {"y": 2, "x": 3}  # the places of LINE_OFF and SAMP_OFF in RPCCoefficient
 
 
 def attributes(tags: Any) -> dict[str, Any]:
-    """Those of a tifffile page's tags."""
+    """The attribute `geotiff` for a tifffile page's tags, if they have any georeferencing."""
     found = {name: tags.valueof(code) for name, (code, _) in _TAGS.items() if code in tags}
     plain = {
         name: value if isinstance(value, str) else np.ravel(value).tolist() for name, value in found.items()

@@ -43,7 +43,7 @@ def _mark(value: Any, dtype: np.dtype[Any]) -> float | None:
     with suppress(TypeError, ValueError, OverflowError), np.errstate(over="ignore"):
         number = value if isinstance(value, int) else float(value)
         if dtype.kind == "f":
-            most = float(np.finfo(dtype).max)  # which is often written with too few digits
+            most = float(np.finfo(dtype).max)  # files often state this limit with too few digits
             number = math.copysign(most, number) if math.isclose(abs(number), most, rel_tol=1e-5) else number
             return None if math.isnan(number) else float(dtype.type(number))
         if number == int(number) and np.iinfo(dtype).min <= number <= np.iinfo(dtype).max:

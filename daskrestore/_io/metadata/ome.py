@@ -55,7 +55,7 @@ def described(
     scale, shift = np.ones(ndim), np.zeros(ndim)
     for owner in (levels(attrs)[level], multiscale):
         for step in owner.get("coordinateTransformations", []):
-            if "input" not in step:  # later drafts map to other coordinate systems here
+            if "input" not in step:  # a step with an input maps to another coordinate system
                 factor = step.get("scale", 1)
                 scale, shift = scale * factor, shift * factor + step.get("translation", 0)
     dims = tuple(axis["name"] for axis in axes)
@@ -97,7 +97,7 @@ def order(image: Image) -> tuple[int, ...]:
 
 
 def halved_axes(image: Image) -> tuple[int, ...]:
-    """Those that a pyramid's levels halve: the last two of space."""
+    """The axes that a pyramid's levels halve: the last two of space."""
     return order(image)[-2:]
 
 

@@ -8,9 +8,10 @@ from typing import Any
 from ..._base.errors import ignoring, warn
 from ..image import Image
 
-_SPACES = {b"GRAY": 1, b"RGB ": 3}  # by the signature in a profile's header, how many colours it describes
+_SPACES = {b"GRAY": 1, b"RGB ": 3}  # the colours in a profile, by the signature in its header
 _WORTH_KEEPING = {271, 272, 306, 315, 33432, 34853}  # make, model, date, artist, copyright and place
-_DETAILS, _MAKER_NOTE = 0x8769, 0x927C  # which is bulky, and points into the file that it came from
+_DETAILS = 0x8769
+_MAKER_NOTE = 0x927C  # the maker's note is bulky, and points into the file that it came from
 
 
 def attributes(profile: bytes | None, exif: bytes | None = None) -> dict[str, str]:
@@ -31,7 +32,7 @@ def _portable(data: bytes) -> bytes | None:
 
 
 def decoded(attrs: Mapping[str, Any], name: str) -> bytes:
-    """One of these attributes; or nothing, also if a user's own attribute bears its name."""
+    """The bytes of `icc_profile` or `exif`. They are empty if it is absent, or is a user's own attribute."""
     with suppress(KeyError, TypeError, ValueError):
         return base64.b64decode(attrs[name], validate=True)
     return b""
@@ -41,7 +42,7 @@ def profile_for(image: Image, samples: int) -> bytes | None:
     """The colour profile of a file with so many samples in a pixel, if the image's suits them."""
     if not (profile := decoded(image.attrs, "icc_profile")):
         return None
-    if samples - _SPACES.get(profile[16:20], samples + 1) in (0, 1):  # with or without alpha
+    if samples - _SPACES.get(profile[16:20], samples + 1) in (0, 1):  # one more sample is alpha
         return profile
     warn("The colour profile is left out, since it describes other channels than the output's.")
     return None

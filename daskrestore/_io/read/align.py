@@ -11,14 +11,15 @@ from ..derived import taken, transposed, with_short_axes
 from ..image import PIXEL_INDEX, Chips, Image, default_dims, package
 from .inputs import read_image
 
-_SAME_PLACE = 0.1  # of a pixel; coordinates that were stored in single precision differ by less
+_SAME_PLACE = 0.1  # pixels; coordinates that were stored in single precision differ by less
 
 
 def read_beside(image: Image, given: Any, name: str) -> Image:
     """Open an input that describes the pixels of an image. Of several chips it takes the image's own."""
     other = read_for_chip(image.chips, given, name)
+    # Axes of length 1 are dropped, so that a column can describe a signal.
     spare = other.ndim > image.ndim and not (is_named(other) and is_named(image))
-    if spare and (squeezed := with_short_axes(other.source, image.shape)):  # such as a column, for a signal
+    if spare and (squeezed := with_short_axes(other.source, image.shape)):
         return replace(other, source=squeezed, dims=default_dims(image.ndim), channel_axis=None, alpha=None)
     return aligned(other, image, name)
 
@@ -42,7 +43,7 @@ def read_for_chip(own: Chips | None, given: Any, name: str) -> Image:
 
 
 def is_named(image: Image) -> bool:
-    """Whether its axes have names of their own, and not those that we give to any array."""
+    """Whether an image's axes have names of their own, and not those that we give to any array."""
     ours = image.dims in (default_dims(image.ndim), ("y", "x", "c"))
     return package(image.given) == "xarray" or "axes" in image.attrs or bool(image.coords) or not ours
 
@@ -68,7 +69,7 @@ def aligned(other: Image, image: Image, name: str) -> Image:
         (theirs, counted), (ours, counting) = _labels(other, dim), _labels(image, dim)
         if theirs is None or ours is None or counted != counting or theirs.size == 1:
             continue
-        if counted and theirs.size != ours.size:  # each counts the pixels of its own file
+        if counted and theirs.size != ours.size:  # each image counts the pixels of its own file
             continue
         if (positions := _positions(theirs, ours)) is not None:
             source = taken(source, axis, positions)

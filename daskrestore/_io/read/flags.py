@@ -19,7 +19,7 @@ _ALL = (1 << 64) - 1
 _BAD = re.compile(
     r"BAD\w*|SAT(UR\w*)?(_\w)?|CR|COSMIC\w*|NO_?DATA|UNMASKEDNAN|DO_NOT_USE|DEAD|HOT|BLEED|TRAIL"
 )
-# By telescope or instrument, for pipelines that flag sound pixels too, and name no bits in the header.
+# The bits of the telescopes and instruments that flag sound pixels too, and name no bits in the header.
 _UNWRITTEN = {
     "JWST": {"DO_NOT_USE": 1, "SATURATED_GROUP": 2, "JUMP_DET": 4},
     "NICMOS": {"DO_NOT_USE": 1023, "SOURCE": 1024, "ZEROTH_READ_SIGNAL": 2048},

@@ -90,7 +90,7 @@ def read_image(obj: Any, hdu: Part = None, *, name: str = "image") -> Image:
             kind = _UNREAL_KINDS.get(image.dtype.kind, image.dtype)
             raise InputError(f"Its values are {kind}, and must be real numbers.")
         limits.check_shape(image.shape)
-        if not isinstance(image.attrs.get("axes", {}), dict):  # a user's attribute, which clashes with ours
+        if not isinstance(image.attrs.get("axes", {}), dict):  # the user's own `axes` would clash with ours
             attrs = {("source_axes" if key == "axes" else key): value for key, value in image.attrs.items()}
             image = replace(image, attrs=attrs)
     if image.chips and image.chips.by_default and name in ("image", "reference"):

@@ -10,7 +10,7 @@ from ..._base.errors import InputError, ignoring, warn
 from ..derived import mapped
 from ..image import Image, package, without
 
-_SPELLINGS = {  # of headers, which astropy does not read
+_SPELLINGS = {  # units as headers spell them, and as astropy does
     **dict.fromkeys(("electrons", "electron", "e-", "e"), "electron"),
     **dict.fromkeys(("counts", "count", "cts"), "ct"),
     **dict.fromkeys(("adu", "adus", "dn"), "adu"),

@@ -17,7 +17,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_AT_ONCE = 16
-_MUTE_SECONDS = 60  # without a byte, before a request counts as failed
+_MUTE_SECONDS = 60  # a request fails once no byte has come for so long
 SESSIONS = ("ftp://", "sftp://", "ssh://")  # each connection serves one request at a time
 _REMEMBERED_SECONDS = 5
 
@@ -47,7 +47,7 @@ def _options(url: str) -> dict[str, Any]:
         client = {"timeout": aiohttp.ClientTimeout(connect=_MUTE_SECONDS, sock_read=_MUTE_SECONDS)}
         configured = fsspec.config.conf.get("https", {}).get("client_kwargs", {})
         return {"encoded": signed, "client_kwargs": client | configured}
-    if url.startswith(("sftp://", "ssh://")):  # it caches no listing, and hands all options to paramiko
+    if url.startswith(("sftp://", "ssh://")):  # SFTP caches no listing, and hands paramiko every option
         return {"timeout": _MUTE_SECONDS}
     return {"use_listings_cache": False}
 

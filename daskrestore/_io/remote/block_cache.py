@@ -29,11 +29,11 @@ from .. import remote
 
 BLOCK_BYTES = 1 << 20
 MOST_BYTES = 8 << 30
-_DISK_SHARE = 0.25  # of the free space, at most
+_DISK_SHARE = 0.25  # the most of the disk's free space that the cache takes
 _TAG_BYTES = 16
-_MOST_UNRANGED = 64 << 20  # of a file on a server that can only send it whole
+_MOST_UNRANGED = 64 << 20  # the most bytes taken from a server that sends only whole files
 _MOST_DESCRIBED = 64
-_LOCK_SECONDS = 10  # of waiting for another process to fetch a block, before fetching it too
+_LOCK_SECONDS = 10  # a process waits so long for another to fetch a block, and then fetches it too
 
 _shared: list[tuple[str, int]] = []
 _described: dict[str, "_Remote"] = {}
@@ -144,7 +144,7 @@ class _Remote:
     size: int
     key: bytes
     tagged: bool  # whether the store gives each version an ETag, so that `key` tells them apart
-    whole: bytes | None = field(default=None, repr=False)  # from a server that cannot send parts
+    whole: bytes | None = field(default=None, repr=False)  # the file, if its server cannot send parts
 
     def place(self, block: int, slots: _Slots) -> tuple[int, bytes]:
         """A block's slot and its tag."""

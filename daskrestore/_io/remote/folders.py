@@ -22,7 +22,7 @@ def exists(url: str) -> bool:
     except FileNotFoundError:
         return False
     except PermissionError:
-        if _has_zarr_key(url):  # a folder, in a store that may be read but not listed
+        if _has_zarr_key(url):  # a store that may not be listed refuses to describe its folders
             return True
         raise
     return True
@@ -113,14 +113,14 @@ def make(url: str) -> None:
 
 
 def _make(fs: Any, name: str) -> None:
-    if fs.async_impl or fs.isdir(name):  # on an object store this would make a bucket
+    if fs.async_impl or fs.isdir(name):  # on an object store, makedirs would make a bucket
         return
     if (parent := name.rpartition("/")[0]).strip("/"):
         _make(fs, parent)
     try:
         fs.makedirs(name, exist_ok=True)
     except Exception:
-        if not fs.isdir(name):  # else another writer has just made it
+        if not fs.isdir(name):  # another writer may have just made the folder
             raise
 
 

@@ -27,10 +27,10 @@ BRIEF_PATIENCE = 4.0
 """The same once the run is told to stop, and for a store that has never answered or was given up on."""
 
 _FIRST_PAUSE, _LONGEST_PAUSE, _POLL_SECONDS = 0.1, 10.0, 0.1
-_STOPPED_REQUEST_SECONDS = 15.0  # for a request of a run that is told to stop; it may be the last checkpoint
+_STOPPED_REQUEST_SECONDS = 15.0  # a stopping run waits so long for a reply: it may be its checkpoint
 _BUSY_STATUSES = (408, 429, 500, 502, 503, 504)
 _PASSING_ERRNOS = (errno.ETIMEDOUT, errno.ESTALE, errno.ENOTCONN, errno.EHOSTDOWN, errno.EHOSTUNREACH)
-# Of aiohttp, botocore, ftplib and paramiko, none of which need be installed.
+# The passing errors of aiohttp, botocore, ftplib and paramiko go by name, since those need not be installed.
 _PASSING_KINDS = {
     *("ClientConnectionError", "ClientPayloadError", "ConnectionError", "HTTPClientError"),
     *("IncompleteReadError", "error_temp", "NoValidConnectionsError"),
@@ -107,7 +107,7 @@ def patiently(path: str, request: Callable[[], T]) -> T:
             elif not _is_patient(name, since):
                 _answering[name] = False
                 raise unavailable(path, error) from None
-        until = time.monotonic() + random.uniform(pause / 2, pause)  # at random, so that workers spread out
+        until = time.monotonic() + random.uniform(pause / 2, pause)  # jitter spreads the workers out
         while time.monotonic() < until and _is_patient(name, since):
             time.sleep(_POLL_SECONDS / 2)
         pause = min(2 * pause, _LONGEST_PAUSE)

@@ -155,9 +155,9 @@ class Lease:
             claims.append(store.scrap_beside(self._path, hashlib.sha256(claimed).hexdigest()[:12]))
             if store.write_if_absent(claims[-1], self._stamped()):
                 break
-            if (rival := self._once_free(claims[-1])) is None:  # it has won, and has removed its claim
+            if (rival := self._once_free(claims[-1])) is None:  # the rival won, and removed its claim
                 raise _refusal(self._path, self._output)
-            claimed += rival  # it died as it took over
+            claimed += rival  # the rival died as it took over, so its claim is claimed in turn
         try:
             if _contents(self._path) != found:
                 raise _refusal(self._path, self._output)
@@ -213,7 +213,7 @@ def _alive(pid: int) -> bool:
 
 def _locks_are_local(path: str) -> bool:
     """Whether the file system may grant a lock without telling other hosts, as GPFS, BeeGFS and FUSE do."""
-    folder = os.path.join(os.path.realpath(path), "")  # which also has an automounter mount it
+    folder = os.path.join(os.path.realpath(path), "")  # resolving a path also triggers an automounter
     try:
         lines = store.read_bytes(_MOUNTS).decode(errors="replace").splitlines()
     except OSError:

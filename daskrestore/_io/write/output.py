@@ -196,7 +196,7 @@ class Output:
         store.remove(self._inside(workspace.LOCK))
         self._unlock()
         for folder in (self.workspace, *self._new_folders):
-            store.remove_if_empty(folder)  # not if another run has begun to use it
+            store.remove_if_empty(folder)  # another run may have begun to use the folder
 
     def tidy(self) -> None:
         """Remove the workspace of a run that was killed just after it had committed OUT."""

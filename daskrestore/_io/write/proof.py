@@ -46,7 +46,7 @@ class Proof:
         return replace(self, digests={path: store.digest(path) for path in self.stamps})
 
     def fault(self) -> Fault | None:
-        """Run on a worker."""
+        """Why the worker that runs this fails the proof, if it does."""
         for marker in self.markers:
             if not _appears(marker):
                 return Fault(f"it does not see the folder {os.path.dirname(marker)} that the driver writes")

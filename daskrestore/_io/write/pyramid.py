@@ -8,7 +8,7 @@ from ..._base.boxes import Box, Shape, clipped, extent, grid, split, whole
 from ..raw import aligned_tile
 from ..source import Array, DerivedSource, Source
 
-_SMALLEST = 512  # pixels; halving ends once both sides are within this
+_SMALLEST = 512  # a pyramid ends once neither side has more pixels than this
 _READ_AT_ONCE = 1 << 22  # pixels
 
 

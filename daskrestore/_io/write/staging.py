@@ -27,7 +27,7 @@ from ..source import Array, Source
 from . import pyramid
 
 _CHUNK_PIXELS = 1 << 19
-_LEVEL_SIDE = 1024  # pixels, of the files of a pyramid's coarser levels
+_LEVEL_SIDE = 1024  # the side in pixels of each file in a pyramid's coarser levels
 
 
 def _array(metadata: Any, place: Any, name: str = "") -> Any:
@@ -244,7 +244,7 @@ def finish(root: str, parts: _Parts, layout: str) -> None:
         with ignoring(ZarrUserWarning), ignoring(ZarrFutureWarning):  # format 3 has no consolidation yet
             zarr.consolidate_metadata(place, zarr_format=zarr_format)
 
-    stale = [name for name in store.names(root) if name not in parts]  # left by interrupted commits
+    stale = [name for name in store.names(root) if name not in parts]  # interrupted commits leave these
     for name in (*stale, *filter(store.is_scrap, store.files(root))):
         store.remove(store.join(root, name))
     for stage, _ in parts.values():
