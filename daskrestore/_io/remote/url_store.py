@@ -1,4 +1,7 @@
-"""A read-only zarr store at a URL, whose requests are retried and keep the query of a signed link."""
+"""A read-only zarr store at a URL, whose requests are retried and keep the query of a signed link.
+
+zarr's own `FsspecStore` cannot open a signed link, and its requests would bypass `retry`.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
