@@ -87,7 +87,7 @@ class InTurn(Supervisor):
 
     def after_step(self, problem: PieceProblem, run: RunState) -> Verdict | None:
         report(self._advance(run.history[-1], *steps_allowed(problem.rules)))
-        if callback := self.options.callback:
+        if (callback := self.options.callback) is not None:
             answer = callback(Step(**vars(run.history[-1]), _image=lambda: problem.to_image(run.solution())))
             if answer is True or answer is np.True_:
                 return Verdict.of(Stop.CALLBACK)
