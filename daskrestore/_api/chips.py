@@ -14,14 +14,14 @@ from .._base.errors import InputError
 from .._io import formats, store, workspace
 from .._io.image import Image, jsonable, package
 from .._io.read.inputs import read_image, split_selector
-from .._io.write.output import Output
 from .._run.options import RunOptions
 from .._run.planner import Plan
 from .._run.result import Result
 from .._solvers.state import Stop
 from .._tiles.transfer import checksum
+from .arguments import RestoreOptions
 
-_HOW_TO_RUN = ("out", "resume", "client", "callback", "running", "tile")  # which leave the result as it is
+_HOW_TO_RUN = RunOptions.by_name().keys() - {"iterations", "tol", "dtype"}  # they leave the result as it is
 _FIGURES = ("iterations", "products", "residual_norm", "seconds", "stop_rule", "chosen")
 
 
@@ -29,9 +29,9 @@ def means_all(hdu: object) -> bool:
     return isinstance(hdu, str) and hdu == "all"
 
 
-def each_chip(verb: Callable[..., Result], arguments: Mapping[str, Any], options: RunOptions) -> Result:
-    """Call a verb on each chip. `arguments` are those of its signature, with the rest under "running"."""
-    image = arguments["image"]
+def each_chip(verb: Callable[..., Result], call: RestoreOptions) -> Result:
+    """Call a verb on each chip."""
+    options, arguments, image = RunOptions.among(call), vars(call), call.image
     if arguments["region"] is not None:
         raise InputError("A region is a part of one extension. Name that as hdu, in place of 'all'.")
     if package(image) == "astropy" and hasattr(image, "index_of"):
@@ -45,23 +45,16 @@ def each_chip(verb: Callable[..., Result], arguments: Mapping[str, Any], options
         )
     fits = formats.module("fits")
     chips = fits.science_hdus(original())
-    keywords = {name: value for name, value in arguments.items() if name != "running"} | arguments["running"]
-    calls = {index: keywords | {"hdu": index} for index in chips}
-    if isinstance(psfs := keywords.get("psf"), list | tuple) and len(psfs) == len(chips) > 1:
+    calls = {index: arguments | {"hdu": index} for index in chips}
+    if isinstance(psfs := arguments.get("psf"), list | tuple) and len(psfs) == len(chips) > 1:
         calls = {index: calls[index] | {"psf": psf} for index, psf in zip(chips, psfs, strict=True)}
 
     request = {name: _briefly(value) for name, value in arguments.items() if name not in _HOW_TO_RUN}
     provenance = jsonable({"command": verb.__name__, "request": request})
     output = None
     if options.out is not None:
-        inputs = [each for value in arguments.values() for each in _listed(value) if each is not options.out]
-        output = Output(
-            options.out,
-            overwrite=options.overwrite,
-            resume=options.resume,
-            inputs=inputs,
-            compression=options.compression,
-        )
+        inputs = [each for name in request for each in _listed(arguments[name])]
+        output = options.output(options.out, inputs)
         if output.format != "fits":
             raise InputError(
                 f"Only FITS holds a file's extensions, and {output.path} is not. End it with .fits."

@@ -1,28 +1,22 @@
 """How far an image is from a reference."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from .._base.declare import public
 from .._base.errors import InputError
-from .._base.options import number
 from .._io.read.align import aligned
 from .._io.read.inputs import read_image
 from .._io.read.units import in_units_of
 from .._io.source import Source, plane
 from .._report.views import boxes
+from .arguments import CompareArguments
 
 
-def compare(reference: Any, image: Any, *, peak: float | None = None) -> dict[str, float]:
+@public(CompareArguments)
+def compare(call: CompareArguments) -> dict[str, float]:
     """Measure an image of any size against a reference, over the pixels that are finite in both.
-
-    Parameters
-    ----------
-    reference, image
-        Arrays of any kind, or paths. The image is matched to the reference by its labels and its unit.
-    peak
-        The full scale for PSNR. By default 255 for an 8-bit reference, and else the reference's range.
 
     Returns
     -------
@@ -35,9 +29,9 @@ def compare(reference: Any, image: Any, *, peak: float | None = None) -> dict[st
     >>> compare(np.array([3.0, 4.0]), np.array([3.0, 4.5]))["snr"]
     20.0
     """
-    peak = None if peak is None else number("peak", peak, above=0)
-    known = read_image(reference, name="reference")
-    matched = in_units_of(known, aligned(read_image(image), known, "image"), "image", 1, strict=False)
+    peak = call.checked().peak
+    known = read_image(call.reference, name="reference")
+    matched = in_units_of(known, aligned(read_image(call.image), known, "image"), "image", 1, strict=False)
     first, second = known.source, matched.source
     a, b = _squeezed(first), _squeezed(second)
     if a.shape != b.shape:

@@ -5,14 +5,15 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
 from .._base.boxes import Box, Shape, cells, extent, grow, overlap, whole
+from .._base.declare import public
 from .._base.errors import InputError, StorageError, collecting, warn
 from .._base.method import Configured, Workload
-from .._base.options import as_options, choice, flag
+from .._base.options import as_options
 from .._base.scaling import power_of_two
 from .._estimate.choices import Stored
 from .._io import store
@@ -30,7 +31,7 @@ from .._operators.sensing_adaptive import Mixing
 from .._operators.sensing_patterns import whitening
 from .._run.batch import Batch, combined_error
 from .._run.job import Job, PieceProblem
-from .._run.options import Path, RunKeywords, RunOptions
+from .._run.options import RunOptions
 from .._run.original_type import in_type
 from .._run.result import Result
 from .._run.run import run
@@ -40,63 +41,21 @@ from .._sensing.region import MeasurementReader, marked_pixels
 from .._solvers.stopping import Limits, RunState, rules_for
 from .._tiles import Field, Layout, crop, generate, largest, norm, where
 from .._tiles.piece import Piece
-from .catalogue import DECODERS, LASSO, SOLVERS, choose_decoder, configure
+from .arguments import DecodeArguments
+from .catalogue import LASSO, SOLVERS, choose_decoder, configure
 
 _MARGIN = 64  # pixels decoded around a region; those further off hardly affect it
 _MOST_PIXELS_PER_THREAD = 1 << 24  # a larger image is tiled over all the workers
 
 
-def decode(
-    archive: Path,
-    method: str = "auto",
-    independent: bool = False,
-    region: Any = None,
-    *,
-    name: str | Sequence[str] | None = None,
-    suffix: str | None = None,
-    original_type: bool = False,
-    iterations: int | None = None,
-    tol: float | None = None,
-    dtype: Any = None,
-    tile: int | Shape | None = None,
-    client: Any = None,
-    out: Path | None = None,
-    resume: bool = False,
-    callback: Callable[[Any], Any] | None = None,
-    progress: Callable[[int, int], Any] | None = None,
-    options: Mapping[str, Any] | None = None,
-    **running: Unpack[RunKeywords],
-) -> Any:
+@public(DecodeArguments)
+def decode(call: DecodeArguments) -> Any:
     """Find the image that has an archive's measurements, and looks most like an image.
 
-    Parameters
-    ----------
-    archive : path or URL
-        A folder that `encode` wrote.
-    method : str
-        "auto", "dct", "nonlocal", "tv", "pocs", "spl", or a first-order method of `lasso`. `options` holds
-        any keywords of the method. For an image that was encoded with `error`, "auto" inverts the transform,
-        which leaves the error that `info` states; a named method also smooths what the quantiser left.
-    independent : bool
-        Solve each block alone. By default neighbours are solved together, which leaves no block edges.
-    region : slices, (start, stop) pairs, or text such as "0:512,1024:1536"
-        Read and decode only this part: one span for each axis that is cut into blocks, or for every axis.
-    name : str, pattern or list, optional
-        The images to decode. By default all.
-    out : path or URL, optional
-        A file, whose suffix picks the format; or a folder, where each image is written under its name.
-    suffix : str, optional
-        The format of the files in such a folder, as in ".fits". By default that of each original.
-    original_type : bool
-        Give the pixels the original's type, such as uint8: rounded, and clipped to its range. By default floats.
-    iterations, tol : optional
-        Run so many steps, or to this relative change. By default each method takes a fixed number of steps.
-    dtype : {"float32", "float64"}, optional
-        By default that of the measurements.
-    progress : function, optional
-        Called with how many of several images are done, and of how many. `callback` is for one image.
-    tile, client, resume, callback, **running
-        How to run. The reference page of the manual describes them, for all functions.
+    For an image that was encoded with `error`, the method "auto" inverts the transform, which leaves the error
+    that `info` states; a named method also smooths what the quantiser left. By default a method takes a fixed
+    number of steps, in the precision of the measurements; `tol` is a relative change. A `region` has a span for
+    each axis that is cut into blocks, or for every axis. `callback` is for one image, and `progress` for several.
 
     Returns
     -------
@@ -115,18 +74,18 @@ def decode(
     >>> bool(abs(result.image - square).max() < 0.01)
     True
     """
-    run_options = RunOptions.of_call(locals())
+    call, run_options = call.checked(), RunOptions.among(call)
     job_for = partial(
         Decoding,
-        method=choice("method", method, ["auto", *DECODERS]),
-        independent=flag("independent", independent),
-        given_region=region,
-        options=as_options(options),
-        limits=run_options.limits,
-        dtype=run_options.dtype,
-        original_type=flag("original_type", original_type),
+        method=call.method,
+        independent=call.independent,
+        given_region=call.region,
+        options=as_options(call.options),
+        limits=call.limits,
+        dtype=call.dtype,
+        original_type=call.original_type,
     )
-    path = locate(archive)
+    path, name, out, suffix = locate(call.archive), call.name, call.out, call.suffix
     index = Index(path)
     images = select_images(index, name, path)
     is_file = out is not None and os.fspath(out).rstrip("/").lower().endswith(SUFFIXES)
@@ -150,7 +109,7 @@ def decode(
     files = file_names(namesakes(index, [image.name for image in images]), suffix)
     picklable = replace(run_options, client=None, callback=None, cancel=None)
     tasks = [_ImageTask(image, job_for, picklable, folder, files[image.name]) for image in images]
-    return _decode_all(tasks, run_options, progress or (lambda done, total: None))
+    return _decode_all(tasks, run_options, call.progress or (lambda done, total: None))
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,15 @@
 """Deblur an image."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
-from .._base.boundary import BOUNDARIES
-from .._base.boxes import Shape
+from .._base.declare import public
 from .._base.errors import InputError, warn
-from .._base.options import as_options, auto_or_number, choice, flag
+from .._base.options import as_options
 from .._data.data_term import DataTerm
 from .._data.exposure import Exposure
 from .._data.grid import Grid
@@ -26,17 +25,19 @@ from .._io.store import is_path
 from .._kernels.fft.libraries import fft_library
 from .._models.base import Model, Request
 from .._models.classical.deblurring import ClassicalDeblurring
+from .._operators.base import working_type
 from .._psf import PSF, mean_stamp, target_kernel
 from .._psf.spec import file_of, means_stars, names_a_file
-from .._run.colour import colour_option, for_colours, in_colour
+from .._run.colour import colour_option, in_colour
 from .._run.job import Job
-from .._run.options import Path, RunKeywords, RunOptions
+from .._run.options import RunOptions
 from .._run.region import Region
 from .._run.restoration import Restoration
 from .._run.result import Result
 from .._run.run import run
 from .._run.streaming import Streaming
 from .._tiles.transfer import checksum
+from .arguments import DeconvolveArguments
 from .catalogue import (
     AUTOMATIC_PRIORS,
     MODELS,
@@ -50,109 +51,16 @@ from .catalogue import (
 from .chips import each_chip, means_all
 
 
-def deconvolve(
-    image: Any,
-    psf: Any,
-    *,
-    loss: str | None = None,
-    prior: str | None = None,
-    strength: float | str = "auto",
-    nonnegative: bool | None = None,
-    method: str = "auto",
-    variance: Any = None,
-    mask: Any = None,
-    background: Any = 0.0,
-    boundary: str = "unknown",
-    iterations: int | None = None,
-    tol: float | None = None,
-    dtype: Any = None,
-    tile: int | Shape | None = None,
-    client: Any = None,
-    out: Path | None = None,
-    resume: bool = False,
-    callback: Callable[[Any], Any] | None = None,
-    sigma: Any = None,
-    inverse_variance: Any = None,
-    gain: Any = None,
-    read_noise: Any = None,
-    offset: Any = None,
-    mask_bits: Any = None,
-    saturation: float | str | None = None,
-    target_fwhm: Any = None,
-    add_residual: bool = False,
-    center: Any = None,
-    oversampling: Any = 1,
-    blend: str = "linear",
-    original_type: bool = False,
-    region: Any = None,
-    streaming: bool | None = None,
-    hdu: int | str | None = None,
-    channel_axis: int | None = None,
-    options: Mapping[str, Any] | None = None,
-    **running: Unpack[RunKeywords],
-) -> Result:
+@public(DeconvolveArguments)
+def deconvolve(call: DeconvolveArguments) -> Result:
     """Minimise loss(A x + background - image) + strength * prior(x), where A is the PSF's blur.
 
     Given only the image and its PSF, it picks the prior that suits the scene, and says which in `Result.prior`.
     With no prior, `iterations` or `tol`, the run stops where further steps would fit noise.
 
-    Parameters
-    ----------
-    image : array, path or URL
-        A signal, image or volume. Axes that the PSF does not cover are independent planes.
-    psf : array, path, PSF, "gaussian:FWHM", "stars", "widefield", ..., or a list with one for each plane
-        The manual's page on PSFs lists the files and the models.
-        `center`, `oversampling` and `blend` describe one given as an array or a file; see `PSF`.
-    loss : {"gaussian", "poisson", "l1", "linf"}, optional
-        By default Gaussian, or Poisson if `gain` is given or the method solves nothing else. Where the automatic
-        choice is no prior, it stays Gaussian and unweighted, which then restores photon counts better.
-    prior : {"multiscale", "nonlocal", "hessian", "l2", "l1", "entropy", "wavelet", "starlet", "tv", "none"}
-        What the scene is expected to be like: stars and galaxies on a smooth sky; a photograph; fluorescence; of
-        small norm, of few bright pixels, of greatest entropy, of few wavelet or starlet coefficients; or of flat
-        parts with sharp edges.
-        By default it is chosen from the image, but it is "none" if the call gives `method`, `iterations`, `tol`,
-        `strength`, `options`, a robust loss or `nonnegative=False`.
-    strength : float or "auto"
-        Multiplies the prior; larger always regularises more. For "multiscale" it is a threshold in sigmas.
-    nonnegative : bool, optional
-        By default on wherever the method can honour it.
-    method : str
-        "auto", or a solver's name. `options` holds any keywords of the solver and of the prior.
-    variance, sigma, inverse_variance : float, array or path, optional
-        The noise, in one of these forms; or as `gain` (electrons for each unit) and `read_noise` (electrons).
-        If none is given, the automatic prior uses the errors that a FITS file or a CCDData carries.
-    offset : float, array or path, optional
-        A camera's bias, which carries no photon noise. The result does not include it. Like every level and
-        gain, it may be a list with a number for each channel, or a Quantity.
-    mask : array, path or "auto", optional
-        True at bad pixels. NaN, inf, zero weight and values from `saturation` up are bad too. "auto" masks the
-        file's own flags and any zero padding, as the automatic prior does.
-    mask_bits : int, str or list, optional
-        Which bits of the mask are bad: values, or names that its header defines. "~DETECTED" means all others.
-    background : float, array, path or "auto"
-        Light that is in the image but is not to be restored. The result does not include it.
-    boundary : {"unknown", "zero", "reflect", "periodic"}
-        What lies beyond the frame. With "unknown" it is solved for.
-    target_fwhm : float, optional
-        Restore to a Gaussian of this width in pixels, instead of to points.
-    add_residual : bool
-        Add data minus model to the result. That brings back the noise, and the flux too faint to model.
-    iterations, tol : optional
-        Run so many steps, or to this relative optimality; with both, whichever comes first.
-    dtype : {"float32", "float64"}, optional
-        By default float64 for float64 input, and float32 for any other.
-    original_type : bool
-        Give the result the input's type, such as uint16. It is rounded, and a warning counts what is clipped.
-    region : slices, (start, stop) pairs, or text such as "0:512,1024:1536"
-        Restore only this part, with the whole image's automatic choices. Coordinates and the WCS follow it.
-    streaming : bool, optional
-        Solve tile after tile, each with a margin, and write it once. By default that is done if the model is
-        automatic and its state does not fit in memory.
-    tile, client, out, resume, callback, **running
-        How to run. The reference page of the manual describes them, for all functions.
-    hdu, channel_axis : optional
-        The part of the file to read, and the axis of a cube that holds channels. `hdu="all"` restores each
-        science extension of a FITS file, into a file of the same layout.
+    A call that gives `method`, `iterations`, `tol`, `strength`, `options`, a robust loss or `nonnegative=False`
+    has no prior unless it names one. Where the automatic choice is no prior, the loss stays Gaussian and
+    unweighted, which then restores photon counts better. Axes that the PSF does not cover are independent planes.
 
     Returns
     -------
@@ -168,57 +76,46 @@ def deconvolve(
     >>> round(result.image[20, 30])
     100
     """
-    run_options = RunOptions.of_call(arguments := dict(locals()))
-    if means_all(hdu):
-        return each_chip(deconvolve, arguments, run_options)
-    formulation = formulate(method, loss, prior, nonnegative, counts=gain is not None)
-    fixed = auto_or_number("strength", strength, least=0)
-    choice("boundary", boundary, BOUNDARIES)
-    source = with_channels(read_image(image, hdu), channel_axis)
-    noise = {
-        "variance": variance,
-        "sigma": None if isinstance(sigma, str) and sigma == "auto" else sigma,
-        "inverse_variance": inverse_variance,
-        "gain": gain,
-        "read_noise": read_noise,
-        "offset": offset,
-        "mask": mask,
-        "mask_bits": mask_bits,
-        "saturation": saturation,
-        "background": background,
-    }
-    shaping = {"center": center, "oversampling": oversampling, "blend": blend}
-    colour, options = colour_option(as_options(options))
-    stated = method != "auto" or run_options.limits or fixed is not None or options or nonnegative is False
-    automatic = not (prior or stated or loss in ("l1", "linf"))
-    model = partial(observation_of, given=noise, automatic=automatic, counts=formulation.loss == "poisson")
-    if means_stars(psf):
-        optics = Optics.from_stars(known := model(source, star_axes(source)), psf, **shaping)
+    if means_all(call.hdu):
+        return each_chip(deconvolve, call)
+    call, running = call.checked(), RunOptions.among(call)
+    formulation = formulate(
+        call.method, call.loss, call.prior, call.nonnegative, counts=call.gain is not None
+    )
+    source = with_channels(read_image(call.image, call.hdu), call.channel_axis)
+    shaping = {"center": call.center, "oversampling": call.oversampling, "blend": call.blend}
+    colour, options = colour_option(as_options(call.options))
+    stated = call.method != "auto" or call.limits or call.strength is not None or options
+    automatic = not (call.prior or stated or call.nonnegative is False or call.loss in ("l1", "linf"))
+    observed = partial(
+        observation_of, given=vars(call), automatic=automatic, counts=formulation.loss == "poisson"
+    )
+    if means_stars(call.psf):
+        optics = Optics.from_stars(observation := observed(source, star_axes(source)), call.psf, **shaping)
     else:
-        optics = Optics.of(source, psf, **shaping)
-        known = model(optics.image, optics.axes)
+        optics = Optics.of(source, call.psf, **shaping)
+        observation = observed(optics.image, optics.axes)
+    bound = formulation.nonnegative
     job = Deconvolution(
-        observation=known,
-        request=Request(
-            formulation.loss, fixed, run_options.limits, formulation.nonnegative, bool(nonnegative)
-        ),
-        dtype=run_options.working_type(optics.image.dtype),
-        original_type=flag("original_type", original_type),
-        add_residual=flag("add_residual", add_residual),
+        observation=observation,
+        request=Request(formulation.loss, call.strength, call.limits, bound, clips=bool(call.nonnegative)),
+        dtype=call.dtype or working_type(optics.image.dtype),
+        original_type=call.original_type,
+        add_residual=call.add_residual,
         optics=optics,
         formulation=formulation,
         automatic=automatic,
-        loss_is_open=loss is None,
-        boundary=boundary,
-        target_fwhm=plain("target_fwhm", target_fwhm, "pix"),
+        loss_is_open=call.loss is None,
+        boundary=call.boundary,
+        target_fwhm=plain("target_fwhm", call.target_fwhm, "pix"),
         options=options,
         colour=colour,
-        psf_names=[_described(each) for each in _listed(psf)],
+        psf_names=[_described(each) for each in _listed(call.psf)],
         psf_keywords=shaping,
-        reported={"prior": "none"} if prior == "none" else {},
+        reported={"prior": "none"} if call.prior == "none" else {},
     )
-    part = job if region is None else Region.of(job, region)
-    result = run(part, for_colours(run_options, job), Streaming(streaming, automatic, _streamed_methods))
+    part = job if call.region is None else Region.of(job, call.region)
+    result = run(part, running, Streaming(call.streaming, automatic, _streamed_methods))
     return replace(
         result, chosen={**result.chosen, "psf": optics.psfs if optics.psfs[1:] else optics.psfs[0]}
     )

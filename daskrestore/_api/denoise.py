@@ -1,14 +1,14 @@
 """Remove noise from an image."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Any
 
-from .._base.boxes import Shape
+from .._base.declare import public
 from .._base.errors import InputError, warn
 from .._base.method import Configured, Footprint
-from .._base.options import as_options, auto_or_number, choice, flag, integer
+from .._base.options import as_options, integer
 from .._estimate.metadata import observation_of
 from .._estimate.scene import classify
 from .._io.image import Image, spatial_axes, with_channels
@@ -16,99 +16,32 @@ from .._io.read.inputs import read_image
 from .._models.base import Model, Request
 from .._models.classical.denoising import ClassicalDenoising
 from .._models.classical.treatment import sample_size
+from .._operators.base import working_type
 from .._psf.axes import axes_of, in_space
-from .._run.colour import colour_option, for_colours, in_colour
+from .._run.colour import colour_option, in_colour
 from .._run.job import Job
-from .._run.options import Path, RunKeywords, RunOptions
+from .._run.options import RunOptions
 from .._run.region import Region
 from .._run.restoration import Restoration
 from .._run.result import Result
 from .._run.run import run
 from .._run.streaming import Streaming
-from .catalogue import AUTOMATIC_DENOISERS, DENOISERS, DENOISING_LOSSES, applicable, configure, local_methods
+from .arguments import DenoiseArguments
+from .catalogue import AUTOMATIC_DENOISERS, DENOISERS, applicable, configure, local_methods
 from .chips import each_chip, means_all
 
 
-def denoise(
-    image: Any,
-    method: str = "auto",
-    sigma: Any = "auto",
-    strength: float | str = "auto",
-    *,
-    loss: str | None = None,
-    variance: Any = None,
-    mask: Any = None,
-    iterations: int | None = None,
-    tol: float | None = None,
-    dtype: Any = None,
-    tile: int | Shape | None = None,
-    client: Any = None,
-    out: Path | None = None,
-    resume: bool = False,
-    callback: Callable[[Any], Any] | None = None,
-    inverse_variance: Any = None,
-    gain: Any = None,
-    read_noise: Any = None,
-    offset: Any = None,
-    mask_bits: Any = None,
-    saturation: float | str | None = None,
-    original_type: bool = False,
-    region: Any = None,
-    streaming: bool | None = None,
-    hdu: int | str | None = None,
-    channel_axis: int | None = None,
-    ndim: int | None = None,
-    options: Mapping[str, Any] | None = None,
-    **running: Unpack[RunKeywords],
-) -> Result:
+@public(DenoiseArguments)
+def denoise(call: DenoiseArguments) -> Result:
     """Remove noise from a signal, an image or a volume. The noise level and the strength come from the data.
 
-    Parameters
-    ----------
-    image : array, path or URL
-    method : {"auto", "multiscale", "nonlocal", "dct", "wavelet", "tv", "chambolle", "epigraph"}
-        "auto" is "multiscale" for the sky, "nonlocal" for any other image, "dct" for a volume and "wavelet" for
-        a signal. With a `strength`, `options`, `iterations` or `tol` it is never "multiscale" or "dct".
-        `options` holds the method's keywords.
-    sigma : float, array, path or "auto"
-        The noise's standard deviation. As a number it does not weight the loss.
-    strength : float or "auto"
-        Larger is smoother. "tv" and "chambolle" minimise loss + strength * TV, and "epigraph" projects onto
-        the epigraph of strength * TV. "nonlocal", "dct" and "wavelet" take the noise to be strength * sigma.
-        For "multiscale" it is a threshold in sigmas.
-    loss : {"gaussian", "poisson", "l1"}, optional
-        The kind of noise, where "l1" is noise with outliers. By default Gaussian, or Poisson if `gain` is given.
-    variance, inverse_variance : float, array or path, optional
-        The noise, in place of `sigma`; or give `gain` (electrons for each unit) and `read_noise` (electrons).
-        If none is given, the method "auto" uses the errors that a FITS file or a CCDData carries.
-    offset : float, array or path, optional
-        A camera's bias, which carries no photon noise. The result keeps it, as it keeps any level. Like every
-        level and gain, it may be a list with a number for each channel, or a Quantity.
-    mask : array, path or "auto", optional
-        True at bad pixels, which are filled in. NaN, inf, zero weight and values from `saturation` up are too.
-        "auto" masks the file's own flags and any zero padding, as the method "auto" does.
-    mask_bits : int, str or list, optional
-        Which bits of the mask are bad: values, or names that its header defines. "~DETECTED" means all others.
-    iterations, tol : optional
-        Run so many steps, or until the duality gap is this part of the objective.
-    dtype : {"float32", "float64"}, optional
-        By default float64 for float64 input, and float32 for any other.
-    original_type : bool
-        Give the result the input's type, such as uint16. It is rounded, and a warning counts what is clipped.
-    region : slices, (start, stop) pairs, or text such as "0:512,1024:1536"
-        Restore only this part, with the whole image's automatic choices. Coordinates and the WCS follow it.
-    streaming : bool, optional
-        Solve tile after tile, each with a margin, and write it once. By default that is done if the model is
-        automatic and its state does not fit in memory.
-    tile, client, out, resume, callback, **running
-        How to run. The reference page of the manual describes them, for all functions.
-    hdu, channel_axis : optional
-        The part of the file to read, and the axis that holds channels. "auto" denoises the colours of a
-        photograph jointly, and any other channels each by itself; `options={"colour": True}` or False decides.
-        `hdu="all"` denoises each science extension of a FITS file, into a file of the same layout.
-    ndim : {1, 2, 3}, optional
-        How many axes are denoised together: the last ones of space, if there are enough. By default all but
-        channels and time, up to three.
+    The method "auto" is "multiscale" for the sky, "nonlocal" for any other image, "dct" for a volume and "wavelet"
+    for a signal. With a `strength`, `options`, `iterations` or `tol` it is never "multiscale" or "dct". It denoises
+    the colours of a photograph jointly, and other channels each by itself; `options={"colour": ...}` decides.
+
+    "tv" and "chambolle" minimise loss + strength * TV, with `tol` the duality gap over that, and "epigraph"
+    projects onto the epigraph of strength * TV. "nonlocal", "dct" and "wavelet" take the noise to be
+    strength * sigma. For "multiscale" the strength is a threshold in sigmas. Bad pixels are filled in.
 
     Returns
     -------
@@ -123,29 +56,15 @@ def denoise(
     >>> round(result.sigma), bool(np.std(result.image - truth) < 0.3)
     (1, True)
     """
-    run_options = RunOptions.of_call(arguments := dict(locals()))
-    if means_all(hdu):
-        return each_chip(denoise, arguments, run_options)
-    loss = choice(
-        "loss", ("gaussian" if gain is None else "poisson") if loss is None else loss, DENOISING_LOSSES
-    )
-    fixed = auto_or_number("strength", strength, least=0)
-    source = with_channels(read_image(image, hdu), channel_axis)
-    axes = _axes(source, ndim)
-    colour, options = colour_option(as_options(options))
-    automatic = method == "auto" and not (fixed is not None or options or run_options.limits or loss == "l1")
-    given = {
-        "sigma": None if isinstance(sigma, str) and sigma == "auto" else sigma,
-        "variance": variance,
-        "inverse_variance": inverse_variance,
-        "gain": gain,
-        "read_noise": read_noise,
-        "offset": offset,
-        "mask": mask,
-        "mask_bits": mask_bits,
-        "saturation": saturation,
-    }
-    observation = observation_of(source, axes, given, automatic=automatic, counts=loss == "poisson")
+    if means_all(call.hdu):
+        return each_chip(denoise, call)
+    call, running = call.checked(), RunOptions.among(call)
+    method, loss = call.method, call.loss or ("gaussian" if call.gain is None else "poisson")
+    source = with_channels(read_image(call.image, call.hdu), call.channel_axis)
+    axes = _axes(source, call.ndim)
+    colour, options = colour_option(as_options(call.options))
+    automatic = method == "auto" and not (call.strength is not None or options or call.limits or loss == "l1")
+    observation = observation_of(source, axes, vars(call), automatic=automatic, counts=loss == "poisson")
     observation.check(loss)
     if (method, loss) == ("multiscale", "l1"):
         raise InputError(
@@ -156,16 +75,16 @@ def denoise(
     (denoiser,), *_ = configure(candidates, options).values()
     job = Denoising(
         observation=observation,
-        request=Request(loss, fixed, run_options.limits),
-        dtype=run_options.working_type(source.dtype),
-        original_type=flag("original_type", original_type),
+        request=Request(loss, call.strength, call.limits),
+        dtype=call.dtype or working_type(source.dtype),
+        original_type=call.original_type,
         loss=loss,
         method=denoiser,
         automatic=automatic,
         colour=colour,
     )
-    part = job if region is None else Region.of(job, region)
-    return run(part, for_colours(run_options, job), Streaming(streaming, automatic, _streamed_methods))
+    part = job if call.region is None else Region.of(job, call.region)
+    return run(part, running, Streaming(call.streaming, automatic, _streamed_methods))
 
 
 def _streamed_methods() -> str:

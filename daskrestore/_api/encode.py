@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
-from .._base.boxes import Shape
+from .._base.declare import public
 from .._base.errors import InputError, StorageError, StoreUnavailable
-from .._base.options import choice, flag, integer, known_keywords, number, options_of
+from .._base.options import choice, integer
 from .._estimate.noise_pca import white_noise
 from .._estimate.padding import padding_value
 from .._io import formats, store
@@ -18,16 +18,17 @@ from .._io.read.inputs import split_selector
 from .._io.store import is_path
 from .._io.write.proof import Places
 from .._run.batch import Batch, combined_error
-from .._run.options import Path, RunKeywords, RunOptions
+from .._run.options import RunOptions
 from .._sensing.encoding import Encoding, InputTile, Settings, Stopped, encode_whole
 from .._sensing.fidelity import AllowedError
 from .._sensing.instrument import read_matrix
 from .._sensing.names import NamedImage, named_images
 from .._solvers.state import Stop
+from .arguments import EncodeArguments
 from .catalogue import SENSINGS
 
 _RATE = 0.3
-_RUN_KEYWORDS = ("workers", "threads", "scheduler", "memory", "time_limit", "overwrite", "dry_run", "cancel")
+_AS_GIVEN = ("seed", "bits", "measured", "sigma", "dtype", "hdu", "channel_axis", "tile")  # in the settings
 
 
 class PartlyEncoded(InputError):
@@ -38,73 +39,22 @@ class PartlyEncoded(InputError):
         self.added = added
 
 
-def encode(
-    image: Any,
-    archive: Path,
-    rate: float | None = None,
-    block: int | Shape | None = None,
-    sensing: Any = None,
-    seed: int = 0,
-    bits: int | None = None,
-    *,
-    error: float | str | None = None,
-    name: str | None = None,
-    measured: bool = False,
-    sigma: float = 0.0,
-    hdu: int | str | None = None,
-    channel_axis: int | None = None,
-    dtype: Any = None,
-    tile: int | Shape | None = None,
-    client: Any = None,
-    resume: bool = False,
-    progress: Callable[[int, int], Any] | None = None,
-    **running: Unpack[RunKeywords],
-) -> dict[str, Any]:
+@public(EncodeArguments)
+def encode(call: EncodeArguments) -> dict[str, Any]:
     """Measure each block of an image, and add the measurements to an archive.
 
     To keep an image in few bytes, give `error`. Without it the archive holds compressive measurements at a `rate`:
     by default 9 bits a pixel, more than a PNG, from which stars at S/N 10 come back 30% too faint.
 
-    Parameters
-    ----------
-    image : array, path, URL, folder, pattern, list of paths, or mapping from names to images
-        The last two axes that are not channels are cut into blocks, and the others count planes.
-        With `error` or "adaptive", axes of time and wavelength count planes wherever they stand.
-    archive : path or URL
-        A zarr folder, which is made if it does not exist.
-    error : float or str, optional
-        The RMS error allowed, in the image's units or, as in "0.3sigma", in its noise. The encoder chooses each
-        block's measurements and the quantiser, and entropy-codes them. It takes the place of `rate` and `bits`.
-    rate : float
-        Measurements for each pixel, up to 1. By default 0.3.
-    block : int or (rows, columns)
-        By default 32, or 16 with `error` or "adaptive".
-    sensing : "scrambled" (the default), "adaptive", "gaussian", or a matrix or its path
-        "adaptive" measures low frequencies directly and gives busy blocks more of the rate, and decodes best.
-        A matrix has the shape (measurements, pixels of a block) or (measurements, rows, columns), and sets
-        the rate and the block. It may be sparse, or lie in a MATLAB file.
-    seed : int
-        Picks the random operator, which is stored in the archive.
-    bits : int, optional
-        Quantise each measurement to 1 to 16 bits. By default they are kept as floats.
-    name : str, optional
-        What the archive calls the image. By default the file's name, or "image" for an array.
-    measured : bool
-        `image` holds what an instrument measured with the matrix `sensing`, in the shape (rows of blocks,
-        columns of blocks, measurements), or (blocks, measurements) for a signal, whose `block` must be given
-        if it could also be a square.
-    sigma : float
-        The standard deviation of the noise in those measurements.
-    hdu, channel_axis : optional
-        The part of each file to read, and the axis of a cube that holds channels.
-    dtype : {"float32", "float64"}, optional
-        Of the measurements. By default float64 for float64 input, and float32 for any other.
-    resume, overwrite : bool
-        Pass over the images that are there already, unchanged; replace those of the same name.
-    progress : function, optional
-        Called with how many images, or tiles of one image, are done, and of how many.
-    tile, client, **running
-        How to run, as for `decode`.
+    With `error` the encoder chooses each block's measurements and the quantiser, and entropy-codes them. Of the
+    others, "adaptive" sensing decodes best: it measures low frequencies directly, and gives busy blocks more of the
+    rate. The last two axes that are not channels are cut into blocks, and the others count planes. With `error` or
+    "adaptive", axes of time and wavelength count planes wherever they stand.
+
+    A matrix has the shape (measurements, pixels of a block) or (measurements, rows, columns), and sets the rate and
+    the block. It may be sparse, or lie in a MATLAB file. What was `measured` with it has the shape (rows of blocks,
+    columns of blocks, measurements), or (blocks, measurements) for a signal, whose `block` must be given if it
+    could also be a square.
 
     Returns
     -------
@@ -119,31 +69,27 @@ def encode(
     ...     encode(np.eye(100), f"{folder}/archive.zarr", error=0.01, name="eye")["added"]
     ['eye']
     """
-    known_keywords("encode", running, {*_RUN_KEYWORDS, *options_of(encode)})
-    run_options = RunOptions.of(dtype=dtype, tile=tile, client=client, out=archive, resume=resume, **running)
-    kind, matrix = _sensing(sensing, error, rate=rate, bits=bits, measured=measured or None)
-    if flag("measured", measured) and matrix is None:
+    call, run_options = call.checked(), RunOptions.among(call, out=call.archive)
+    kind, matrix = _sensing(
+        call.sensing, call.error, rate=call.rate, bits=call.bits, measured=call.measured or None
+    )
+    if call.measured and matrix is None:
         raise InputError("measured needs the matrix that made the measurements. Give it as sensing.")
-    if number("sigma", sigma, least=0) and not measured:
+    if call.sigma and not call.measured:
         raise InputError(
             "sigma is the noise of an instrument's measurements. Give it with measured=True only."
         )
-    sides = block if isinstance(block, list | tuple) else () if block is None else (block,)
+    sides = (
+        call.block if isinstance(call.block, list | tuple) else () if call.block is None else (call.block,)
+    )
     settings = Settings(
-        archive=locate(archive),
+        archive=locate(call.archive),
         kind=kind,
         matrix=matrix,
-        rate=1.0 if kind == "dct" else number("rate", _RATE if rate is None else rate, above=0, most=1),
+        rate=1.0 if kind == "dct" else call.rate or _RATE,
         block=tuple(integer("block", side, least=2) for side in sides) or None,
-        seed=integer("seed", seed),
-        bits=None if bits is None else integer("bits", bits, least=1, most=16),
-        measured=measured,
-        sigma=float(sigma),
-        dtype=run_options.dtype,
-        hdu=hdu,
-        channel_axis=channel_axis,
-        tile=run_options.tile,
-        error=None if error is None else AllowedError.of(error, white_noise, padding_value),
+        error=None if call.error is None else AllowedError.of(call.error, white_noise, padding_value),
+        **{name: getattr(call, name) for name in _AS_GIVEN},
     )
     place = settings.archive.lower()
     if (
@@ -154,7 +100,7 @@ def encode(
         raise InputError(
             f"An archive is a zarr folder, but {settings.archive} is named like an image file. End it with .zarr."
         )
-    images = named_images(image, name, settings.archive)
+    images = named_images(call.image, call.name, settings.archive)
     kept = _already_there(settings, run_options, images, index_for_writing(settings.archive))
     images = [each for each in images if each.name not in kept]
     if len(images) == 1:
@@ -163,7 +109,7 @@ def encode(
     if run_options.dry_run:
         return outcome | {"added": [each.name for each in images], "stop": Stop.DRY_RUN}
     if images:
-        outcome |= _run(settings, run_options, images, progress or (lambda done, total: None))
+        outcome |= _run(settings, run_options, images, call.progress or (lambda done, total: None))
     about = totals(settings.archive)
     return outcome | {key: about[key] for key in ("image_count", "bytes", "bits_per_pixel")}
 

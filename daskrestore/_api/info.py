@@ -5,25 +5,21 @@ import os
 import re
 from typing import Any
 
+from .._base.declare import public
 from .._io import store, workspace
 from .._io.archive.index import is_archive, locate
 from .._io.archive.summary import describe
 from .._io.image import Image, jsonable
 from .._io.metadata.parts import NoDefault
 from .._io.raw import chunk_shape
-from .._io.read.inputs import Part, file_format, naming_input, read_image, split_selector
+from .._io.read.inputs import file_format, naming_input, read_image, split_selector
 from .._io.write import lock
+from .arguments import InfoArguments
 
 
-def info(path: str | os.PathLike[str], hdu: Part = None) -> dict[str, Any]:
+@public(InfoArguments)
+def info(call: InfoArguments) -> dict[str, Any]:
     """Describe an image file, in values that JSON can hold.
-
-    Parameters
-    ----------
-    path
-        An image, an archive, or the output of a run that has not finished.
-    hdu
-        The HDU, variable or series to describe, as a number or a name; or a name or pattern of an archive's images.
 
     Returns
     -------
@@ -32,6 +28,7 @@ def info(path: str | os.PathLike[str], hdu: Part = None) -> dict[str, Any]:
         `chunks`, `channel_axis`, `alpha`, `units`, `axes`, `coords`, `wcs`, `parts` (the HDUs, variables or
         series), `provenance` (with only the last entry of its history) and `unfinished_run`.
     """
+    path, hdu = call.path, call.hdu
     place, part = split_selector(locate(path), hdu)
     if is_archive(place):
         return jsonable({"path": place, "finished": True, **describe(place, part)})

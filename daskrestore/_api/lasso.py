@@ -1,16 +1,17 @@
 """Least squares with an l1 penalty, for any matrix or operator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
 from .._base.boxes import Shape
+from .._base.declare import public
 from .._base.errors import InputError
 from .._base.method import Configured, Footprint, Workload
-from .._base.options import as_options, choice, flag, number
+from .._base.options import as_options, flag, number
 from .._base.scaling import power_of_two
 from .._estimate.choices import Stored
 from .._io.image import Image, default_dims, package
@@ -22,7 +23,7 @@ from .._objectives.problem import Problem
 from .._operators.base import Counted, output_layout
 from .._operators.design_matrix import DesignMatrix, as_design, refuse_not_finite
 from .._run.job import Job, PieceProblem
-from .._run.options import Path, RunKeywords, RunOptions
+from .._run.options import RunOptions
 from .._run.result import Result
 from .._run.run import run
 from .._solvers.base import Solver
@@ -32,62 +33,20 @@ from .._solvers.l1.shrinkage import ShrinkageSolver
 from .._solvers.stopping import Limits, RunState, rules_for
 from .._tiles import Field, evaluate, isfinite, largest, load, smallest, total
 from .._tiles.piece import Piece
+from .arguments import LassoArguments
 from .catalogue import LASSO, SOLVERS, configure
 
 _GAPS = {"float64": 1e-6, "float32": 1e-4}  # the default `tol`: a gap that each precision can certify
 _MOST_ITERATIONS = 100_000  # a first-order method may need many steps to close that gap
 
 
-def lasso(
-    A: Any,
-    b: Any,
-    strength: float,
-    method: str = "auto",
-    *,
-    nonnegative: bool = False,
-    weights: Any = None,
-    continuation: bool | None = None,
-    debias: bool = False,
-    iterations: int | None = None,
-    tol: float | None = None,
-    dtype: Any = None,
-    tile: int | Shape | None = None,
-    client: Any = None,
-    out: Path | None = None,
-    resume: bool = False,
-    callback: Callable[[Any], Any] | None = None,
-    options: Mapping[str, Any] | None = None,
-    **running: Unpack[RunKeywords],
-) -> Result:
+@public(LassoArguments)
+def lasso(call: LassoArguments) -> Result:
     """Minimise ||A x - b||^2 / 2 + strength * ||x||_1.
 
-    Parameters
-    ----------
-    A : matrix or operator
-        A NumPy, Dask or zarr matrix or a path, whose blocks are spread over the workers; a SciPy sparse
-        matrix or `LinearOperator`; or an operator such as `Blur(psf, shape) @ Wavelet("haar", shape).T`.
-    b : array or path
-        A vector, or an array of the shape that the operator gives.
-    strength : float
-        The larger, the fewer unknowns are nonzero; from max |A^T b| up, none is. It is scikit-learn's `alpha`
-        times the number of rows.
-    method : {"auto", "fista", "sparsa", "msgp", "sgp", "sgcs", "gpsr", "ist", "interior"}
-        All reach the same minimum, at different speeds. "auto" is "fista". `options` holds the solver's keywords.
-    nonnegative : bool
-        Keep x >= 0.
-    weights : array, optional
-        A factor on the strength for each unknown. Zero leaves one unpenalised.
-    continuation : bool, optional
-        Lower the strength in stages, which is faster when it is small. By default on, for the methods that can.
-    debias : bool
-        At the end, refit the nonzero unknowns by least squares, which undoes their shrinkage.
-    iterations, tol : optional
-        Run so many steps, or until the duality gap is this part of the objective; with both, whichever
-        comes first. With neither, `tol` is 1e-6, or 1e-4 in float32.
-    dtype : {"float32", "float64"}, optional
-        By default float64, unless A and b are both float32.
-    tile, client, out, resume, callback, **running
-        How to run. For a dense matrix, `tile` is the shape of its blocks.
+    `tol` is the duality gap over the objective. With neither it nor `iterations` it is 1e-6, or 1e-4 in float32.
+    The precision is by default float64, unless A and b are both float32. For a dense matrix, `tile` is the shape
+    of its blocks.
 
     Returns
     -------
@@ -99,27 +58,24 @@ def lasso(
     >>> lasso(np.eye(3), [3.0, -0.5, -2.0], strength=1.0).solution.round(6) + 0
     array([ 2.,  0., -1.])
     """
-    run_options = RunOptions.of_call(locals())
-    method = LASSO[0] if choice("method", method, ["auto", *LASSO, "interior"]) == "auto" else method
-    strength = number("strength", strength, least=0)
-    options, kind = as_options(options), SOLVERS[method].load()
-    debias = flag("debias", options.pop("debias", debias))
-    if continuation is not None or "continuation" in kind.options():
-        options.setdefault("continuation", continuation is None or flag("continuation", continuation))
+    call, run_options = call.checked(), RunOptions.among(call)
+    method = LASSO[0] if call.method == "auto" else call.method
+    options, kind = as_options(call.options), SOLVERS[method].load()
+    debias = flag("debias", options.pop("debias", call.debias))
+    if call.continuation is not None or "continuation" in kind.options():
+        options.setdefault("continuation", call.continuation is not False)
     (solver,) = configure({method: [kind]}, options)[method]
 
-    data = read_image(b, name="data b")
-    design = as_design(A, flat=data.ndim == 1)
+    data = read_image(call.b, name="data b")
+    design = as_design(call.A, flat=data.ndim == 1)
     inputs = {"b": _shaped("b", data, design.shape_out), **design.inputs}
-    if weights is not None:
-        inputs["weights"] = _shaped("weights", read_image(weights, name="weights"), design.shape_in)
+    if call.weights is not None:
+        inputs["weights"] = _shaped("weights", read_image(call.weights, name="weights"), design.shape_in)
     if "A" in inputs and isinstance(run_options.tile, tuple):
         run_options = replace(run_options, tile=run_options.tile[::-1])
     single = all(each is None or each == np.float32 for each in (design.dtype, data.dtype))
     dtype = run_options.dtype or np.dtype(np.float32 if single else np.float64)
-    job = Lasso(
-        design, inputs, strength, flag("nonnegative", nonnegative), debias, solver, run_options.limits, dtype
-    )
+    job = Lasso(design, inputs, call.strength, call.nonnegative, debias, solver, call.limits, dtype)
     return run(job, run_options)
 
 

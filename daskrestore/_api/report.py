@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._base.boxes import extent
+from .._base.declare import public
 from .._base.errors import InputError, warn
 from .._data.keywords import NOISE_KEYWORDS
 from .._data.observation import Observation
@@ -19,34 +20,19 @@ from .._psf.spec import means_stars
 from .._report.figure import SIGNATURE
 from .._report.picture import Provenance, result_png
 from .._run.result import Result
+from .arguments import ReportArguments
 
 
-def report(
-    out: str | os.PathLike[str] | Result,
-    png: str | os.PathLike[str] | None = None,
-    *,
-    image: Any = None,
-    psf: Any = None,
-    overwrite: bool = False,
-) -> str:
+@public(ReportArguments)
+def report(call: ReportArguments) -> str:
     """Draw a result of any size: before, after, normalised residual, PSF and convergence.
-
-    Parameters
-    ----------
-    out
-        A file that daskrestore wrote, or a `Result`.
-    png
-        Where to write. By default `restored.fits` gets `restored.report.png`.
-    image, psf
-        The input and the PSF, if they have moved since `out` was written, or were never files.
-    overwrite
-        Replace a file that is not an earlier report.
 
     Returns
     -------
     str
         The absolute path of the PNG.
     """
+    out, png, overwrite = call.out, call.png, call.checked().overwrite
     if isinstance(out, Result):
         if png is None:
             raise InputError("A Result has no file to put its report beside. Give png.")
@@ -65,7 +51,7 @@ def report(
         path = _writable_path(
             f"{stem}.report.png" if png is None else png, overwrite, [out, provenance.get("input")]
         )
-        picture = _stored_png(restored, provenance, image, psf)
+        picture = _stored_png(restored, provenance, call.image, call.psf)
     store.write_bytes(path, picture)
     return path
 
@@ -117,9 +103,7 @@ def _noise(before: Image, axes: tuple[int, ...], provenance: Provenance) -> Obse
     maps, settings = provenance.get("maps", {}), provenance["settings"]
     if lost := [name for name, path in maps.items() if path is None]:
         raise InputError(f"The {lost[0]} was not a file. Draw the Result instead.")
-    given = {
-        name: settings.get(name) for name in NOISE_KEYWORDS if (name, settings.get(name)) != ("sigma", "auto")
-    }
+    given = {name: settings.get(name) for name in NOISE_KEYWORDS}
     observation = Observation.of(before, axes, **given | maps)
     padding = {name: settings[name] for name in ("padding", "padding_value") if name in settings}
     return replace(observation, values={**observation.values, **padding})

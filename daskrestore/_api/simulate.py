@@ -1,82 +1,31 @@
 """Write a simulated observation of any size, with its truth and PSF."""
 
-import os
 import zlib
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from .._base.declare import public
 from .._base.errors import InputError, warn
-from .._base.options import flag, integer, number
+from .._base.options import integer
 from .._io.image import Image
 from .._io.source import ArraySource
 from .._io.write.output import Output
 from .._psf import PSF, as_psf
-from .._simulation.sky_field import BLOCK, Observed, Truth
+from .._simulation.sky_field import Observed, Truth
+from .arguments import SimulateArguments
 
 _WIDEST = 2**20
-_BRIGHTEST = 1e12  # so that counts stay within what the Poisson sampler takes
 _WIDEST_PSF = 2048
 
 _PIXEL_DEGREES = 0.2 / 3600
 
 
-def simulate(
-    out: str | os.PathLike[str] | None = None,
-    shape: int | Sequence[int] = 512,
-    *,
-    seed: int = 0,
-    fwhm: float = 3.0,
-    psf: Any = None,
-    brightness: float = 1.0,
-    sky: float = 0.0,
-    noise: float = 5.0,
-    poisson: bool = True,
-    subpixel: bool = False,
-    target_fwhm: float | None = None,
-    tile: int = 2 * BLOCK,
-    zarr_format: int = 3,
-    overwrite: bool = False,
-    resume: bool = False,
-    progress: Callable[[int, int], None] | None = None,
-) -> Any:
+@public(SimulateArguments)
+def simulate(call: SimulateArguments) -> Any:
     """Simulate a field of stars and galaxies, tile by tile. The pixels depend on neither `tile` nor `shape`.
 
-    Parameters
-    ----------
-    out
-        A .zarr or .fits file, which holds `image`, `truth` and `psf`. With None, nothing is written.
-    shape
-        The side of a square, or the numbers of rows and columns.
-    seed
-        Picks the field and its noise.
-    fwhm
-        The seeing in pixels, of a Moffat PSF with beta = 3.
-    psf
-        Another PSF to use in its place: anything that `deconvolve` takes, but the same over the field.
-    brightness
-        Multiplies every source. At 1, stars have 300 to 100,000 counts.
-    sky
-        Counts added to each pixel of the image, and not of the truth: restore with this `background`.
-    noise
-        The standard deviation of the Gaussian read noise, in counts.
-    poisson
-        Add photon noise, at a gain of 1.
-    subpixel
-        Put the stars anywhere, as in a real sky, and not on the centres of pixels.
-    target_fwhm
-        Give the truth as it looks through a Gaussian of this width, to compare with a restoration to it.
-    tile
-        The side of the tiles that are made and stored. Multiples of 512 are the quickest.
-    zarr_format
-        3, or 2 for older readers.
-    overwrite
-        Replace `out`, once the new one is whole.
-    resume
-        Leave `out` as it is if it is already this field.
-    progress
-        Called with the numbers of tiles done and in all.
+    With no `out`, nothing is written. With `resume`, an `out` that is already this field is left as it is.
 
     Returns
     -------
@@ -89,37 +38,21 @@ def simulate(
     >>> field.image.shape, field.psf.shape
     ((64, 96), (33, 33))
     """
-    truth = Truth(
-        _shape(shape),
-        integer("seed", seed),
-        number("brightness", brightness, least=0, most=_BRIGHTEST),
-        flag("subpixel", subpixel),
-        None if target_fwhm is None else number("target_fwhm", target_fwhm, least=0.5, most=100),
-    )
-    observed = Observed(
-        truth,
-        _centred(PSF.moffat(fwhm, 3) if psf is None else as_psf(psf)),
-        number("sky", sky, least=0, most=_BRIGHTEST),
-        number("noise", noise, least=0, most=_BRIGHTEST),
-        flag("poisson", poisson),
-    )
-    tile = integer("tile", tile, least=16, most=8192)
-    settings = {
-        "seed": truth.seed,
-        "brightness": truth.brightness,
-        "sky": observed.sky,
-        "noise": observed.noise,
-        "poisson": observed.poisson,
-    }
-    if psf is None:
-        settings["fwhm"] = fwhm
-    if subpixel:
-        settings["subpixel"] = subpixel
-    if target_fwhm:
-        settings["target_fwhm"] = target_fwhm
+    call = call.checked()
+    truth = Truth(_shape(call.shape), call.seed, call.brightness, call.subpixel, call.target_fwhm)
+    psf = PSF.moffat(call.fwhm, 3) if call.psf is None else as_psf(call.psf)
+    observed = Observed(truth, _centred(psf), call.sky, call.noise, call.poisson)
+    settings = {name: getattr(call, name) for name in ("seed", "brightness", "sky", "noise", "poisson")}
+    settings |= {"fwhm": call.fwhm} if call.psf is None else {}
+    settings |= {name: value for name in ("subpixel", "target_fwhm") if (value := getattr(call, name))}
     output = None
-    if out is not None:
-        output = Output(out, overwrite=overwrite, resume=resume, inputs=[psf], zarr_format=zarr_format)
+    if call.out is not None:
+        how: dict[str, Any] = {
+            "overwrite": call.overwrite,
+            "resume": call.resume,
+            "zarr_format": call.zarr_format,
+        }
+        output = Output(call.out, inputs=[call.psf], **how)
     attrs = {"fits_header": _header(truth.shape)} if output and output.format == "fits" else {}
     images = {
         "image": Image(observed, ("y", "x"), attrs=attrs),
@@ -137,9 +70,9 @@ def simulate(
                     f"{output.path} has room for the image alone. Write .zarr or .fits to keep its truth and PSF."
                 )
             chunked = {
-                name: (image, tuple(min(tile, n) for n in image.shape)) for name, image in kept.items()
+                name: (image, tuple(min(call.tile, n) for n in image.shape)) for name, image in kept.items()
             }
-            output.copy(chunked, provenance, progress)
+            output.copy(chunked, provenance, call.progress)
     return _dataset(images, settings)
 
 

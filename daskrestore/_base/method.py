@@ -4,12 +4,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import zip_longest
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from .boxes import Box, Shape
 from .options import options_of
+
+if TYPE_CHECKING:
+    import numpy as np
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Workload:
     """A footprint on one plane: what the planner fits into the resources."""
 
     shape: Shape
-    dtype: np.dtype[Any]
+    dtype: "np.dtype[Any]"
     footprint: Footprint
 
     @property
@@ -69,6 +70,17 @@ class Reach:
             slice(max((span.start - margin) // self.lattice * self.lattice, 0), min(span.stop + margin, n))
             for span, margin, n in zip(box, self.margin, shape, strict=True)
         )
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The user's: `iterations` alone runs so many steps, and with `tol` whichever comes first."""
+
+    iterations: int | None = None
+    tol: float | None = None
+
+    def __bool__(self) -> bool:
+        return self.iterations is not None or self.tol is not None
 
 
 class Method:

@@ -11,12 +11,15 @@ from cyclopts import App, CycloptsError, Parameter
 from .._base.errors import ClusterError, InputError, RestoreWarning, StorageError, StoreUnavailable
 from .._version import __version__
 from .commands import FUNCTION_COMMANDS
-from .commands.base import Command
 from .console import BAD_INPUT, FAILED, RESUMABLE, complain
 from .demo import demo
 from .jobs.command import run
 
-COMMANDS: dict[str, Callable[..., Any]] = {"demo": demo, **FUNCTION_COMMANDS, "run": run}
+COMMANDS: dict[str, Callable[..., Any]] = {
+    "demo": demo,
+    **{name: command.for_the_terminal() for name, command in FUNCTION_COMMANDS.items()},
+    "run": run,
+}
 
 
 def application() -> App:
@@ -40,8 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", RestoreWarning)
         try:
-            outcome = application()(arguments, exit_on_error=False, print_error=False)
-            return outcome.main() if isinstance(outcome, Command) else outcome or 0
+            return application()(arguments, exit_on_error=False, print_error=False) or 0
         except (CycloptsError, InputError) as error:
             complain("error", error)
             return BAD_INPUT

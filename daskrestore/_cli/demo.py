@@ -6,8 +6,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from .._base.errors import InputError
-from .commands.restore import Deconvolve
-from .flags import RunFlags
+from .commands import FUNCTION_COMMANDS
 
 _MARK = ".daskrestore-demo"
 _FWHM, _TARGET = 5, 2
@@ -29,10 +28,14 @@ def demo(folder: Annotated[Path, Parameter(help="Where to put its files.")] = Pa
     store.write_bytes(str(folder / _MARK), b"")
     flags = f"--psf '{field}[psf]' --target-fwhm {_TARGET}"
     print(f"Simulated {field}. Running: daskrestore deconvolve {field} {restored} {flags}\n")
-    running = RunFlags(overwrite=True)
-    if failure := Deconvolve(
-        field, restored, psf=[f"{field}[psf]"], target_fwhm=str(_TARGET), running=running
-    ).main():
+    given = {
+        "image": field,
+        "out": restored,
+        "psf": [f"{field}[psf]"],
+        "target_fwhm": _TARGET,
+        "overwrite": True,
+    }
+    if failure := FUNCTION_COMMANDS["deconvolve"].main(given):
         return failure
     store.write_bytes(picture, before_after_png(field, restored, f"{field}[truth]"))
     print(f"\n{'':<9} relative error  SNR (dB)  PSNR (dB)")

@@ -1,13 +1,15 @@
-"""Flags that several commands share, and how their text is parsed."""
+"""The flags that follow from a function's declared arguments, and how their text is parsed."""
 
 import inspect
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, is_dataclass
-from typing import Annotated, Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from types import NoneType
+from typing import Annotated, Any, NamedTuple, get_args
 
 from cyclopts import Parameter
 
+from .._base.declare import PAIRS, PER_CHANNEL, Argument, Arguments
 from .._base.errors import InputError
 
 
@@ -24,10 +26,6 @@ def literal(text: str) -> Any:
     return text
 
 
-def by_channel(value: float | str) -> Any:
-    return literal(value) if isinstance(value, str) else value
-
-
 def keyed(pairs: Sequence[str]) -> dict[str, Any]:
     """The keywords that NAME=VALUE pairs spell. A value may be JSON."""
     keywords = {}
@@ -42,88 +40,81 @@ def keyed(pairs: Sequence[str]) -> dict[str, Any]:
     return keywords
 
 
-Value = Annotated[str, literal]
-OptionalValue = Annotated[str | None, literal]
-ByChannel = Annotated[float | str | None, by_channel]
-Options = Annotated[list[str] | None, keyed, Parameter(name=["--options", "--option"])]
-Hdu = Annotated[OptionalValue, Parameter(help="The HDU or variable to read, by number or name.")]
-ChannelAxis = Annotated[int | None, Parameter(help="The axis of a cube that holds channels.")]
-Compression = Annotated[
-    str | None, Parameter(help="For a TIFF output: deflate, lzw or zstd. All are lossless.")
-]
-Overwrite = Annotated[bool, Parameter(help="Replace OUT, once the new result is whole.")]
-Json = Annotated[bool, Parameter(help="Print the outcome as JSON.")]
-Quiet = Annotated[bool, Parameter(help="Print only warnings and errors.")]
-
-
-@Parameter(name="*", group="Noise and bad pixels")
 @dataclass(frozen=True, kw_only=True)
-class NoiseFlags:
-    variance: OptionalValue = None
-    """The noise's variance: a number, or an image such as 'file.fits[VAR]'."""
-    inverse_variance: OptionalValue = None
-    """One over the variance (a weight map). Zero marks a bad pixel."""
-    gain: ByChannel = None
-    """Electrons for each unit of the image, for photon noise. Any level may be one for each channel: 2,1.5."""
-    read_noise: ByChannel = None
-    """In electrons; goes with --gain."""
-    offset: OptionalValue = None
-    """The camera's bias, which carries no photon noise: a number, or an image."""
-    mask: OptionalValue = None
-    """An image that is not zero at bad pixels; or auto, for the file's own flags and zero padding."""
-    mask_bits: str | None = None
-    """Which bits of the mask are bad: values or names, as in 5 or BAD,SAT. ~DETECTED means all others."""
-    saturation: OptionalValue = None
-    """Pixels from this level up are bad. 'auto' reads the card SATURATE."""
+class Printing(Arguments):
+    json: bool = False
+    """Print the outcome as JSON."""
+    quiet: bool = False
+    """Print only warnings and errors."""
 
 
-@Parameter(name="*", group="Running")
-@dataclass(frozen=True, kw_only=True)
-class RunFlags:
-    iterations: int | None = None
-    """Run so many steps."""
-    tol: float | None = None
-    """Run to this relative optimality."""
-    dtype: str | None = None
-    """float32 or float64. By default float64 for float64 input."""
-    tile: OptionalValue = None
-    """The tiles' side, or one for each axis, as in 512,2048."""
-    workers: int | None = None
-    """Start a local Dask cluster of so many processes."""
-    threads: int | None = None
-    """Threads in this process, or in each of --workers."""
-    scheduler: str | None = None
-    """The address, or the scheduler file, of a running Dask cluster."""
-    memory: str | None = None
-    """For each worker, as in 4GB."""
-    checkpoint_every: str | None = None
-    """Seconds between checkpoints (300)."""
-    time_limit: str | None = None
-    """Checkpoint and exit with 75 after so long, as in 3600, 50m or 01:50:00."""
-    resume: bool = False
-    """Continue from a checkpoint if there is one."""
-    overwrite: Overwrite = False
-    zarr_format: int | None = None
-    """2 or 3 (3)."""
-    compression: Compression = None
-    dry_run: bool = False
-    """Print the plan and an estimate of the time, and write nothing."""
-    json: Json = False
-    quiet: Quiet = False
+class Flag(NamedTuple):
+    argument: Argument
+    kind: Any  # what the command line, or a job file, reads it as
+    parse: Callable[[Any], Any] | None  # what makes the argument's value of any text
+    shown: bool = True  # in `--help`
+
+    @property
+    def is_required(self) -> bool:
+        return self.argument.parameter.default is inspect.Parameter.empty
+
+    def value(self, given: Any) -> Any:
+        return self.parse(given) if self.parse and isinstance(given, str | list) else given
 
 
-def flag_values(group: Any) -> dict[str, Any]:
-    """The parsed values of a dataclass of flags, and of the groups in it. Those that are None are left out."""
-    values: dict[str, Any] = {}
-    for field in fields(group):
-        if is_dataclass(value := getattr(group, field.name)):
-            values |= flag_values(value)
-        elif value is not None:
-            parse = next(filter(inspect.isfunction, getattr(field.type, "__metadata__", ())), None)
-            values[field.name] = parse(value) if parse else value
-    return values
+def flags_of(arguments: type[Arguments], paths: Sequence[str] = ()) -> dict[str, Flag]:
+    """By name. The `paths` are flags whatever their declarations say, and stay text."""
+    flags = {}
+    for keyword, argument in arguments.by_name().items():
+        if (name := (*argument.declared.spellings, keyword)[0]) in paths:
+            flags[name] = Flag(argument, str, None)
+        elif argument.declared.flag:
+            flags[name] = Flag(argument, *_form(argument.parameter.annotation, argument.declared.flag))
+    return flags
 
 
-def keywords_of(group: Any) -> dict[str, Any]:
-    """The flags that a function takes: all but those that say how to print."""
-    return {name: value for name, value in flag_values(group).items() if name not in ("json", "quiet")}
+def _form(hint: Any, declared: Any) -> tuple[Any, Callable[[Any], Any] | None]:
+    """A flag's type, and the parser of its text. An argument of several types is read as a literal."""
+    if declared is not True:
+        return {PER_CHANNEL: (float | str, literal), PAIRS: (list[str], keyed)}.get(
+            declared, (declared, None)
+        )
+    kind, *others = [each for each in get_args(hint) if each is not NoneType] or [hint]
+    return (kind, None) if kind in (bool, int, float, str) and not others else (str, literal)
+
+
+def keywords_of(flags: Mapping[str, Flag], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The function's keywords for some flags' values: all but those that say how to print."""
+    passed = (name for name in given if name not in Printing.by_name())
+    return {flags[name].argument.parameter.name: flags[name].value(given[name]) for name in passed}
+
+
+def _option(name: str, flag: Flag) -> inspect.Parameter:
+    (own, declared, help, heading), spelled = flag.argument, f"--{name.replace('_', '-')}"
+    negative = f"--no{spelled[1:]}" if flag.kind is bool and own.default is not False else ()
+    names = [f"--{each}" for each in declared.spellings] or spelled
+    shown = Parameter(name=names, help=help, group=heading, negative=negative, show=flag.shown)
+    return own.replace(name=name, kind=own.KEYWORD_ONLY, annotation=Annotated[flag.kind, shown])
+
+
+def _path(name: str, flag: Flag, named: bool) -> inspect.Parameter:
+    own, annotation = flag.argument.parameter, Annotated[str, Parameter(help=flag.argument.help)]
+    if named:
+        return own.replace(annotation=annotation)
+    return inspect.Parameter(name, own.POSITIONAL_ONLY, annotation=annotation)
+
+
+def with_flags(
+    function: Callable[..., int], doc: Any, flags: Mapping[str, Flag], paths: Sequence[str], named: bool
+) -> Callable[..., int]:
+    """What cyclopts calls, to give a function the flags that were typed. `named` paths may be flags too."""
+    parameters = [_path(name, flags[name], named) for name in paths]
+    parameters += [_option(name, flag) for name, flag in flags.items() if name not in paths]
+    signature = inspect.Signature(parameters)
+
+    def command(*positional: Any, **keywords: Any) -> int:
+        return function(signature.bind(*positional, **keywords).arguments)
+
+    command.__signature__, command.__doc__ = signature, doc  # type: ignore[attr-defined]
+    command.__annotations__ = {each.name: each.annotation for each in parameters}
+    return command

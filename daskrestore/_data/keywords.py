@@ -35,6 +35,8 @@ def read_keywords(
 ) -> tuple[dict[str, Image], dict[str, Any]]:
     """The maps and the values, in the image's unit."""
     given = {name: value for name, value in given.items() if value is not None}
+    if isinstance(given.get("sigma"), str) and given["sigma"] == "auto":
+        del given["sigma"]
     if len(said := [name for name in (*ERROR_POWERS, "gain") if name in given]) > 1:
         raise InputError(f"{' and '.join(said)} each describe the noise. Give only one.")
     if "read_noise" in given and "gain" not in given:

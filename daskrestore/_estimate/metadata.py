@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.errors import InputError, collecting, warn
 from .._data.exposure import Exposure
-from .._data.keywords import ERROR_POWERS
+from .._data.keywords import ERROR_POWERS, NOISE_KEYWORDS
 from .._data.observation import Observation
 from .._io.image import Image
 from .._io.metadata.channels import bayer_pattern
@@ -26,10 +26,11 @@ _COVERED = 0.8  # of the sources, for a mask to be taken for a map of detections
 def observation_of(
     image: Image, axes: tuple[int, ...], given: dict[str, Any], *, automatic: bool, counts: bool
 ) -> Observation:
-    """What the keywords state, and if it is `automatic`, what the input adds to them.
+    """What the `NOISE_KEYWORDS` among those `given` state, and in an `automatic` run what the input adds.
 
     `mask="auto"` asks for the input's own flags and padding in any case. A loss of `counts` takes no error map.
     """
+    given = {name: given.get(name) for name in NOISE_KEYWORDS}
     asked = isinstance(given["mask"], str) and given["mask"] == "auto"
     given = given | {"mask": None} if asked else given
     if given["mask"] is None and given["mask_bits"] is not None and "mask" in image.companions:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,7 +21,6 @@ from .._solvers.rounds import FilteredRounds
 from .._tiles import Field, Layout
 from .._tiles.piece import Piece
 from .job import Job, JobWrapper, PieceProblem
-from .options import RunOptions
 from .restoration import Restoration
 
 T = TypeVar("T")
@@ -55,30 +54,11 @@ def in_colour(job: Restoration, started: Mapping[str, Any], asked: bool | None, 
     return joint if asked else job
 
 
-def for_colours(options: RunOptions, job: Restoration) -> RunOptions:
-    """The same options, whose tile fits the job's planes whether or not its colours are joined."""
-    if not _has_colours(job):
-        return options
-    given = {each.name: getattr(options, each.name) for each in fields(options) if each.init}
-    return _ColourOptions(**given, place=InColour(job).place)
-
-
 def _has_colours(job: Restoration) -> bool:
     image, axis = job.image, job.image.channel_axis
     if axis is None or axis in job.axes or len(job.axes) != 2:
         return False
     return image.shape[axis] - (image.alpha is not None) == _COLOURS
-
-
-@dataclass(frozen=True, kw_only=True)
-class _ColourOptions(RunOptions):
-    place: int  # of the colours' axis in a plane that has it
-
-    def tile_for(self, shape: Shape) -> Shape | None:
-        if len(shape) == 2:
-            return super().tile_for(shape)
-        tile = super().tile_for(_without(shape, self.place))
-        return tile and _with(tile, self.place, shape[self.place])
 
 
 @dataclass(frozen=True)
@@ -115,6 +95,10 @@ class InColour(JobWrapper):
             )
             for name, each in self.job.workloads().items()
         }
+
+    def tile(self, asked: int | Shape | None, shape: Shape) -> Shape | None:
+        tile = self.job.tile(asked, _without(shape, self.place))
+        return tile and _with(tile, self.place, shape[self.place])
 
     def reach(self, method: str) -> Reach:
         own = self.job.reach(method)

@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from .._base.boxes import Box
+from .._base.boxes import Box, Shape
+from .._base.errors import InputError
 from .._base.method import Reach, Workload
 from .._data.keywords import axes_along
 from .._estimate.choices import Stored
@@ -97,6 +98,17 @@ class Job(ABC):
         Without `stored` choices, a whole plane's are estimated from what is read, which spares a second pass.
         """
 
+    def tile(self, asked: int | Shape | None, shape: Shape) -> Shape | None:
+        """The sides that the user's `tile` means, for a plane of this shape."""
+        if isinstance(asked, int):
+            return (asked,) * len(shape)
+        if asked is not None and len(asked) != len(shape):
+            raise InputError(
+                f"tile {asked} has {len(asked)} lengths, but what is solved has shape {shape}. "
+                "Give one length, or one for each of those axes."
+            )
+        return asked
+
     def is_opacity(self, index: Index) -> bool:
         return self.image.alpha is not None and index[self.image.channel_axis or 0] == self.image.alpha
 
@@ -155,6 +167,9 @@ class JobWrapper(Job):
 
     def part_of(self, given: Image, box: Box) -> Box:
         return self.job.part_of(given, box)
+
+    def tile(self, asked: int | Shape | None, shape: Shape) -> Shape | None:
+        return self.job.tile(asked, shape)
 
     def picture(self, provenance: dict[str, Any], restored: Any) -> bytes | None:
         return self.job.picture(provenance, restored)

@@ -1,116 +1,29 @@
-"""The keywords that say how any verb runs, as opposed to what it computes."""
+"""The arguments that say how a function runs, as opposed to what it computes."""
 
 import os
 import threading
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, TypedDict
-
-import numpy as np
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from .._base.boxes import Shape
+from .._base.declare import PYTHON_ONLY, Arguments, Declared
 from .._base.errors import InputError
-from .._base.options import byte_size, duration, flag, integer, number, suggestion
-from .._io.image import package
-from .._io.store import is_path
-from .._operators.base import working_type
-from .._solvers.stopping import Limits
+from .._base.method import Limits
+from .._base.options import byte_size, duration, integer, number
+
+if TYPE_CHECKING:
+    from .._io.write.output import Output
 
 Path = str | os.PathLike[str]
 
-
-class RunKeywords(TypedDict, total=False):
-    """Those of `RunOptions`'s keywords that the verbs' signatures do not spell out."""
-
-    workers: int | None
-    threads: int | None
-    scheduler: Path | None
-    memory: int | str | None
-    checkpoint_every: float | str
-    time_limit: float | str | None
-    overwrite: bool
-    zarr_format: int
-    compression: str | None
-    dry_run: bool
-    cancel: threading.Event | None
+_count = partial(integer, least=1, most=1024)
 
 
-@dataclass(frozen=True)
-class RunOptions:
-    """Validated by `of`."""
+def _dtype(name: str, value: Any) -> Any:
+    import numpy as np
 
-    iterations: int | None = None
-    tol: float | None = None
-    dtype: np.dtype[Any] | None = None
-    tile: int | Shape | None = None
-    client: Any = None  # None: the current Client if there is one; False: none
-    out: Path | None = None
-    resume: bool = False
-    callback: Callable[[Any], Any] | None = None
-    workers: int | None = None
-    threads: int | None = None
-    scheduler: str | None = None
-    memory: int | None = None
-    checkpoint_every: float = 300.0
-    time_limit: float | None = None
-    overwrite: bool = False
-    zarr_format: int = 3
-    compression: str | None = None
-    dry_run: bool = False
-    cancel: threading.Event | None = None  # set it to have the run checkpoint and return
-
-    @classmethod
-    def of(cls, **given: Any) -> "RunOptions":
-        known = [field.name for field in fields(cls)]
-        if unknown := [name for name in given if name not in known]:
-            raise InputError(
-                f"This function has no option {unknown[0]!r}.{suggestion(unknown[0], known)} Besides those in "
-                f"its signature, it takes: {', '.join(RunKeywords.__annotations__)}."
-            )
-        running = cls(
-            **{
-                name: _CHECKS[name](name, value) if name in _CHECKS else value
-                for name, value in given.items()
-                if value is not None
-            }
-        )
-        places = [name for name in ("client", "workers", "scheduler") if getattr(running, name)]
-        if len(places) > 1:
-            raise InputError(f"{' and '.join(places)} each say where to run. Give only one.")
-        if (running.client or running.scheduler) and (running.memory or running.threads):
-            raise InputError(
-                "memory and threads size the workers that daskrestore starts, but this cluster is already "
-                "running. Leave them out."
-            )
-        if running.resume and running.out is None:
-            raise InputError("resume needs out, beside which the checkpoints are kept. Give out.")
-        return running
-
-    @classmethod
-    def of_call(cls, arguments: Mapping[str, Any]) -> "RunOptions":
-        """From a verb's `locals()` as it starts: those that its signature spells out, and its `**running`."""
-        spelled = {field.name: arguments[field.name] for field in fields(cls) if field.name in arguments}
-        return cls.of(**spelled, **arguments["running"])
-
-    @property
-    def limits(self) -> Limits:
-        return Limits(self.iterations, self.tol)
-
-    def working_type(self, given: np.dtype[Any]) -> np.dtype[Any]:
-        return self.dtype or working_type(given)
-
-    def tile_for(self, shape: Shape) -> Shape | None:
-        if isinstance(self.tile, int):
-            return (self.tile,) * len(shape)
-        if self.tile is not None and len(self.tile) != len(shape):
-            raise InputError(
-                f"tile {self.tile} has {len(self.tile)} lengths, but what is solved has shape {shape}. "
-                "Give one length, or one for each of those axes."
-            )
-        return self.tile
-
-
-def _dtype(name: str, value: Any) -> np.dtype[Any]:
     try:
         if (dtype := np.dtype(value)) in (np.float32, np.float64):
             return dtype
@@ -127,9 +40,9 @@ def _tile(name: str, value: Any) -> int | Shape:
 
 def _client(name: str, value: Any) -> Any:
     if value is not False and not (hasattr(value, "submit") and hasattr(value, "scheduler_info")):
+        home = type(value).__module__.partition(".")[0]
         raise InputError(
-            f"{name} must be a distributed.Client, but is {value!r} from {package(value)}. "
-            "To give an address, use scheduler."
+            f"{name} must be a distributed.Client, but is {value!r} from {home}. To give an address, use scheduler."
         )
     if value and value.status != "running":
         raise InputError(f"The {name} is {value.status}. Pass one that is connected.")
@@ -137,7 +50,7 @@ def _client(name: str, value: Any) -> Any:
 
 
 def _scheduler(name: str, value: Any) -> str:
-    if not is_path(value):
+    if not isinstance(value, str | os.PathLike):
         raise InputError(
             f"{name} must be an address or a file, but is {value!r}. To give a Client, use client."
         )
@@ -150,18 +63,98 @@ def _callback(name: str, value: Any) -> Any:
     return value
 
 
-_CHECKS: dict[str, Callable[[str, Any], Any]] = {
-    "iterations": integer,
-    "tol": lambda name, value: number(name, value, least=0),
-    "dtype": _dtype,
-    "tile": _tile,
-    "client": _client,
-    "callback": _callback,
-    "workers": lambda name, value: integer(name, value, least=1, most=1024),
-    "threads": lambda name, value: integer(name, value, least=1, most=1024),
-    "scheduler": _scheduler,
-    "memory": lambda name, value: integer(name, byte_size(name, value), least=1),
-    "checkpoint_every": duration,
-    "time_limit": duration,
-    **dict.fromkeys(("resume", "overwrite", "dry_run"), flag),
-}
+def _memory(name: str, value: Any) -> int:
+    return integer(name, byte_size(name, value), least=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions(Arguments, heading="Running"):
+    overwrite: bool = False
+    """Replace the output, once the new one is whole."""
+    resume: bool = False
+    """Keep what is finished, and go on from any checkpoint."""
+
+    def checked(self) -> Self:
+        """In the options that say how to run, None stands for the default."""
+        unset: dict[str, Any] = {
+            each.name: each.default for each in fields(RunOptions) if getattr(self, each.name, 0) is None
+        }
+        return Arguments.checked(replace(self, **unset))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FormatOptions(OutputOptions, heading="Running"):
+    zarr_format: int = 3
+    """3, or 2 for older readers."""
+    compression: str | None = None
+    """For a TIFF output: deflate, lzw or zstd. All are lossless."""
+
+    def output(self, path: Path, inputs: Sequence[Any]) -> "Output":
+        """It never replaces one of the inputs."""
+        from .._io.write.output import Output
+
+        return Output(path, inputs=inputs, **{name: getattr(self, name) for name in FormatOptions.by_name()})
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlaceOptions(OutputOptions, heading="Running"):
+    dtype: Annotated[Any, Declared(_dtype, flag=str)] = None
+    """float32 or float64. By default float64 for float64 input."""
+    tile: Annotated[int | Shape | None, Declared(_tile)] = None
+    """The tiles' side, or one for each axis, as in 512,2048."""
+    client: Annotated[Any, Declared(_client, flag=False)] = None
+    """A distributed.Client, or False for none. By default any current one."""
+    workers: Annotated[int | None, Declared(_count)] = None
+    """Start a local Dask cluster of so many processes."""
+    threads: Annotated[int | None, Declared(_count)] = None
+    """Threads in this process, or in each of the workers."""
+    scheduler: Annotated[Any, Declared(_scheduler, flag=str)] = None
+    """The address, or the scheduler file, of a running Dask cluster."""
+    memory: Annotated[Any, Declared(_memory, flag=str)] = None
+    """For each worker: bytes, or as in 4GB."""
+    time_limit: Annotated[Any, Declared(duration, flag=str)] = None
+    """Checkpoint and stop after so long, as in 3600, 50m or 01:50:00."""
+    dry_run: bool = False
+    """Only plan, and write nothing."""
+    cancel: Annotated[threading.Event | None, PYTHON_ONLY] = None
+    """Set it to have the run checkpoint and return."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions(PlaceOptions, FormatOptions, heading="Running"):
+    iterations: Annotated[int | None, Declared(integer)] = None
+    """Run so many steps."""
+    tol: Annotated[float | None, Declared(partial(number, least=0))] = None
+    """Run to this relative optimality; with iterations, to whichever comes first."""
+    out: Annotated[Path | None, PYTHON_ONLY] = None
+    """Where to write. Its suffix picks the format: .zarr, .fits, .tif, .npy or .png."""
+    checkpoint_every: Annotated[Any, Declared(duration, flag=str)] = 300.0
+    """Seconds between checkpoints, or as in 15m."""
+    callback: Annotated[Callable[[Any], Any] | None, Declared(_callback, flag=False)] = None
+    """Is given each step's Progress, and may return True to stop."""
+
+    @classmethod
+    def of(cls, **given: Any) -> Self:
+        """Checked, each by itself and together."""
+        options = cls(**given).checked()
+        places = [name for name in ("client", "workers", "scheduler") if getattr(options, name)]
+        if len(places) > 1:
+            raise InputError(f"{' and '.join(places)} each say where to run. Give only one.")
+        if (options.client or options.scheduler) and (options.memory or options.threads):
+            raise InputError(
+                "memory and threads size the workers that daskrestore starts, but this cluster is already "
+                "running. Leave them out."
+            )
+        if options.resume and options.out is None:
+            raise InputError("resume needs out, beside which the checkpoints are kept. Give out.")
+        return options
+
+    @classmethod
+    def among(cls, arguments: Arguments, **more: Any) -> Self:
+        """Those that a function's arguments hold."""
+        names = (each.name for each in fields(cls) if hasattr(arguments, each.name))
+        return cls.of(**{name: getattr(arguments, name) for name in names} | more)
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.iterations, self.tol)

@@ -83,14 +83,7 @@ def _title(job: Job, options: RunOptions) -> str:
 def _output(job: Job, options: RunOptions, workload: Workload) -> Output | None:
     if options.out is None:
         return None
-    output = Output(
-        options.out,
-        overwrite=options.overwrite,
-        resume=options.resume,
-        inputs=[*job.inputs.values(), *job.files],
-        zarr_format=options.zarr_format,
-        compression=options.compression,
-    )
+    output = options.output(options.out, [*job.inputs.values(), *job.files])
     output.check(job.image, workload.dtype)
     return output
 
@@ -118,7 +111,7 @@ def _plan(
     resources, workloads = place.survey(wait=not options.dry_run), job.workloads()
     method = started["method"] if started.get("method") in workloads else choose_method(workloads, resources)
     workload, tile = workloads[method], tuple(started.get("tile") or ())
-    sides = options.tile_for(workload.shape) or (tile if len(tile) == len(workload.shape) else None)
+    sides = job.tile(options.tile, workload.shape) or (tile if len(tile) == len(workload.shape) else None)
     planes = len(plane_indices(job.image.shape, job.axes))
     if streaming.asked or (streaming.asked is None and started.get("streaming")):
         streaming.check(job, method, options)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._base.errors import InputError
-from .._base.options import flag
 from .job import Job
 from .options import RunOptions
 
@@ -15,10 +14,6 @@ class Streaming:
     automatic: bool = False  # whether the call leaves its model open
     able: Callable[[], str] = str  # the methods that can be streamed, in words
 
-    def __post_init__(self) -> None:
-        if self.asked is not None:
-            flag("streaming", self.asked)
-
     def may(self, job: Job, method: str, options: RunOptions) -> bool:
         """Whether a run whose state does not fit may be streamed unasked."""
         return self.asked is None and self.automatic and not self._obstacle(job, method, options)
@@ -28,7 +23,7 @@ class Streaming:
             raise InputError(obstacle)
 
     def _obstacle(self, job: Job, method: str, options: RunOptions) -> str | None:
-        if options.callback:
+        if options.callback is not None:
             return "A streamed run has no iterations of the whole image for a callback. Leave out one of the two."
         if not job.reach(method).local:
             return (

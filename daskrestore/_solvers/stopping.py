@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from .._base.method import Footprint
+from .._base.method import Footprint, Limits
 from .._tiles import Field
 from .base import Solver
 from .state import Progress, State, Stop
@@ -144,17 +144,6 @@ class Settled(StoppingRule):
             if run.solver.has_settled(run.state, run.history)
             else None
         )
-
-
-@dataclass(frozen=True)
-class Limits:
-    """The user's: `iterations` alone runs so many steps, and with `tol` whichever comes first."""
-
-    iterations: int | None = None
-    tol: float | None = None
-
-    def __bool__(self) -> bool:
-        return self.iterations is not None or self.tol is not None
 
 
 def steps_allowed(rules: Sequence[StoppingRule]) -> tuple[int | None, bool]:

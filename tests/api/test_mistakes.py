@@ -30,9 +30,7 @@ def test_sigma_may_be_auto_as_in_denoise():
 
 
 def test_an_unknown_keyword_does_not_hide_the_known_ones():
-    with pytest.raises(
-        dr.InputError, match=r"'iterations'\? Besides those in its signature, it takes: workers"
-    ):
+    with pytest.raises(dr.InputError, match=r"'iterations'\? It takes: add_residual, .*, workers"):
         dr.deconvolve(IMAGE, "gaussian:2", iteration=3)
 
 

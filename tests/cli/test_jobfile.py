@@ -8,7 +8,8 @@ from textwrap import dedent
 import pytest
 
 from daskrestore import InputError
-from daskrestore._cli import COMMANDS, application
+from daskrestore._cli import application
+from daskrestore._cli.commands import FUNCTION_COMMANDS
 from daskrestore._cli.jobs.read import SCHEMAS, read_jobs
 
 JOB = '[[job]]\ncommand = "deconvolve"\ninput = "a.fits"\noutput = "out/{stem}.zarr"\npsf = "gaussian:2.5"\n'
@@ -47,7 +48,10 @@ def test_a_job_takes_every_flag_of_its_command(name):
         flag[2:].replace("-", "_") for each in leaves for flag in each.parameter.name if flag.startswith("--")
     }
     assert keys
-    assert {command.aliases.get(key, key) for key in keys} == {*command.kinds, *COMMANDS[name].unused}
+    assert {command.aliases.get(key, key) for key in keys} == {
+        *command.kinds,
+        *FUNCTION_COMMANDS[name].unused,
+    }
 
 
 def test_the_nearest_setting_wins(read):

@@ -1,17 +1,19 @@
-"""A command is a dataclass of flags that calls a public function. The terminal and job files both use it."""
+"""A command calls a public function with the values of its flags. The terminal and job files both use it."""
 
-import inspect
 import math
 import time
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, dataclass_transform
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from ..._base.cancellation import heeding
+from ..._base.declare import Arguments
+from ..._base.errors import InputError
+from ..._base.options import duration
 from ..console import DONE, RESUMABLE, complain, show
-from ..flags import RunFlags, flag_values, keywords_of
+from ..flags import Flag, Printing, flags_of, keywords_of, with_flags
 from ..monitor import counting, monitoring
 
 
@@ -25,50 +27,48 @@ class Reply(NamedTuple):
     estimate_time: Callable[[], Any] = lambda: None  # takes some seconds, so only the terminal asks
 
 
-@dataclass
-@dataclass_transform(field_specifiers=(field,))
-class Command(ABC):
-    """Each field is the function's keyword of the same name, and its docstring is the flag's help.
+@dataclass(frozen=True)
+class Command:
+    reply: Callable[
+        ..., Reply
+    ]  # takes the function's keywords, and prints nothing; it gives the name and the help
+    arguments: type[Arguments]
+    paths: tuple[str, ...]  # the positional arguments
+    named_paths: bool = False  # whether those may also be given as flags
+    unused: dict[str, Flag] = field(default_factory=dict)  # flags that like commands have, and it refuses
 
-    A field that is itself a dataclass is a group of flags. A function in a field's annotation parses its text.
-    """
+    @property
+    def name(self) -> str:
+        return self.reply.__name__
 
-    title: ClassVar[str]  # its name on the command line
-    unused: ClassVar[tuple[str, ...]] = ()  # flags of its groups that it refuses
+    @cached_property
+    def flags(self) -> dict[str, Flag]:
+        """With its paths. Only a command that writes can be quiet."""
+        flags, printing = flags_of(self.arguments, self.paths), flags_of(Printing)
+        return flags | (printing if "overwrite" in flags else {"json": printing["json"]})
 
-    def __init_subclass__(cls, positional_only: bool = True) -> None:
-        """With `positional_only`, the fields before `KW_ONLY` have no --flag, as if a `/` followed them."""
-        cls.title = cls.__name__.lower()
-        _self, *parameters = inspect.signature(dataclass(cls).__init__).parameters.values()
-        kind = (
-            inspect.Parameter.POSITIONAL_ONLY if positional_only else inspect.Parameter.POSITIONAL_OR_KEYWORD
+    def call(self, given: Mapping[str, Any], **running: Any) -> Reply:
+        """`running` holds keywords that say how to run, and replace any flags of their names."""
+        for name in given.keys() & self.unused:
+            raise InputError(f"--{name.replace('_', '-')} has no meaning for {self.name}. Leave it out.")
+        return self.reply(**keywords_of(self.flags, given) | running)
+
+    def for_the_terminal(self) -> Callable[..., int]:
+        return with_flags(
+            self.main, self.reply.__doc__, self.flags | self.unused, self.paths, self.named_paths
         )
-        cls.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
-            [each if each.kind is each.KEYWORD_ONLY else each.replace(kind=kind) for each in parameters]
-        )
 
-    @abstractmethod
-    def call(self, **keywords: Any) -> Reply:
-        """Call the function with `keywords_of(self)`, and any more that say how to run. Nothing is printed."""
-
-    def monitored(self) -> AbstractContextManager[dict[str, Any]]:
-        """The keywords through which the terminal follows the call, and can stop it."""
-        return nullcontext({})
-
-    def main(self) -> int:
+    def main(self, given: Mapping[str, Any]) -> int:
         """Run at the terminal, and return the exit status."""
-        with self.monitored() as hooks:
-            reply = self.call(**keywords_of(self), **hooks)
-        flags = flag_values(self)
-        if flags["json"]:
+        with self._monitored(given) as hooks:
+            reply = self.call(given, **hooks)
+        if given.get("json"):
             timing = reply.estimate_time()
             show(
-                {**reply.facts, "time": {**vars(timing), "seconds": timing.seconds}}
-                if timing
-                else reply.facts,
+                {**reply.facts, **({"time": {**vars(timing), "seconds": timing.seconds}} if timing else {})},
                 True,
             )
-        elif flags.get("dry_run") or not flags.get("quiet"):
+        elif given.get("dry_run") or not given.get("quiet"):
             show(reply.summary or reply.facts)
             if timing := reply.estimate_time():
                 show(f"{'time':<11} {timing}")
@@ -76,25 +76,19 @@ class Command(ABC):
             complain("stopped" if reply.status == RESUMABLE else "error", reply.complaint)
         return reply.status
 
-
-class RunningCommand(Command):
-    """A command that takes `RunFlags`: it shows its progress, and a signal stops it so that it can resume."""
-
-    hooks: ClassVar[
-        tuple[str, ...]
-    ] = ()  # the function's keywords that are told how many of its items are done
-    running: RunFlags = field(default=RunFlags(), kw_only=True)
-
     @contextmanager
-    def monitored(self) -> Iterator[dict[str, Any]]:
-        from ..._base.options import duration
-        from ..._run.signals import deferred_signals
+    def _monitored(self, given: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+        """The keywords through which the terminal follows the call, and a signal stops it so that it can resume."""
+        takes, limit = self.arguments.by_name(), given.get("time_limit")
+        hooks: dict[str, Any] = {"progress": counting} if "progress" in takes else {}
+        with ExitStack() as stack:
+            if "cancel" in takes:
+                from ..._run.signals import deferred_signals
 
-        limit = self.running.time_limit
-        deadline = time.monotonic() + (math.inf if limit is None else duration("time_limit", limit))
-        with (
-            deferred_signals(deliver=False) as cancel,
-            heeding(lambda: cancel.is_set() or time.monotonic() > deadline),  # as the inputs are opened
-            monitoring(self.title, self.running.quiet),
-        ):
-            yield {"cancel": cancel, **dict.fromkeys(self.hooks, counting)}
+                deadline = time.monotonic() + (math.inf if limit is None else duration("time_limit", limit))
+                hooks["cancel"] = cancel = stack.enter_context(deferred_signals(deliver=False))
+                # It is heeded already as the inputs are opened.
+                stack.enter_context(heeding(lambda: cancel.is_set() or time.monotonic() > deadline))
+            if hooks:
+                stack.enter_context(monitoring(self.name, given.get("quiet", False)))
+            yield hooks

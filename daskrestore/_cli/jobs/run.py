@@ -18,7 +18,6 @@ from ..._io.read.inputs import split_selector
 from ..._io.write.proof import Places, stamp_if_seen
 from ..._run.batch import Batch
 from ..console import DONE, RESUMABLE
-from ..flags import keywords_of
 from .tasks import Task
 
 
@@ -153,8 +152,7 @@ def _run_task(task: Task, **how: Any) -> TaskOutcome:
     try:
         with collecting() as warnings:
             before = None if how.get("dry_run") else _stamp(task)
-            command = task.command.build(task.values)
-            reply = command.call(**keywords_of(command) | (how if task.command.takes_run_flags else {}))
+            reply = task.command.call(task.values, how)
         facts = jsonable(reply.facts)
         if reply.status == RESUMABLE:
             status = Status.STOPPED

@@ -6,11 +6,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ..console import DONE, FAILED, RESUMABLE, complain, printable, show
-from ..flags import RunFlags
 from .run import Status, TaskOutcome
 
 
-def conclude(rows: Sequence[TaskOutcome], flags: RunFlags) -> int:
+def conclude(rows: Sequence[TaskOutcome], as_json: bool, quiet: bool) -> int:
     """Print the warnings, the errors and the table, and return the exit status."""
     paths = [path for row in rows for path in (*row.task.inputs, row.task.output) if path]
     folder = os.path.dirname(os.path.commonprefix(paths))  # noqa: RUF071  (some may be URLs)
@@ -26,9 +25,9 @@ def conclude(rows: Sequence[TaskOutcome], flags: RunFlags) -> int:
     for row in rows:
         if row.status is Status.FAILED or (row.status is Status.STOPPED and row.message):
             complain("error", f"{_subject(row, folder)}: {row.message}")
-    if flags.json:
+    if as_json:
         show({**{str(status): counts[status] for status in Status}, "jobs": list(map(_record, rows))}, True)
-    elif not flags.quiet:
+    elif not quiet:
         print(*_table(rows, folder), f"{summary}, in {printable(folder)}" if folder else summary, sep="\n")
     if counts[Status.STOPPED] or counts[Status.PENDING]:
         complain("stopped", f"{summary}. Run again with --resume to continue.")
