@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
+from scipy import ndimage
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")]
 
@@ -32,6 +33,12 @@ def daskrestore(*arguments, cwd):
     return done.stderr.decode()
 
 
+def fine_detail(image):
+    """The norm of what a blur of three pixels takes away. Holes in the data count as sky."""
+    image = np.where(np.isfinite(image), image, np.nanmedian(image)).astype(float)
+    return np.linalg.norm(image - ndimage.gaussian_filter(image, 3))
+
+
 @pytest.mark.parametrize(("folder", "name", "hdu", "flags"), CASES)
 def test_restores_finite_and_sharper_with_its_wcs_and_a_whole_report(
     data, tmp_path, folder, name, hdu, flags
@@ -44,7 +51,7 @@ def test_restores_finite_and_sharper_with_its_wcs_and_a_whole_report(
     )
     assert after.shape == before.shape
     assert np.isfinite(after).all()
-    assert after.max() > np.nanmax(before) - np.nanmedian(before)
+    assert fine_detail(after) > 1.5 * fine_detail(before)
     corners = [[0, 0], [0, 199], [199, 0], [150, 170]]
     np.testing.assert_array_equal(
         WCS(written).all_pix2world(corners, 0), WCS(given).all_pix2world(corners, 0)
