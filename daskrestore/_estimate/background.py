@@ -21,6 +21,7 @@ from .._data.exposure import Exposure
 from .._io.source import ArraySource, Source
 from .._operators.base import working_type
 from .._tiles import even_tile, threads
+from .noise import Patches
 
 Values = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -33,6 +34,7 @@ _STIFF = (0.25, 0.06)  # shares of the frame: for large objects, then for small 
 _BROAD = 0.1  # a swell that is above half its height over this share of the frame is sky after all
 _SUPPLE = 0.5  # cells over which the final surface is smoothed
 _CLIP = 3  # standard deviations by which an object stands above the sky
+MOST_SUNKEN = 0.05  # of the image, for a level below zero to go unremarked
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,3 +216,20 @@ def _fit(levels: Values, weights: Values, roughness: Any) -> Values:
     return np.reshape(
         spsolve((scipy.sparse.diags_array(w) + roughness).tocsc(), w * levels.ravel()), levels.shape
     )
+
+
+def sky_level(patches: Patches, sigma: float) -> float | None:
+    """The level about which most pixels lie within the noise, or None for an image with no such sky."""
+    values = np.concatenate([pixels[weights > 0] for pixels, weights in patches])
+    if values.size < 100 or sigma == 0:
+        return None
+    low, median = np.percentile(values, [16, 50]).tolist()
+    return median if median - low < 4 * sigma else None
+
+
+def sunken_part(patches: Patches, sigma: float) -> float:
+    """The part of the image whose local mean lies more than one sigma below zero."""
+    from scipy.ndimage import uniform_filter
+
+    means = [uniform_filter(b * np.sqrt(w), round(64 ** (1 / b.ndim))).ravel() for b, w in patches]
+    return float(np.mean(np.concatenate(means) < -sigma))

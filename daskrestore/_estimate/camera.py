@@ -14,12 +14,10 @@ from .._data.exposure import Exposure
 from .._tiles import Array
 from .choices import Choices
 from .noise import Patches
+from .photon_noise import BIN_EDGES, light_and_squares, transfer_curve
 
 _SAMPLE, _SIDE = 1 << 19, 180  # voxels in all, and along the side of a square as large as a patch
-_EDGES = (*np.arange(0.1, 0.95, 0.1), 0.95, 0.98, 0.995, 0.999)  # of the bins of brightness, as quantiles
-_FEWEST = 100  # voxels in a bin
 _OVERLAP = 2.0  # by so much the differences' shared voxels raise a variance's own, along each axis
-_WILD = 36.0  # times a bin's mean square; a hot pixel counts for no more
 _RARE, _HOT = 0.998, 3.0  # a hot pixel tops its neighbours by so many times this quantile of such leads
 _FEWEST_PLANES = 8  # in which a hot pixel can be told from a small source
 _SURE = 3.0  # standard errors, by which a slope must stand clear of zero
@@ -60,11 +58,11 @@ class Camera(Choices):
     @classmethod
     def of(cls, exposure: Exposure) -> "Camera":
         patches = _without_hot_pixels(exposure.patches(_SAMPLE, _SIDE))
-        light, squares = _light_and_squares(patches)
+        light, squares = light_and_squares(patches)
         if not light.any():
             return cls(0.0, 1.0, 0.0, 0.0, 0.0, False, False)
-        level, variance, slope, error = _transfer_curve(light, squares, _OVERLAP ** patches[0][0].ndim)
-        darkest, brightest = np.quantile(light, [_EDGES[0], _BRIGHT]).tolist()
+        level, variance, slope, error = transfer_curve(light, squares, _OVERLAP ** patches[0][0].ndim)
+        darkest, brightest = np.quantile(light, [BIN_EDGES[0], _BRIGHT]).tolist()
 
         # The level at which the variance would vanish is the offset, less the read noise's worth of photons.
         pedestal, least_slope = 0.0, slope - _SURE * error
@@ -85,22 +83,6 @@ class Camera(Choices):
         is_noisy = exposure.states_noise or _is_noisy(light, squares)
         excess = dark - max(measured, _LEAST_KEPT * dark - photon * mean)
         return cls(pedestal, dark, photon, mean, contrast, counts, is_noisy, excess)
-
-
-def _light_and_squares(patches: Patches) -> tuple[Array, Array]:
-    """At each good voxel the local mean, and the squared second difference along every axis or else NaN."""
-    from scipy.ndimage import correlate1d, gaussian_filter
-
-    columns = []
-    for b, weight in patches:
-        good = weight > 0
-        detail = np.where(good, b, np.nan)
-        for axis in np.flatnonzero(np.array(b.shape) >= 3):
-            detail = correlate1d(detail, np.array([1, -2, 1]) / 6**0.5, axis, mode="constant", cval=np.nan)
-        sums, shares = (gaussian_filter(each, 1.0)[good] for each in (np.where(good, b, 0), 1.0 * good))
-        columns.append([sums / shares, detail[good] ** 2 * (max(b.shape) >= 3)])
-    light, squares = np.concatenate(columns, axis=1)
-    return light, squares
 
 
 def _without_hot_pixels(patches: Patches) -> Patches:
@@ -133,23 +115,3 @@ def _is_noisy(light: Array, squares: Array) -> bool:
     known = np.isfinite(squares)
     rough = squares > (_ROUNDING * np.abs(light).max()) ** 2
     return any(2 * rough[part].sum() > part.sum() for part in (known, known & (light > light.mean())))
-
-
-def _transfer_curve(light: Array, squares: Array, overlap: float) -> tuple[float, float, float, float]:
-    """A line through the variance against the light: a level, the variance there, the slope, and its error."""
-    light, squares = (each[np.isfinite(squares)] for each in (light, squares))
-    if not squares.any():
-        return 0.0, 0.0, 0.0, 0.0
-    ranked = np.split(np.argsort(light, kind="stable"), (np.array(_EDGES) * light.size).astype(int))
-    bins = [each for each in ranked if each.size >= _FEWEST and squares[each].any()]
-    x = np.array([light[each].mean() for each in bins])
-    if len(bins) < 3 or x[0] == x[-1]:
-        return float(light.mean()), float(squares.mean()), 0.0, 0.0
-    y = np.array([np.minimum(squares[each], _WILD * squares[each].mean()).mean() for each in bins])
-    # The darkest bins do not weigh without bound, since clipping and rounding spoil them first.
-    weight = np.array([each.size for each in bins]) / (2 * overlap * np.maximum(y, np.median(y) / 4) ** 2)
-    level, variance = np.average(x, weights=weight), np.average(y, weights=weight)
-    spread = weight @ (x - level) ** 2
-    slope = weight @ ((x - level) * y) / spread
-    misfit = weight @ (y - variance - slope * (x - level)) ** 2 / (len(bins) - 2)
-    return float(level), float(variance), float(slope), math.sqrt(max(misfit, 1) / spread)

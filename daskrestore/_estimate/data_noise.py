@@ -9,7 +9,8 @@ from .._data.data_term import DataTerm
 from .._objectives.losses import Gaussian, Poisson
 from .._objectives.robust import L1Loss
 from .._tiles import Array, sample
-from .noise import Patches, correlated_level, local_counts, noise_level, photon_weights
+from .noise import Patches, correlated_level, noise_level
+from .photon_noise import local_counts, photon_weights
 
 _MOST_CORRELATED = 6  # the true noise over the scatter between neighbours
 

@@ -1,4 +1,8 @@
-"""The level of the noise and of the sky, from a sample of a blurred image."""
+"""The level of the noise, from a sample.
+
+`noise_level` is for white noise in a blurred image, and `noise_by_scale` for a sky, whose noise may be correlated.
+Both take the detail of a sharp image for noise, so that needs `noise_pca`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,15 +11,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._operators.starlet import Starlet, noise_gains
+from .._tiles import Array
+
 Patches = Sequence[tuple[NDArray[Any], NDArray[Any]]]
 """Pixels, each array with its weights."""
 
 MAD_TO_SIGMA = 1.482602218505602  # one over the normal distribution's upper quartile
-MOST_SUNKEN = 0.05  # of the image, for a level below zero to go unremarked
 _BLANK = 1e-3  # a median difference below this part of the mean one says that most of the image is blank
 _BIN = 4  # pixels along each axis, beyond which resampling no longer correlates noise
-_PHOTON_WINDOW = 5  # pixels along each axis
-_DARKEST = 0.1  # of the mean count; darker pixels weigh no more, since their variance is poorly known
+
+_BANDS = 4  # of the starlet; noise is seldom correlated beyond its 16 pixels
+_SEEN = 0.25  # the least share of good pixels around one that counts
+_DARK = 0.5  # the part of the sample in which the noise is measured; the rest has more photon noise
+_SOURCE = 3.5  # standard deviations, from which a peak is a source's
+_SOURCE_ROUNDS = 4  # of finding the sources and measuring between them
+_LEAST_CLEAR = 0.1  # of the dark part counts as lying between the sources
+_SLACK = 1.15  # on the first rise, for noise that is part white and part correlated
+_FEWEST = 24  # pixels for a measurement
 
 
 def noise_level(patches: Patches) -> float:
@@ -42,21 +55,6 @@ def noise_level(patches: Patches) -> float:
     return MAD_TO_SIGMA * median if median > _BLANK * mean else math.sqrt(math.pi / 2) * mean
 
 
-def local_counts(counts: NDArray[Any], good: NDArray[Any]) -> NDArray[np.float64]:
-    """The mean of the good counts around each pixel: its photon variance, less noisy than its own count."""
-    from scipy.ndimage import uniform_filter
-
-    sums, share = (uniform_filter(each.astype(np.float64), _PHOTON_WINDOW) for each in (counts * good, good))
-    return np.asarray(sums / np.maximum(share, 0.5 * _PHOTON_WINDOW**-counts.ndim))
-
-
-def photon_weights(counts: Patches) -> tuple[list[NDArray[np.float64]], float]:
-    """Weights that even out photon noise, each 1 at the mean count; and that mean."""
-    total = sum(float((np.maximum(c, 0) * good).sum(dtype=float)) for c, good in counts)
-    mean = total / max(sum(float(good.sum(dtype=float)) for _, good in counts), 1) or 1.0
-    return [good * mean / np.maximum(local_counts(c, good), _DARKEST * mean) for c, good in counts], mean
-
-
 def correlated_level(patches: Patches) -> float:
     """The white noise that matches an empty sky's at the scale of a few pixels, or 0 if there is no such sky.
 
@@ -80,18 +78,54 @@ def _binned(pixels: NDArray[Any]) -> NDArray[np.float64]:
     return blocks.sum(axis=tuple(range(1, blocks.ndim, 2)), dtype=np.float64) / _BIN ** (cut.ndim / 2)
 
 
-def sky_level(patches: Patches, sigma: float) -> float | None:
-    """The level about which most pixels lie within the noise, or None for an image with no such sky."""
-    values = np.concatenate([pixels[weights > 0] for pixels, weights in patches])
-    if values.size < 100 or sigma == 0:
-        return None
-    low, median = np.percentile(values, [16, 50]).tolist()
-    return median if median - low < 4 * sigma else None
+def bands(b: Array, weight: Array, count: int | None = None) -> Array:
+    """The starlet of b * sqrt(weight), with details in which white noise keeps its level, and NaN where it is bad.
+
+    Bad pixels count as zeros, so b must be less its sky.
+    """
+    S, good = Starlet(b.shape, count or min(_BANDS, max(max(b.shape).bit_length() - 3, 1))), weight > 0
+    planes = S @ np.where(good, b * np.sqrt(weight), 0)
+    planes[:-1] /= np.reshape(noise_gains(S), (-1, *[1] * b.ndim))
+    if not good.all():
+        shares = np.cumsum((S @ good.astype(float))[::-1], axis=0)[::-1]  # of good pixels under each filter
+        planes /= np.sqrt(np.maximum(shares, _SEEN**2))
+        good &= shares[-1] >= min(_SEEN, shares[-1].max() / 2)
+    return np.where(good, planes, np.nan)
 
 
-def sunken_part(patches: Patches, sigma: float) -> float:
-    """The part of the image whose local mean lies more than one sigma below zero."""
-    from scipy.ndimage import uniform_filter
+def noise_by_scale(patches: Patches) -> list[float]:
+    """For each band of the starlet, the white noise that is as strong there, between the sources.
 
-    means = [uniform_filter(b * np.sqrt(w), round(64 ** (1 / b.ndim))).ravel() for b, w in patches]
-    return float(np.mean(np.concatenate(means) < -sigma))
+    Correlation makes the level rise from band to band, ever more slowly. Sources too faint to leave out make it
+    rise ever faster. So each rise limits the next, from that between the highest frequencies and the first band.
+    """
+    *details, smooth = np.stack([bands(b, weight) for b, weight in patches], axis=1)
+    if np.isnan(smooth).all():
+        return [0.0]
+    dark = smooth <= np.nanquantile(smooth, _DARK)
+    highest = noise_level([(b, weight * inside) for (b, weight), inside in zip(patches, dark, strict=True)])
+    levels, most = [], math.inf
+    for band, detail in enumerate(details):
+        levels.append(min(_between_sources(detail, dark, 3 << band), most))
+        if before := levels[-2] if band else highest:
+            rise = max(levels[-1] / before, 1)
+            most = levels[-1] * (rise**0.5 if band else _SLACK * rise**1.5)
+    return levels
+
+
+def _between_sources(details: Array, dark: Array, reach: int) -> float:
+    """The clipped RMS of a stack of patches, further than `reach` from any peak, as a peak's dark ring reaches.
+
+    Unlike a median, an RMS is right for the few values that coarse rounding or few photons leave.
+    """
+    from scipy.ndimage import maximum_filter
+
+    window = (1, *[2 * reach + 1] * (dark.ndim - 1))
+    peaks, sizes = maximum_filter(np.nan_to_num(details), window)[dark], np.abs(details[dark])
+    lowest = np.quantile(peaks, min(max(_LEAST_CLEAR, _FEWEST / peaks.size), 1))
+    level = MAD_TO_SIGMA * float(np.median(sizes))
+    for _ in range(_SOURCE_ROUNDS):
+        clear = sizes[peaks <= max(_SOURCE * level, lowest)]
+        limit = max(_SOURCE * level, np.median(clear))
+        level = math.sqrt(np.mean(np.square(clear[clear <= limit])))
+    return level

@@ -14,8 +14,8 @@ from .._base.boxes import Shape, grow, overlap, split, whole
 from .._data.exposure import Exposure
 from .._operators.forward_model import effective_width
 from .._tiles import Array, even_tile
-from .noise import Patches
-from .sky_noise import bands, lone_count, noise_by_band
+from .noise import Patches, bands, noise_by_scale
+from .photon_noise import lone_count
 
 Scene = Literal["sky", "edges", "stack", "noiseless"]
 
@@ -51,7 +51,7 @@ def classify(exposures: Sequence[Exposure], stamp: Array | None = None) -> Scene
     votes, noisy = [], False
     for exposure in exposures:
         patches = shapes_in(replace(exposure, background=0.0) if exposure.automatic_background else exposure)
-        levels = noise_by_band(patches)
+        levels = noise_by_scale(patches)
         details = [np.nan_to_num(bands(*patch)[:-1]) for patch in patches]
         rounding = _LEAST_NOISE * max(np.abs(each).max() for each in details)
         noisy = noisy or levels[0] > rounding or (width > _NO_BLUR and lone_count(patches) > rounding)

@@ -7,8 +7,8 @@ from scipy import ndimage
 
 import daskrestore as dr
 from daskrestore._data.exposure import Exposure
+from daskrestore._estimate.noise import noise_by_scale
 from daskrestore._estimate.scene import classify
-from daskrestore._estimate.sky_noise import noise_by_band
 from daskrestore._io.read.inputs import read_image
 from daskrestore._models.sky.stars import star_width
 
@@ -95,4 +95,4 @@ def test_the_noise_of_each_band_is_found_under_a_field_of_stars(correlation):
     impulse[128, 128] = 1
     expected = (S @ noise)[:3].std((1, 2)) / np.linalg.norm((S @ impulse)[:3], axis=(1, 2))
     image = dr.simulate(shape=256, noise=0, poisson=False).image.values + noise
-    assert noise_by_band([(image, np.ones(image.shape))])[:3] == pytest.approx(expected, rel=0.15)
+    assert noise_by_scale([(image, np.ones(image.shape))])[:3] == pytest.approx(expected, rel=0.15)

@@ -8,9 +8,9 @@ from ..._base.method import Configured, Footprint
 from ..._data.data_term import DataTerm
 from ..._data.exposure import Exposure
 from ..._data.grid import Grid
+from ..._estimate.background import MOST_SUNKEN, sky_level, sunken_part
 from ..._estimate.choices import Choices
 from ..._estimate.data_noise import DataNoise
-from ..._estimate.noise import MOST_SUNKEN, sky_level, sunken_part
 from ..._estimate.scene import is_stack
 from ..._objectives.problem import Problem
 from ..._psf import PSF

@@ -17,9 +17,9 @@ from ..._base.options import integer
 from ..._data.data_term import DataTerm
 from ..._data.grid import Grid
 from ..._denoisers.repair import fill
+from ..._estimate.background import MOST_SUNKEN, sunken_part
 from ..._estimate.choices import Choices
 from ..._estimate.data_noise import DataNoise
-from ..._estimate.noise import MOST_SUNKEN, sunken_part
 from ..._estimate.periodogram import Periodogram
 from ..._estimate.scene import is_signal
 from ..._objectives.losses import Poisson

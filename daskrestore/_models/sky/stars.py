@@ -3,9 +3,8 @@
 import numpy as np
 
 from ..._data.exposure import Exposure
-from ..._estimate.noise import Patches
+from ..._estimate.noise import Patches, bands, noise_by_scale
 from ..._estimate.scene import SIGNIFICANT, shapes_in
-from ..._estimate.sky_noise import bands, noise_by_band
 from ..._operators.forward_model import effective_width
 from ..._tiles import Array
 
@@ -43,7 +42,7 @@ def star_width(exposure: Exposure) -> float:
     from scipy.ndimage import maximum_filter
 
     patches = shapes_in(exposure)
-    levels, ratios = noise_by_band(patches), []
+    levels, ratios = noise_by_scale(patches), []
     for patch in patches if len(levels) >= 3 else ():
         _, fine, coarse, *_ = np.nan_to_num(bands(*patch))
         peaks = (coarse > SIGNIFICANT * levels[2]) & (coarse == maximum_filter(coarse, 5))

@@ -14,8 +14,8 @@ from ..._data.data_term import DataTerm
 from ..._data.exposure import Exposure
 from ..._estimate.background import Sky, sky_under
 from ..._estimate.choices import Choices
-from ..._estimate.noise import Patches
-from ..._estimate.sky_noise import lone_count, noise_by_band, photon_slope
+from ..._estimate.noise import Patches, noise_by_scale
+from ..._estimate.photon_noise import lone_count, photon_slope
 from ..._tiles import Array, Field
 from .pyramid import Pyramid
 from .stars import is_of_points
@@ -64,7 +64,7 @@ class SkyStatistics(Choices):
         weights = np.concatenate([weight[weight > 0] for _, weight in patches])
         typical = float(np.median(weights)) if weights.size else 1.0
 
-        levels = np.array(noise_by_band(patches))
+        levels = np.array(noise_by_scale(patches))
         if weighted and not 0 < _MOST_OVERSTATED * levels.max() <= 1:
             levels = np.maximum(levels, 1)
         gain = exposure.gain

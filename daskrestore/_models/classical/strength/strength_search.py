@@ -16,7 +16,8 @@ import numpy as np
 from ...._base.boxes import Shape, split, whole
 from ...._data.data_term import DataTerm
 from ...._estimate.data_noise import DataNoise
-from ...._estimate.noise import noise_level, photon_weights
+from ...._estimate.noise import noise_level
+from ...._estimate.photon_noise import photon_weights
 from ...._objectives.losses import Loss, Poisson
 from ...._objectives.priors import Prior
 from ...._objectives.problem import Problem
