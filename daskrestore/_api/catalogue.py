@@ -90,7 +90,7 @@ CATALOGUE = (
     Listing("prior", "entropy", "_models.classical.priors.pointwise:EntropyPrior", "maximum entropy", forms="entropy", bound="always"),
     Listing("prior", "wavelet", "_models.classical.priors.sparse:WaveletPrior", "few wavelet coefficients are not zero", forms="synthesis", bound="never"),
     Listing("prior", "starlet", "_models.classical.priors.sparse:StarletPrior", "few starlet coefficients are not zero", forms="analysis"),
-    Listing("prior", "tv", "_models.classical.priors.tv:TvPrior", "total variation", forms="analysis"),
+    Listing("prior", "tv", "_models.classical.priors.sparse:TvPrior", "total variation", forms="analysis"),
 
     # A model is named as a prior is, and brings its own solver.
     Listing("model", "multiscale", "_models.sky.model:SkyModel", "positive atoms of several widths on a smooth sky", "gaussian poisson", bound="always", solver="scaled-fista"),

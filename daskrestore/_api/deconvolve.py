@@ -35,7 +35,7 @@ from .._run.region import Region
 from .._run.restoration import Restoration
 from .._run.result import Result
 from .._run.run import run
-from .._run.streaming import Streaming
+from .._run.stream_planner import Streaming
 from .._tiles.transfer import checksum
 from .arguments import DeconvolveArguments
 from .catalogue import (

@@ -25,7 +25,7 @@ from .._run.region import Region
 from .._run.restoration import Restoration
 from .._run.result import Result
 from .._run.run import run
-from .._run.streaming import Streaming
+from .._run.stream_planner import Streaming
 from .arguments import DenoiseArguments
 from .catalogue import AUTOMATIC_DENOISERS, DENOISERS, applicable, configure, local_methods
 from .chips import each_chip, means_all

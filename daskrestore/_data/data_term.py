@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from .._base.scaling import power_of_two
-from .._objectives.losses import Gaussian, Loss, Poisson
-from .._objectives.robust import L1Loss, LinfLoss
+from .._objectives.losses import Gaussian, L1Loss, LinfLoss, Loss, Poisson
 from .._operators.forward_model import ForwardModel
 from .._tiles import Field, Value, sample, total, where
 from .._tiles.piece import Piece

@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._data.data_term import DataTerm
-from .._objectives.losses import Gaussian, Poisson
-from .._objectives.robust import L1Loss
+from .._objectives.losses import Gaussian, L1Loss, Poisson
 from .._tiles import Array, sample
 from .noise import Patches, correlated_level, noise_level
 from .photon_noise import local_counts, photon_weights

@@ -1,11 +1,13 @@
-"""Heed what an input says of its own errors, flags and padding, and remark on likely mistakes."""
+"""Heed what an input says of its own errors, flags and padding, and remark on likely mistakes in it."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import InputError, collecting, warn
+from .._data.data_term import DataTerm
 from .._data.exposure import Exposure
 from .._data.keywords import ERROR_POWERS, NOISE_KEYWORDS
 from .._data.observation import Observation
@@ -14,13 +16,16 @@ from .._io.metadata.channels import bayer_pattern
 from .._io.read import flags
 from .._io.read.inputs import companion
 from .noise import noise_level
-from .padding import padding_of, pixels_of
+from .padding import HUGE, padding_of, pixels_of
 
 _SAMPLE, _SIDE = 1 << 18, 256  # pixels in all, and along the side of a patch
 _LEAST_KEPT = 0.5  # of the pixels; errors or flags that leave fewer are placeholders, or mean something else
 _SOURCE = 5.0  # standard deviations above the median
 _FEWEST_SOURCES = 4
 _COVERED = 0.8  # of the sources, for a mask to be taken for a map of detections
+
+_FEW_GOOD = 0.2  # of the pixels; a mask that leaves fewer is likely to be inverted
+_MANY_ZEROS = 0.01  # of the pixels; with more, it is worth a look for padding
 
 
 def observation_of(
@@ -157,4 +162,32 @@ def _check_bayer(image: Image) -> None:
             f"The image is a raw Bayer mosaic ({pattern}), whose neighbouring pixels are of different colours, "
             "and restoring it mixes them. Demosaic it first, or restore each of image[0::2, 0::2], "
             "image[0::2, 1::2], image[1::2, 0::2] and image[1::2, 1::2] by itself."
+        )
+
+
+def remark_on(data: DataTerm, observation: Observation) -> None:
+    """`data` is a plane of the observation, or the sample of one."""
+    totals, count = data.totals, data.totals.good
+    sampled = " of a sample" if totals.size < math.prod(data.exposure.shape) else ""
+    may_be_padded = totals.light < 0 or totals.peak > HUGE or _MANY_ZEROS * count < totals.zeros < count
+    if observation.advises and may_be_padded and (value := padding_of(data.exposure)) is not None:
+        remedy = (
+            "Add them to the mask" if "mask" in observation.settings else "Pass mask='auto' (--mask auto)"
+        )
+        warn(f"{pixels_of(value)} look like padding, but are fitted as data. {remedy}.")
+    if totals.saturated:
+        warn(
+            f"{totals.saturated:.0f} pixels{sampled} reach the header's SATURATE = "
+            f"{observation.image.header['SATURATE']}. To mask them, pass --saturation auto."
+        )
+    if count == 0:
+        if observation.image.ndim == len(observation.axes):
+            raise InputError(
+                "Every pixel is NaN, inf, masked or of zero weight. Check the image and the mask."
+            )
+        warn(f"Plane {data.piece.number} has no good pixel, and is restored as zeros.")
+    elif "mask" in observation.maps and "mask" not in observation.adopted and count < _FEW_GOOD * totals.size:
+        warn(
+            f"Only {count:.0f} of {totals.size} pixels{sampled} are left to fit. The mask must be nonzero at "
+            "the bad pixels: invert one that marks the good ones, or select the flags, as in 'file.fits[DQ]'."
         )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._objectives.spectral import second_difference
+from .._objectives.priors import second_difference
 from .._operators.forward_model import ForwardModel
 from .._operators.fourier import Frequencies, Symbol, power
 from .noise import Patches

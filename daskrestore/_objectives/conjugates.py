@@ -20,8 +20,7 @@ from .._tiles import (
     total,
     where,
 )
-from .losses import Gaussian, Loss, Poisson
-from .robust import L1Loss, LinfLoss
+from .losses import Gaussian, L1Loss, LinfLoss, Loss, Poisson
 
 L = TypeVar("L", bound=Loss)
 

@@ -10,8 +10,7 @@ from .._operators.filters import Filters, as_bank
 from .._operators.gradient import Gradient
 from .._tiles import Field, Reduction, dot
 from .analysis import Analysis
-from .entropy import Entropy
-from .priors import L1, Cost
+from .priors import L1, Cost, Entropy
 
 VARIATIONS = ("tv", "anisotropic", "filtered")
 COSTS = (*VARIATIONS, "l1", "entropy")

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from .._tiles import Field, Reduction, Value, maximum, minimum, total, where
-from .losses import Gaussian, Loss, Poisson, SmoothLoss
-from .robust import L1Loss
+from .losses import Gaussian, L1Loss, Loss, Poisson, SmoothLoss
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,15 @@
-"""How far a model y = A x lies from the data."""
+"""How far a model y = A x lies from the data. The robust losses are those of Kim (2002)."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._tiles import Field, Reduction, Value, dot, log, maximum, norm, sqrt, total, where
+from .._tiles import Field, Reduction, Value, dot, largest, log, maximum, norm, sqrt, total, where
 
 _LEAST_MODEL = 1e-6  # relative to the counts; about where an FFT's rounding lies in single precision
+
+_ROOT = 1.5**0.5  # the transform of no counts
 
 
 @dataclass(frozen=True)
@@ -135,3 +137,48 @@ class Poisson(SmoothLoss):
 def _tiny(field: Field) -> float:
     """Keeps 0 / 0 away. The data is scaled to order one, so this lies far below its rounding."""
     return float(np.finfo(field.dtype).tiny) ** 0.5
+
+
+class NormLoss(Loss):
+    def misfit(self, y: Field) -> Field:
+        """sqrt(weight) * (y - b), which is zero at bad pixels."""
+        return (y - self.b) * self.root
+
+
+@dataclass(frozen=True)
+class L1Loss(NormLoss):
+    """The sum of the misfit's magnitudes. How far an outlier lies out does not move the fit."""
+
+    def value(self, y: Field) -> Reduction:
+        return total(abs(self.misfit(y)))
+
+
+@dataclass(frozen=True)
+class LinfLoss(NormLoss):
+    """The largest of the misfit's magnitudes, which suits bounded noise such as rounding."""
+
+    def value(self, y: Field) -> Reduction:
+        return largest(abs(self.misfit(y)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stabilised(Gaussian):
+    """Least squares on counts that Anscombe's (1948) transform has made Gaussian. Its residual is the original's."""
+
+    original: Poisson
+    gain: float  # photons for each unit of the original
+
+    @classmethod
+    def of(cls, loss: Poisson, gain: float) -> "Stabilised":
+        z = 2 * sqrt(loss.counts * gain + 3 / 8)
+        return cls(z * loss.good, loss.good, loss.good, original=loss, gain=gain)
+
+    def inverse(self, z: Field) -> Field:
+        """The level whose transformed counts have the mean z (Mäkitalo and Foi 2011)."""
+        z = maximum(z, _ROOT)
+        u = 1 / z
+        counts = z * z / 4 - 1 / 8 + u * (_ROOT / 4 + u * (-11 / 8 + u * (5 / 8 * _ROOT)))
+        return maximum(counts, 0) / self.gain - self.original.offset
+
+    def residual(self, y: Field) -> Field:
+        return self.original.residual(self.inverse(y))

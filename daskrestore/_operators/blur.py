@@ -1,7 +1,7 @@
 """The blur of a point spread function, and its exact adjoint, for every boundary."""
 
 import math
-from functools import partial
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -135,3 +135,14 @@ def blurred_box(blur: Blur, source: Source, box: Box) -> NDArray[np.float64]:
     parts = source_boxes(grow(box, convolve.before, convolve.after), source.shape, blur._mode)
     pieces = [(origin, source.read(origin).astype(np.float64)) for _, origin, _ in parts]
     return _convolve(convolve, box, Window(source.shape, blur._mode, pieces))
+
+
+def smoothed(x: Field, passes: int = 1) -> Field:
+    """x under the binomial filter (1 2 1) / 4 along each axis, so many times."""
+    return _binomial(x.shape, passes) @ x
+
+
+@lru_cache(maxsize=64)
+def _binomial(shape: Shape, passes: int) -> Blur:
+    line = np.polynomial.polynomial.polypow([1, 2, 1], passes)
+    return Blur(PSF(reduce(np.multiply.outer, [line] * len(shape))), shape, "reflect")

@@ -14,8 +14,7 @@ from .._base.options import flag
 from .._estimate.choices import Stored
 from .._io.source import Index, plane_indices
 from .._io.source import plane as plane_of
-from .._models.photograph.colours import Colours, ColourTransform
-from .._models.photograph.mixing import are_alike, mixing
+from .._models.photograph.colours import Colours, ColourTransform, are_alike, mixing
 from .._operators.channels import stacked, unstacked
 from .._solvers.rounds import FilteredRounds
 from .._tiles import Field, Layout

@@ -18,7 +18,7 @@ from .._data.observation import Observation
 from .._data.totals import Totals
 from .._estimate.background import Sky, with_background
 from .._estimate.choices import Stored
-from .._estimate.remarks import remark_on
+from .._estimate.metadata import remark_on
 from .._io.image import Image, is_file
 from .._io.source import Index
 from .._models.base import Model, ModelCost, Request

@@ -29,8 +29,7 @@ from .planner import MOST_OVERHEAD, Plan, choose_method, plan, remark_on_tiles
 from .region import Region
 from .result import Result
 from .session import Session
-from .stream_planner import plan_stream
-from .streaming import NEVER, Streaming
+from .stream_planner import NEVER, Streaming, plan_stream
 from .summary import Summary
 from .timing import timing
 

@@ -1,19 +1,50 @@
-"""Choose the tiles of a streamed run, which depend on a worker's memory but not on the number of workers."""
+"""Whether a run may be streamed, and its tiles, which depend on a worker's memory but not on how many there are."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from .._base.boxes import Shape, grid
 from .._base.errors import InputError, warn
 from .._io.limits import in_bytes
 from .._tiles.layout import even_tile
 from .._tiles.resources import Resources
+from .job import Job
+from .options import RunOptions
 from .planner import FEWEST_PIXELS, MOST_OVERHEAD, Plan, count_tiles
 from .region import Region
 
 _TILE_PIXELS = 1 << 23  # some seconds of work, which is all that a lost worker costs
 _MARGINS = 8  # along a tile's side at least, memory allowing
 _SHRINK = 0.8  # of a tile's pixels, at each try
+
+
+@dataclass(frozen=True)
+class Streaming:
+    asked: bool | None  # the user's keyword
+    automatic: bool = False  # whether the call leaves its model open
+    able: Callable[[], str] = str  # the methods that can be streamed, in words
+
+    def may(self, job: Job, method: str, options: RunOptions) -> bool:
+        """Whether a run whose state does not fit may be streamed unasked."""
+        return self.asked is None and self.automatic and not self._obstacle(job, method, options)
+
+    def check(self, job: Job, method: str, options: RunOptions) -> None:
+        if obstacle := self._obstacle(job, method, options):
+            raise InputError(obstacle)
+
+    def _obstacle(self, job: Job, method: str, options: RunOptions) -> str | None:
+        if options.callback is not None:
+            return "A streamed run has no iterations of the whole image for a callback. Leave out one of the two."
+        if not job.reach(method).local:
+            return (
+                f"This run of {method!r} depends on sums over the whole image, so it cannot be streamed. "
+                f"These can: {self.able()}."
+            )
+        return None
+
+
+NEVER = Streaming(False)
 
 
 def plan_stream(job: Region, method: str, resources: Resources, tile: Shape | None, planes: int) -> Plan:

@@ -10,7 +10,7 @@ from daskrestore._data.exposure import Exposure
 from daskrestore._estimate.noise import noise_by_scale
 from daskrestore._estimate.scene import classify
 from daskrestore._io.read.inputs import read_image
-from daskrestore._models.sky.stars import star_width
+from daskrestore._models.sky.statistics import star_width
 
 
 def exposures(pixels):

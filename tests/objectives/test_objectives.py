@@ -6,8 +6,8 @@ from scipy.special import xlogy
 
 import daskrestore as dr
 from daskrestore._objectives.analysis import Analysis
-from daskrestore._objectives.entropy import Entropy
-from daskrestore._objectives.robust import L1Loss, LinfLoss
+from daskrestore._objectives.losses import L1Loss, LinfLoss
+from daskrestore._objectives.priors import Entropy
 from daskrestore._tiles import Layout, ThreadExecutor, gather, load
 from tests.strategies import layouts, seeds, shapes
 

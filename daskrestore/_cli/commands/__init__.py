@@ -3,7 +3,7 @@
 from ..._api import arguments
 from ..._run.options import PlaceOptions, RunOptions
 from ..flags import flags_of
-from . import restore, sensing, tools
+from . import replies
 from .base import Command
 
 _ITERATING = {
@@ -15,14 +15,14 @@ _ITERATING = {
 FUNCTION_COMMANDS = {
     command.name: command
     for command in (
-        Command(restore.deconvolve, arguments.DeconvolveArguments, ("image", "out")),
-        Command(restore.denoise, arguments.DenoiseArguments, ("image", "out")),
-        Command(sensing.encode, arguments.EncodeArguments, ("image", "archive"), unused=_ITERATING),
-        Command(sensing.decode, arguments.DecodeArguments, ("archive", "out")),
-        Command(tools.convert, arguments.ConvertArguments, ("image", "out")),
-        Command(tools.info, arguments.InfoArguments, ("path",)),
-        Command(tools.compare, arguments.CompareArguments, ("reference", "image")),
-        Command(tools.simulate, arguments.SimulateArguments, ("out",)),
-        Command(tools.report, arguments.ReportArguments, ("out", "png"), named_paths=True),
+        Command(replies.deconvolve, arguments.DeconvolveArguments, ("image", "out")),
+        Command(replies.denoise, arguments.DenoiseArguments, ("image", "out")),
+        Command(replies.encode, arguments.EncodeArguments, ("image", "archive"), unused=_ITERATING),
+        Command(replies.decode, arguments.DecodeArguments, ("archive", "out")),
+        Command(replies.convert, arguments.ConvertArguments, ("image", "out")),
+        Command(replies.info, arguments.InfoArguments, ("path",)),
+        Command(replies.compare, arguments.CompareArguments, ("reference", "image")),
+        Command(replies.simulate, arguments.SimulateArguments, ("out",)),
+        Command(replies.report, arguments.ReportArguments, ("out", "png"), named_paths=True),
     )
 }

@@ -16,10 +16,8 @@ from ..._estimate.choices import Choices
 from ..._estimate.noise import Patches
 from ..._estimate.noise_pca import contaminated_noise, photon_gain, white_noise
 from ..._objectives.denoising import DenoisingProblem
-from ..._objectives.losses import Gaussian, Poisson
-from ..._objectives.robust import L1Loss
-from ..._objectives.stabilised import Stabilised
-from ..._operators.smoothing import smoothed
+from ..._objectives.losses import Gaussian, L1Loss, Poisson, Stabilised
+from ..._operators.blur import smoothed
 from ..._tiles import Array, Field, Value, full, maximum, sample, sqrt
 
 _SAMPLE = 1 << 19  # pixels

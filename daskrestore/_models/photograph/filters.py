@@ -1,19 +1,37 @@
-"""The denoisers that stand in for the prior: the patch filter for images, and wavelet shrinkage for all else."""
+"""A prior that is known only by its denoiser: the patch filter for images, and wavelet shrinkage for all else."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 from ..._base.boxes import Box, grow, overlap, within
 from ..._denoisers.patches import PatchSearch, collaborate, stage_on_array
 from ..._denoisers.wavelet_shrinkage import WaveletShrinkage
+from ..._objectives.priors import Prior
 from ..._operators.forward_model import ForwardModel
-from ..._tiles import Array, Field, Window, halo, map_tiles
-from .implicit import ImplicitDenoiser
+from ..._tiles import Array, Field, Reduction, Window, full, halo, map_tiles, total
+
+ImplicitDenoiser = Callable[[Field, float, int, Field | None], Field]
+"""Of an image, its noise's variance, the round's number and any guide."""
 
 _SEARCH = PatchSearch(stride=6, radius=12)  # sparse, since the references move from round to round
 _RIM = 8  # pixels inside the frame's edge, that are also filtered with no regard to what lies beyond it
 _THRESHOLD = 1.25  # of the wavelet shrinkage, in noise levels
+
+
+@dataclass(frozen=True)
+class Implicit(Prior):
+    """A denoiser stands in for its proximal map (Venkatakrishnan, Bouman and Wohlberg 2013)."""
+
+    denoised: ImplicitDenoiser
+    sigma: float  # of the noise, at a pixel of unit weight or of the mean count
+    spread: float  # the standard deviation of the data
+    mean_count: float = 0.0  # with Poisson loss
+
+    def value(self, x: Field) -> Reduction:
+        """No penalty is known, so the objective is the loss alone."""
+        return total(full(x, 0))
 
 
 def filter_for(model: ForwardModel) -> tuple[ImplicitDenoiser, int, int]:

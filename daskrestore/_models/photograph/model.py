@@ -28,8 +28,7 @@ from ..._operators.base import input_layout
 from ..._psf import PSF
 from ..._tiles import Array, Field, Window, halo, map_tiles
 from ..base import Fit, Model, ModelCost, Request
-from .filters import filter_for
-from .implicit import Implicit
+from .filters import Implicit, filter_for
 from .solver import HalfQuadratic
 
 _ROUNDS = 10

@@ -23,7 +23,7 @@ from ..._objectives.problem import Problem
 from ..._solvers.rounds import FilteredRounds
 from ..._solvers.state import State, Stop
 from ..._tiles import Field, Value, astype, evaluate, exp, full, log, maximum
-from .implicit import Implicit
+from .filters import Implicit
 
 V = TypeVar("V", bound=Value)
 

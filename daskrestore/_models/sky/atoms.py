@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 from ..._objectives.priors import Prior
+from ..._operators.blur import smoothed
 from ..._operators.forward_model import ForwardModel
-from ..._operators.smoothing import smoothed
 from ..._tiles import Field, Reduction, clip, maximum, sqrt, total
 from ..._tiles.neighbourhood import locally
 from .pyramid import Levels, Pyramid

@@ -6,12 +6,12 @@ from ..._base.options import number
 from ..._data.data_term import DataTerm
 from ..._data.grid import Grid
 from ..._estimate.scene import classify
-from ..._operators.smoothing import smoothed
+from ..._operators.blur import smoothed
 from ..._psf import PSF
 from ..._tiles import Field, maximum, square
 from ..base import Fit, Model, ModelCost, Request
 from .model import SkyChoices, SkyModel
-from .stars import star_width
+from .statistics import star_width
 from .weights import MISFIT
 
 _SHARPER = 0.9  # the PSF's width over the stars', so that the model can fit a star wherever it lies

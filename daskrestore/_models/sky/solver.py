@@ -22,8 +22,8 @@ from ..._base.boxes import Box
 from ..._base.method import Footprint
 from ..._kernels.momentum import advance
 from ..._objectives.problem import Problem, relative
+from ..._operators.blur import smoothed
 from ..._operators.forward_model import effective_width
-from ..._operators.smoothing import smoothed
 from ..._solvers.base import LocalSolver, PendingStep
 from ..._solvers.state import State
 from ..._tiles import Array, Field, Reduction, dot, evaluate, full, map_tiles, maximum, submit

@@ -7,9 +7,8 @@ import numpy as np
 
 from ..._base.boxes import Shape
 from ..._objectives.losses import PhotonLimited
-from ..._operators.blur import Blur
+from ..._operators.blur import Blur, smoothed
 from ..._operators.forward_model import ForwardModel, effective_width
-from ..._operators.smoothing import smoothed
 from ..._psf import PSF
 from ..._tiles import Field, Value, maximum, minimum, square, where
 

@@ -10,8 +10,8 @@ from ..._base.boxes import Box, around, extent, grow, overlap, split, within
 from ..._kernels.curvature import REACH, blur_inside, descend
 from ..._objectives.losses import PhotonLimited
 from ..._objectives.priors import Prior
+from ..._operators.blur import smoothed
 from ..._operators.forward_model import ForwardModel
-from ..._operators.smoothing import smoothed
 from ..._tiles import (
     Array,
     Field,

@@ -15,7 +15,7 @@ from ..._denoisers.patches import QUICK, THOROUGH, PatchSearch, collaborate
 from ..._denoisers.repair import FILLED
 from ..._denoisers.wavelet_shrinkage import WaveletShrinkage
 from ..._objectives.denoising import DenoisingProblem
-from ..._objectives.robust import L1Loss
+from ..._objectives.losses import L1Loss
 from ..._tiles import Field, Value, evaluate, sqrt, square, total
 from ..base import Solver
 from ..rounds import FilteredRounds

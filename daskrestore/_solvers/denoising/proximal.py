@@ -18,10 +18,9 @@ from ..._denoisers.tv_sweeps import ABSOLUTE, GAUSSIAN, POISSON, SWEEPS, Sweeps,
 from ..._objectives.analysis import Analysis
 from ..._objectives.costs import Regularised
 from ..._objectives.denoising import DenoisingProblem
-from ..._objectives.losses import Gaussian, Poisson
+from ..._objectives.losses import Gaussian, L1Loss, Poisson
 from ..._objectives.priors import Cost, SeparablePrior
 from ..._objectives.problem import relative
-from ..._objectives.robust import L1Loss
 from ..._operators.base import norm_bound
 from ..._operators.filters import Filters
 from ..._tiles import Field, Reduction, clip, dot, evaluate, full, total

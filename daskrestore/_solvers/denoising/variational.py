@@ -10,9 +10,8 @@ from ..._denoisers.tv_sweeps import SWEEPS
 from ..._objectives.analysis import Analysis
 from ..._objectives.costs import VARIATIONS, cost_named
 from ..._objectives.denoising import DenoisingProblem
-from ..._objectives.losses import Poisson
+from ..._objectives.losses import L1Loss, Poisson
 from ..._objectives.priors import Cost
-from ..._objectives.robust import L1Loss
 from ..._operators.base import norm_bound
 from ..._operators.filters import Filters
 from ..base import Solver

@@ -11,10 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._objectives.losses import Gaussian, Loss, Poisson
+from ..._objectives.losses import Gaussian, L1Loss, LinfLoss, Loss, Poisson
 from ..._objectives.priors import L1
 from ..._objectives.problem import Problem
-from ..._objectives.robust import L1Loss, LinfLoss
 from ..._tiles import Field, Reduction, Value, clip, dot, evaluate, largest, log, maximum, sqrt, total, where
 from ..state import Record
 

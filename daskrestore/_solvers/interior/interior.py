@@ -12,8 +12,8 @@ import numpy as np
 from ..._base.errors import InputError
 from ..._base.method import Footprint
 from ..._base.options import choice, flag, integer
-from ..._objectives.entropy import Entropy
 from ..._objectives.losses import Gaussian, Loss
+from ..._objectives.priors import Entropy
 from ..._objectives.problem import Problem, relative
 from ..._operators.columns import column_squares
 from ..._tiles import Field, dot, evaluate, full, largest, maximum, norm, sqrt, total

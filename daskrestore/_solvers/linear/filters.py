@@ -17,9 +17,8 @@ import numpy as np
 
 from ..._base.method import Footprint
 from ..._objectives.losses import Gaussian
-from ..._objectives.priors import L2
+from ..._objectives.priors import L2, Spectral, identity
 from ..._objectives.problem import Problem, relative
-from ..._objectives.spectral import Spectral, identity
 from ..._operators.base import norm_bound
 from ..._operators.columns import column_squares
 from ..._operators.fourier import FourierTransform, Frequencies, Symbol, circulate, power, transfer

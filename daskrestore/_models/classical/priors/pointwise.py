@@ -5,8 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...._base.options import number
-from ...._objectives.entropy import Entropy
-from ...._objectives.priors import L2
+from ...._objectives.priors import L2, Entropy
 from ...._objectives.problem import Problem
 from ...._operators.forward_model import ForwardModel
 from ..strength.strength_search import Scales, StrengthContext, best_strength

@@ -1,9 +1,10 @@
-"""The priors "l1", "wavelet" and "starlet": few pixels, or few coefficients, are not zero."""
+"""The priors "l1", "wavelet", "starlet" and "tv": few pixels, coefficients or gradients are not zero."""
 
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+from ...._base.boxes import Shape
 from ...._base.method import Footprint
 from ...._base.options import flag
 from ...._objectives.analysis import Analysis
@@ -11,11 +12,12 @@ from ...._objectives.priors import L1
 from ...._objectives.problem import Problem
 from ...._operators.base import cut_constraints
 from ...._operators.forward_model import ForwardModel, effective_width
+from ...._operators.gradient import Gradient
 from ...._operators.matrix import ScaledColumns
 from ...._operators.starlet import Starlet, details_only, noise_gains
 from ...._operators.wavelet import Wavelet, bands_of, by_band
 from ...._tiles import maximum
-from ..strength.strength_search import StrengthContext
+from ..strength.strength_search import Scales, StrengthContext, best_strength
 from ..strength.wavelet_sure import band_gains, least_risk, pixel_noise
 from .penalty import Penalty
 
@@ -24,6 +26,8 @@ _MOST_SCALE = 4.0  # a wavelet that an edge cuts has more gain than its band, an
 _SIGNIFICANCE = 2.0  # in sigmas of the data correlated with the PSF, for a pixel to be other than zero
 _SPECKLESS = 1.5  # a lone pixel costs the starlet prior about twice its height, so this is 3 sigmas
 _REDUNDANCY = 2.0  # the starlet prior's strength over the wavelet prior's
+
+_BREAK_EVEN = 2.8  # for `best_strength`; a little above the best fit's 2, since flat parts hide little noise
 
 
 class L1Prior(Penalty):
@@ -109,3 +113,26 @@ class StarletPrior(Penalty):
 
     def chosen(self, context: StrengthContext) -> dict[str, Any]:
         return {"levels": self.S.levels}
+
+
+class TvPrior(Penalty):
+    """The sum over the pixels of the length of the gradient (Rudin, Osher and Fatemi 1992)."""
+
+    def __init__(self, model: ForwardModel) -> None:
+        super().__init__(model)
+        self.footprint = Footprint(6, 6) * len(model.shape_in)
+
+    def choose_strength(self, context: StrengthContext) -> float:
+        return best_strength(context, self.model, _total_variation, _guess, _BREAK_EVEN)
+
+    def build_problem(self, context: StrengthContext, strength: float) -> Problem[Any]:
+        return replace(context.plain, prior=_total_variation(self.model.shape_in), strength=strength)
+
+
+def _total_variation(shape: Shape) -> Analysis:
+    return Analysis(Gradient(shape), grouped=True)
+
+
+def _guess(scales: Scales) -> float:
+    """The noise in the gradient of the loss; less as the scene stands further above the noise."""
+    return 4 * scales.sigma * scales.norm * (scales.sigma / scales.spread) ** 0.5

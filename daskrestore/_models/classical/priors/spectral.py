@@ -11,8 +11,8 @@ from ...._base.options import choice, number
 from ...._estimate.periodogram import Periodogram
 from ...._io.read.inputs import read_array
 from ...._io.store import is_path
+from ...._objectives.priors import Spectral, identity, laplacian
 from ...._objectives.problem import Problem
-from ...._objectives.spectral import Spectral, identity, laplacian
 from ...._operators.forward_model import ForwardModel
 from ...._operators.fourier import FourierTransform, Frequencies, Symbol
 from ...._tiles import Array

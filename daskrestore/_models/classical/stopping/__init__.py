@@ -2,14 +2,32 @@
 
 from typing import Any
 
+from ...._objectives.losses import L1Loss, LinfLoss
 from ...._objectives.problem import Problem
-from ...._objectives.robust import L1Loss
 from ...._operators.forward_model import ForwardModel
 from ...._solvers.base import Solver
-from ...._solvers.stopping import StoppingRule
-from .discrepancy import Discrepancy
+from ...._solvers.state import Stop
+from ...._solvers.stopping import RunState, StoppingRule, Verdict
+from ...._tiles import dot, full, total
 from .early_stop import EarlyStop
 from .refit import Refit
+
+
+class Discrepancy(StoppingRule):
+    """Stop once the residual is no larger than the noise (Morozov 1966). `variance` is as for `EarlyStop`."""
+
+    def __init__(self, problem: Problem[Any], variance: float) -> None:
+        self.problem = problem
+        self.noise = variance * float(total(full(problem.loss.b, 1) * problem.loss.good))
+
+    def check(self, run: RunState) -> Verdict | None:
+        if run.iteration == 0:
+            return None
+        squares, loss = 2 * run.state.objective, self.problem.loss
+        if isinstance(loss, LinfLoss):
+            misfit = loss.misfit(self.problem.A @ run.state.x)
+            squares = float(dot(misfit, misfit))
+        return Verdict(Stop.NOISE_LEVEL, "discrepancy principle") if squares <= self.noise else None
 
 
 def at_noise_level(

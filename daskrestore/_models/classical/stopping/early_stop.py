@@ -19,12 +19,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...._base.method import Footprint
-from ...._objectives.losses import SmoothLoss
+from ...._objectives.losses import Gaussian, Loss, SmoothLoss
 from ...._objectives.problem import Problem
+from ...._operators.blur import Blur
+from ...._psf import PSF
 from ...._solvers.state import Record, State, Stop
 from ...._solvers.stopping import RunState, StepCount, StoppingRule, Verdict
-from ...._tiles import Field, Reduction, dot, evaluate, square, total
-from .flux import with_true_flux
+from ...._tiles import Field, Reduction, dot, evaluate, full, largest, maximum, minimum, square, total
 
 # The test for noise.
 _STRETCH = 1.25  # the steps at a stretch's end over those at its start, so that tests grow rare
@@ -41,6 +42,10 @@ _MOST_STEPS = 5000
 
 _FITS_NOISE = Verdict(Stop.NOISE_LEVEL, "early stopping: fits noise")
 _PLATEAU = Verdict(Stop.NOISE_LEVEL, "early stopping: plateau")
+
+_SHARED = 0.4  # of a pixel's value in its neighbours, as for a star a tenth of a pixel off on two axes
+_BIAS = 0.005  # less is left alone
+_FAINT = 5  # sigmas; below this the model is too noisy to divide by
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,3 +137,27 @@ def _snapshot(run: RunState) -> State:
 def _product(run: RunState) -> Field | None:
     """A x, if the solver keeps it."""
     return getattr(run.state, "y", None)
+
+
+def with_true_flux(problem: Problem[Loss], x: Field, y: Field | None, sigma: float) -> Field | None:
+    """x less the flux that least squares adds to stars, or None if that is slight. `y` is A x, if at hand.
+
+    A star that lies between pixels is narrower than any nonnegative mix of the pixels around it, and an unweighted
+    fit buys the missing peak with several percent of flux. One Richardson-Lucy step takes that back.
+    """
+    loss = problem.loss
+    if not (problem.nonnegative and isinstance(loss, Gaussian) and sigma):
+        return None
+    around = Blur(PSF(np.ones((3,) * len(x.shape)), center=(1,) * len(x.shape), normalize=False), x.shape)
+    shared, squares = evaluate(dot(x, around @ x - x), dot(x, x))
+    if shared <= _SHARED * squares:
+        return None
+    y = problem.A @ x if y is None else y
+    light = maximum(y, 0) + _FAINT * sigma
+    # The step weighs a pixel by 1 / light, but never by more than the user's map does.
+    trust = loss.good if loss.weight is loss.good else minimum(light * loss.weight / (_FAINT * sigma), 1)
+    excess = problem.A.T @ (loss.residual(y) * trust / light)
+    if float(dot(x * x, excess)) <= _BIAS * squares:
+        return None
+    seen = problem.A.T @ (full(loss.b, 1) * trust)
+    return x * maximum(1 - excess / maximum(seen, float(largest(seen)) / 10), 0)

@@ -7,9 +7,8 @@ that is reported is the l1 loss throughout.
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ...._objectives.losses import Gaussian
+from ...._objectives.losses import Gaussian, L1Loss
 from ...._objectives.problem import Problem
-from ...._objectives.robust import L1Loss
 from ...._solvers.base import Solver
 from ...._solvers.loop import iterate
 from ...._solvers.nonnegative.lbfgs import Lbfgs

@@ -10,8 +10,7 @@ from functools import cache
 import numpy as np
 
 from ...._objectives.denoising import DenoisingProblem
-from ...._objectives.losses import Gaussian
-from ...._objectives.stabilised import Stabilised
+from ...._objectives.losses import Gaussian, Stabilised
 from ...._solvers.denoising.method import Denoiser
 from ...._solvers.loop import drive
 from ...._solvers.stopping import Limits

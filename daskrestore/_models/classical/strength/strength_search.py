@@ -18,10 +18,9 @@ from ...._data.data_term import DataTerm
 from ...._estimate.data_noise import DataNoise
 from ...._estimate.noise import noise_level
 from ...._estimate.photon_noise import photon_weights
-from ...._objectives.losses import Loss, Poisson
+from ...._objectives.losses import L1Loss, LinfLoss, Loss, Poisson
 from ...._objectives.priors import Prior
 from ...._objectives.problem import Problem
-from ...._objectives.robust import L1Loss, LinfLoss
 from ...._operators.forward_model import ForwardModel
 from ...._solvers.splitting.primal_dual import PrimalDual, PrimalDualState
 from ...._tiles import Array, even_tile, full, gather, load
