@@ -98,7 +98,7 @@ def index_into(given: Image, name: str, image: Image, axes: tuple[int, ...], ind
         if all(n == image.shape[axis] or (n == 1 and axis not in axes) for axis, n in sizes):
             return tuple(None if axis in axes else min(index[axis] or 0, n - 1) for axis, n in sizes)
     shapes = str(image.shape) if spans == image.shape else f"{image.shape}, or {spans} for every plane"
-    named = f" Its axes are {given.dims}, and the image's {image.dims}." * shares_axes(given, image)
+    named = f" Its axes are {given.dims}, and the image's {image.dims}." if shares_axes(given, image) else ""
     raise InputError(f"{name} has shape {given.shape}, but needs the image's: {shapes}.{named}")
 
 
@@ -122,8 +122,8 @@ def _numbers(name: str, value: Any, image: Image, axes: tuple[int, ...]) -> floa
     count = 1 if axis is None else image.shape[axis]
     listed = aligned(read_image(value, name=name), image, name)
     if listed.shape not in ((1,), (count,), (count - (image.alpha == count - 1),)):
-        several = f", or one for each of the {count} channels" * (count > 1)
-        maps = f", or an image of shape {image.shape}" * (name not in _NEVER_MAPS)
+        several = f", or one for each of the {count} channels" if count > 1 else ""
+        maps = f", or an image of shape {image.shape}" if name not in _NEVER_MAPS else ""
         raise InputError(f"{name} has shape {shape}, but must be a finite number{several}{maps}.")
     numbers = tuple(_checked(name, each) for each in listed.source.read(whole(listed.shape)).tolist())
     return numbers if len(set(numbers)) > 1 else numbers[0]

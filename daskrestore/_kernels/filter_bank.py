@@ -73,7 +73,7 @@ def segments(n: int, level: int, matrices: NDArray[np.float64]) -> tuple[Segment
     """
     scale = 1 << level
     pairs, rest = divmod(n, 2 * scale)
-    periodic = (Segment(slice(0, 2 * pairs), matrices),) * (pairs > 0)
+    periodic = (Segment(slice(0, 2 * pairs), matrices),) if pairs else ()
     if rest > scale:
         c, s = math.sqrt(scale / rest), math.sqrt(1 - scale / rest)
         return (*periodic, Segment(slice(2 * pairs, 2 * pairs + 2), np.array([[[c, s], [s, -c]]])))

@@ -163,7 +163,7 @@ class LinfLoss(NormLoss):
 
 @dataclass(frozen=True, kw_only=True)
 class Stabilised(Gaussian):
-    """Least squares on counts that Anscombe's (1948) transform has made Gaussian. Its residual is the original's."""
+    """Least squares on counts made Gaussian by Anscombe's (1948) transform. The residual is the original's."""
 
     original: Poisson
     gain: float  # photons for each unit of the original

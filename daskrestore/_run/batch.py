@@ -116,7 +116,8 @@ def combined_error(errors: Mapping[str, BaseException], total: int, verb: str) -
     if first or total == 1:
         return first or next(iter(errors.values()))
     lines = [f"  {name!r}: {error}" for name, error in sorted(errors.items())[:_MOST_NAMED]]
-    lines += [f"  and {len(errors) - _MOST_NAMED} more"] * (len(errors) > _MOST_NAMED)
+    if len(errors) > _MOST_NAMED:
+        lines.append(f"  and {len(errors) - _MOST_NAMED} more")
     kinds = (StoreUnavailable, StorageError, InputError)
     kind = next(kind for kind in kinds if any(isinstance(error, kind) for error in errors.values()))
     return kind(

@@ -50,14 +50,14 @@ class Plan:
             return " x ".join(map(str, shape))
 
         planes = f", {self.planes} planes" if self.planes > 1 else ""
-        planes += " side by side" * self.side_by_side
+        planes += " side by side" if self.side_by_side else ""
         workers = "" if self.executor == "embedded" else f"{self.workers} workers of "
         spill = f"; {in_bytes(self.spill)} spills to disk" if self.spill else ""
         overhead = "streamed, margin" if self.streaming else "halo"
         rows = {
             "image": f"{sides(self.shape)} {self.dtype}{planes}",
             "method": self.method,
-            "executor": f"{self.executor}, {workers}{self.threads} thread{'s' * (self.threads > 1)}",
+            "executor": f"{self.executor}, {workers}{self.threads} thread{'s' if self.threads > 1 else ''}",
             "tiles": f"{self.tiles} of {sides(self.tile)}, {overhead} overhead {self.halo_overhead:.1%}",
             "memory": f"{in_bytes(self.memory_needed)} of {in_bytes(self.memory_available)}{spill}",
             "checkpoint": "the finished tiles" if self.streaming else in_bytes(self.checkpoint),

@@ -47,8 +47,11 @@ def _rims(model: ForwardModel) -> Iterator[tuple[Box, Box]]:
     frame = model.frame
     for axis, (span, n) in enumerate(zip(frame, model.shape_in, strict=True)):
         widths = [min(width, span.stop - span.start) for width in (_RIM, 2 * _RIM)]
-        sides = [[slice(span.start, span.start + width) for width in widths]] * (span.start > 0)
-        sides += [[slice(span.stop - width, span.stop) for width in widths]] * (span.stop < n)
+        sides = []
+        if span.start > 0:
+            sides.append([slice(span.start, span.start + width) for width in widths])
+        if span.stop < n:
+            sides.append([slice(span.stop - width, span.stop) for width in widths])
         for side in sides:
             rim, strip = ((*frame[:axis], part, *frame[axis + 1 :]) for part in side)
             yield rim, strip

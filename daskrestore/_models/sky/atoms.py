@@ -16,9 +16,8 @@ from .weights import LEAST_SEEN, WORST_ERROR, WeightedSquares
 # The penalty.
 _REWEIGHTING = 1.5  # the signal-to-noise ratio of an atom at which its penalty has halved
 _POINT_REWEIGHTING = 0.4  # the same for a point, in a scene of points
-_SHARED = (
-    0.2  # the part of its neighbours' flux that counts for such a point, so that a star gathers in one pixel
-)
+# The part of its neighbours' flux that counts for such a point, so that a star gathers in one pixel.
+_SHARED = 0.2
 _FAINTEST_VIEW = 1e-4  # a share of an atom's light that still stands clear of an FFT's rounding
 
 # The flux of stars.

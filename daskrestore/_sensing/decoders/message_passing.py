@@ -34,9 +34,8 @@ _LEAST_DECAY = 0.85  # the least factor on the noise level in a step: what a low
 # The kinds of sensing that are decoded by annealing, and their steps.
 _ANNEALING_STEPS = {"adaptive": 18, "dct": 6}
 _SEARCH = PatchSearch(stride=5, radius=16)
-_NONLOCAL_NOISE = (
-    0.8  # the factor on the noise level for matched patches: detail smoothed away is slow to return
-)
+# The factor on the noise level for matched patches: detail smoothed away is slow to return.
+_NONLOCAL_NOISE = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -88,8 +88,8 @@ class ClusterConnection:
     def _listed(self, addresses: Sequence[str]) -> str:
         hosts = [self.facts.get(address, {}).get("host") for address in addresses[:_MOST_NAMED]]
         names = [f"{a} on {host}" if host else a for a, host in zip(addresses, hosts, strict=False)]
-        more = f" and {len(addresses) - len(names)} more" * (len(addresses) > len(names))
-        return f"the worker{'s' * (len(addresses) > 1)} {', '.join(names)}{more}"
+        more = f" and {len(addresses) - len(names)} more" if len(addresses) > len(names) else ""
+        return f"the worker{'s' if len(addresses) > 1 else ''} {', '.join(names)}{more}"
 
     def workers(self) -> tuple[str, ...]:
         """The admitted workers' addresses, waiting until there is one. A new worker takes a lost one's place.
@@ -157,7 +157,7 @@ class ClusterConnection:
                 f"The worker {address}{f' on {host}' if host else ''} gets no work: {why}."
             )
         if refusals and self._about.keys() - self._refused.keys():
-            more = f" Nor do {len(refusals) - 1} more." * (len(refusals) > 1)
+            more = f" Nor do {len(refusals) - 1} more." if len(refusals) > 1 else ""
             warn(self._refused[min(refusals)] + more)
 
     def size(self) -> tuple[int, int]:
