@@ -1,4 +1,4 @@
-"""A method of each kind is added to a copy of the package, as one file and one line in the catalogue."""
+"""A method of each kind is added to a copy of the package, as one file or folder and a line in the catalogue."""
 
 import re
 import shutil
@@ -73,7 +73,45 @@ class LeastNormDecoder(Decoder):
     def build_solver(self, data):
         return Inversion(data)
 """
+MODEL = """
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._estimate.choices import Choices
+from ..._objectives.priors import L2
+from ..._objectives.problem import Problem
+from ..._solvers.linear.cgls import Cgls
+from ..base import Fit, Model, ModelCost
+
+
+@dataclass(frozen=True)
+class RidgeChoices(Choices):
+    level: float  # in the image's units
+
+
+class RidgeModel(Model):
+    choices = RidgeChoices
+
+    def cost(self, grid, psf):
+        return ModelCost(Cgls.footprint)
+
+    def estimate(self, data):
+        good = np.concatenate([b[weight > 0] for b, weight in data.patches])
+        return RidgeChoices(float(np.median(good)) * data.unit)
+
+    def build(self, data, choices):
+        strength = self.request.strength_or(0.5)
+        data = replace(data, loss=replace(data.loss, b=data.loss.b - choices.level / data.unit))
+        problem = Problem(data.A, data.loss, L2(), strength)
+        return Fit(data, choices, problem, Cgls(problem), {"strength": strength})
+
+    def finish(self, fit, x):
+        return self.on_level(fit, super().finish(fit, x), fit.choices.level / fit.data.unit)
+"""
 FILES = {
+    "_models/ridge/__init__.py": "",
+    "_models/ridge/model.py": MODEL,
     "_solvers/landweber.py": SOLVER,
     "_models/classical/priors/doubled.py": PRIOR,
     "_solvers/denoising/median.py": DENOISER,
@@ -82,6 +120,7 @@ FILES = {
 LINES = [
     re.search(r"^Listing\(.*", MANUAL, re.MULTILINE)[0],
     'Listing("prior", "doubled", "_models.classical.priors.doubled:DoubledPrior", "x^2", forms="quadratic"),',
+    'Listing("model", "ridge", "_models.ridge.model:RidgeModel", "near a level", bound="never"),',
     'Listing("denoiser", "median", "_solvers.denoising.median:MedianDenoiser", "a median filter"),',
     'Listing("decoder", "least-norm", "_sensing.decoders.least_norm:LeastNormDecoder", "the adjoint"),',
 ]
@@ -99,6 +138,7 @@ def restore(tmp_path_factory):
     folder = tmp_path_factory.mktemp("extended")
     package = shutil.copytree(Path(dr.__file__).parent, folder / "daskrestore")
     for name, source in FILES.items():
+        (package / name).parent.mkdir(exist_ok=True)
         (package / name).write_text(source)
     catalogue, end = package / "_api" / "catalogue.py", ")\n# fmt: on"
     catalogue.write_text(catalogue.read_text().replace(end, "\n".join([*LINES, end])))
@@ -125,6 +165,14 @@ def test_a_new_prior(restore):
     result = restore(f"{DECONVOLVE} --prior doubled --strength 0.25 --no-nonnegative")
     expected = np.linalg.solve(BLUR.T @ BLUR + 0.5 * np.eye(IMAGE.size), BLUR.T @ IMAGE.ravel())
     np.testing.assert_allclose(result.ravel(), expected, atol=1e-6)
+
+
+def test_a_new_model(restore):
+    result = restore(f"{DECONVOLVE} --prior ridge").ravel()
+    level = np.median(IMAGE)
+    above = np.linalg.solve(BLUR.T @ BLUR + 0.5 * np.eye(IMAGE.size), BLUR.T @ (IMAGE.ravel() - level))
+    expected = level + above
+    np.testing.assert_allclose(result, expected, atol=1e-6)
 
 
 def test_a_new_denoiser(restore):
