@@ -29,9 +29,8 @@ class Listing:
     summary: str
     losses: str = "gaussian"  # those that it minimises itself; a denoiser makes other noise Gaussian first
     forms: str = "none"  # the form of penalty that a prior has, or the forms that a solver takes
-    bound: str = (
-        "either"  # whether it keeps x >= 0: "always", "never", "either", or "positive" (always, for l1)
-    )
+    # Whether it keeps x >= 0: "always", "never", "either", or "positive" (always, for l1).
+    bound: str = "either"
     ndims: tuple[int, ...] = (1, 2, 3)
     penalty: str | None = None  # the home of a solver's own penalty, which replaces the prior's
     solver: str | None = None  # the name of a model's own solver, if that is not the model's

@@ -28,9 +28,7 @@ PER_CHANNEL, PAIRS = "per channel", "pairs"
 
 @dataclass(frozen=True, eq=False)
 class Declared:
-    check: Callable[[str, Any], Any] | None = (
-        None  # from the name and the value, to the value in its plain type
-    )
+    check: Callable[[str, Any], Any] | None = None  # from the name and the value, to a plain value
     flag: Any = True  # False if only Python has it; the flag's type or form, if the field's does not imply it
     spellings: tuple[str, ...] = ()  # of the flag, if they are not just the name
     listed: Collection[str] = ()  # the names that stand in the help in place of {}

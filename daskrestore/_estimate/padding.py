@@ -23,7 +23,7 @@ _PROBE = 16  # pixels along each side of a box at the frame's edge
 _PATCH = 128  # and of a square with the pixels of a patch on the padding's rim
 _RIM = 5  # pixels, from the padding
 _MOST_STRAY = 0.02  # of the pixels there may be zero by chance
-# Of them lie above or below both neighbours: 2/3 in white noise, and 0.4 once resampled.
+# The share of them that lie above or below both neighbours: 2/3 in white noise, and 0.4 once resampled.
 _LEAST_TURNING = 0.25
 _FEWEST = 50  # pixels, for a verdict
 

@@ -127,9 +127,9 @@ class Restoration(Job):
         def to_image(x: Field) -> Field:
             image = model.finish(fit, x)
             image = (image - model.residual(fit, x) if self.add_residual else image) * unit
-            image = exposure.with_padding(
-                piece, exposure.with_offset(piece, image) if self.keeps_offset else image
-            )
+            if self.keeps_offset:
+                image = exposure.with_offset(piece, image)
+            image = exposure.with_padding(piece, image)
             warn_of_clipping(piece.without_margin(image), self.result_type)
             return in_type(image, self.result_type)
 
@@ -164,10 +164,9 @@ class Restoration(Job):
         """For the totals. It shows neither how many pixels are bad, nor the lowest of all counts."""
         if not self.models[method].needs_totals or (self.psfs and not self.reach(method).local):
             return False
-        has_holes = "mask" in self.observation.maps or not all(
-            exposure.read(box)[1].all() for box in sample.patches
-        )
-        return self.request.loss == "poisson" or has_holes
+        if self.request.loss == "poisson" or "mask" in self.observation.maps:
+            return True
+        return not all(weight.all() for _, weight in map(exposure.read, sample.patches))
 
     def _choices(self, data: DataTerm, method: str, stored: Stored) -> Stored:
         """The model's, and what a piece needs in order to read its data. Whatever is stored stands."""
