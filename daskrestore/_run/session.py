@@ -260,9 +260,16 @@ class Session:
 
     def resume(self) -> None:
         """Go back to the newest whole checkpoint, unless more pieces have been finished since."""
-        self._checkpoint, self.ledger.history = None, []
+        self._checkpoint = self._latest_checkpoint()
+        self.ledger.history = []  # not sooner: a run that is stopped in that search reports what it had saved
+        if self._checkpoint:
+            self.ledger.take_in(self._checkpoint.notes)
+            self._saved = self.ledger.done
+            _log.info("Resuming at %s, from the checkpoint %s", self.ledger.position, self._checkpoint.name)
+
+    def _latest_checkpoint(self) -> Checkpoint | None:
         if (checkpoints := self.checkpoints) is None:
-            return
+            return None
         if self.plan.streaming:
             self.fingerprint = fingerprint.without_pixels(self.fingerprint)
 
@@ -270,13 +277,10 @@ class Session:
             self.refuse_if_foreign(checkpoint.notes["fingerprint"])
 
         try:
-            self._checkpoint = self.surviving(lambda: checkpoints.latest(self.place.executor(), accept))
+            return self.surviving(lambda: checkpoints.latest(self.place.executor(), accept))
         except StorageError as error:
             self._do_without_checkpoints(error)
-        if self._checkpoint:
-            self.ledger.take_in(self._checkpoint.notes)
-            self._saved = self.ledger.done
-            _log.info("Resuming at %s, from the checkpoint %s", self.ledger.position, self._checkpoint.name)
+            return None
 
     def refuse_if_foreign(self, stored: Mapping[str, Any]) -> None:
         if changed := fingerprint.differences(stored, self.fingerprint):
