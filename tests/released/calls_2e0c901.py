@@ -33,14 +33,16 @@ def write_inputs(folder):
     }
     for name, array in arrays.items():
         np.save(folder / name, array.astype("f4"))
+    for ndim in (2, 3):  # stored, since the release needs the very bits, which depend on the processor
+        np.save(folder / f"psf-{ndim}", dr.PSF.gaussian(2.355 * SIGMA, ndim=ndim).array)
     for name, keywords in ARCHIVES.items():
         dr.encode(arrays["photograph"].astype("f4"), folder / f"{name}.zarr", block=8, **keywords)
         np.save(folder / f"{name}.decoded", decode(name)(folder).image)
 
 
 def deconvolve(image, **problem):
-    psf = dr.PSF.gaussian(2.355 * SIGMA, ndim=3 if "stack" in image else 2)
-    return lambda folder, **run: dr.deconvolve(np.load(folder / f"{image}.npy"), psf, **problem, **run)
+    files = (f"{image}.npy", f"psf-{3 if 'stack' in image else 2}.npy")
+    return lambda folder, **run: dr.deconvolve(*(np.load(folder / name) for name in files), **problem, **run)
 
 
 def denoise(image, **problem):
