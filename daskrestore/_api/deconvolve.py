@@ -138,6 +138,7 @@ class Deconvolution(Restoration):
     psf_names: Sequence[str | None]  # what the report needs to find the PSFs again
     psf_keywords: Mapping[str, Any]
     reported: Mapping[str, Any]  # choices for the result that a resumed run need not match
+    stored_psf: str | None = None  # the PSF's digest in the run that is resumed
 
     def __post_init__(self) -> None:
         if self.target_fwhm is not None:
@@ -170,7 +171,7 @@ class Deconvolution(Restoration):
         return super().chosen(data) | {"fft": fft_library(data.A.psf.shape, self.dtype), **self.reported}
 
     def decided(self, started: Mapping[str, Any]) -> Job:
-        job = replace(self, observation=self.observation.as_started(started))
+        job = replace(self, observation=self.observation.as_started(started), stored_psf=started.get("psf"))
         job._remark()
         job = job._with_automatic_model(started) if job.automatic else job
         if any(model.heeds_saturation for model in job.models.values()):
@@ -235,7 +236,7 @@ class Deconvolution(Restoration):
             "nonnegative": self.formulation.nonnegative,
             "boundary": self.boundary,
             "target_fwhm": self.target_fwhm,
-            "psf": self.optics.digest,
+            "psf": self.optics.digest(self.stored_psf),
             "options": {name: _briefly(value) for name, value in self.options.items()},
             **super().settings,
         }

@@ -120,6 +120,7 @@ def _optics(observation: Observation, provenance: Provenance, psf: Any) -> Optic
     if means_stars(psf):
         return Optics.from_stars(observation, psf)
     optics = Optics.of(observation.image, psf, **keywords)
-    if provenance["settings"]["psf"] not in (optics.digest, optics.in_one_shape().digest):
+    stored = provenance["settings"]["psf"]
+    if stored not in (optics.digest(stored), optics.in_one_shape().digest(stored)):
         warn("The PSF differs from the one that was restored with, so the residual may mislead.")
     return optics

@@ -12,6 +12,7 @@ from .._io.image import Image
 from .._io.source import ArraySource
 from .._io.write.output import Output
 from .._psf import PSF, as_psf
+from .._psf.digest import digest_like
 from .._simulation.sky_field import Observed, Truth
 from .arguments import SimulateArguments
 
@@ -60,7 +61,12 @@ def simulate(call: SimulateArguments) -> Any:
         "psf": Image(ArraySource(observed.psf.array), ("psf_y", "psf_x")),
     }
     if output is not None:
-        field = {"shape": list(truth.shape), "psf": zlib.crc32(observed.psf.array.tobytes())}
+        stored = (call.resume and output.provenance()) or {}
+        digest = digest_like(
+            stored.get("fingerprint", {}).get("psf"),
+            lambda as_bytes: zlib.crc32(as_bytes(observed.psf.array)),
+        )
+        field = {"shape": list(truth.shape), "psf": digest}
         provenance = {"command": "simulate", "settings": settings, "fingerprint": field}
         if not output.reuse(provenance, "is not this field"):
             kept = images

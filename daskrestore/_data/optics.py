@@ -1,6 +1,7 @@
 """Which axes of an image the PSF covers, and which PSF each plane has."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,9 @@ from .._io.source import Index, plane, plane_indices
 from .._io.store import is_path
 from .._psf import PSF, as_psf, with_stamps
 from .._psf.axes import axes_of
+from .._psf.digest import digest_like
 from .._psf.microscope import KINDS
+from .._psf.models import Stamp
 from .._psf.pedestal import check_floor
 from .._psf.planes import Axes, aligned, blurred_axes, by_plane, check_blurred, named_axes
 from .._psf.spec import bead_file, means_stars, named, stored_psf
@@ -99,11 +102,14 @@ class Optics:
 
         return replace(self, psfs=tuple(map(padded, self.psfs)))
 
-    @property
-    def digest(self) -> str:
+    def digest(self, stored: str | None) -> str:
+        """It equals the `stored` one if that was made from the same PSFs."""
+        return digest_like(stored, self._digest)
+
+    def _digest(self, as_bytes: Callable[[Stamp], bytes]) -> str:
         summary = hashlib.sha256()
         for psf in self.psfs:
-            summary.update(repr((psf.array.shape, psf.center, psf.blend)).encode() + psf.array.tobytes())
+            summary.update(repr((psf.array.shape, psf.center, psf.blend)).encode() + as_bytes(psf.array))
             summary.update(repr(psf.nodes).encode() if psf.nodes else b"")
         return summary.hexdigest()[:16]
 

@@ -3,6 +3,7 @@
 import re
 import resource
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -103,6 +104,32 @@ def test_another_run_is_refused_by_name(out, change, named):
         resume(out, **change)
     assert checkpoints(out) == before
     assert resume(out)[1] == (0, 5)
+
+
+@pytest.mark.parametrize("finished", [False, True])
+def test_a_psf_that_another_processor_has_rounded_otherwise_is_the_same(out, finished):
+    psf = np.pad(dr.PSF.moffat(2, 4).array, 1)
+    rounded_otherwise = psf + 1e-16 * psf.max() * np.random.default_rng(0).normal(size=psf.shape)
+    how = {"iterations": 3, "out": out, "resume": True}
+    dr.deconvolve(observed(), psf, time_limit=None if finished else 0, **how)
+    with pytest.raises(dr.InputError, match="the PSF differs"):
+        dr.deconvolve(observed(), psf + 1e-6 * psf.max(), **how)
+    steps = []
+    dr.deconvolve(observed(), rounded_otherwise, callback=steps.append, **how)
+    assert [step.iteration for step in steps] == ([] if finished else [2, 3])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        dr.report(out, image=observed(), psf=rounded_otherwise)
+
+
+def test_a_simulated_field_is_the_same_with_a_psf_that_is_rounded_otherwise(out):
+    psf = dr.PSF.moffat(2, 4).array
+    dr.simulate(out, 32, psf=psf)
+    written = store.stamp(str(out))
+    dr.simulate(out, 32, psf=np.nextafter(psf, 1), resume=True)
+    assert store.stamp(str(out)) == written
+    with pytest.raises(dr.InputError, match="is not this field"):
+        dr.simulate(out, 32, psf=psf**1.001, resume=True)
 
 
 @pytest.mark.parametrize("finished", [False, True])
