@@ -80,8 +80,8 @@ def test_the_daskjobs_commands_parse_and_its_names_agree():
         assert (program, command) == ("dask", role)
         assert parse_dask(role, arguments)["interface"] == "eth0"
     _, bound, _ = application().parse_args(JOB["spec"]["template"]["spec"]["containers"][0]["args"][1:])
-    assert bound.arguments["running"].resume
-    assert bound.arguments["running"].scheduler == f"tcp://{name}-scheduler:8786"
+    assert bound.arguments["resume"]
+    assert bound.arguments["scheduler"] == f"tcp://{name}-scheduler:8786"
     assert cluster["scheduler"]["service"]["selector"]["dask.org/cluster-name"] == name
     assert POLICY["spec"]["podSelector"]["matchLabels"] == {"dask.org/cluster-name": name}
 
