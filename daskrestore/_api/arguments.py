@@ -9,6 +9,7 @@ from .._base.boundary import BOUNDARIES
 from .._base.boxes import Shape
 from .._base.declare import PAIRS, PER_CHANNEL, PYTHON_ONLY, TEXT, Arguments, Declared
 from .._base.options import auto_or_number, choice, integer, number
+from .._io.metadata.parts import Part
 from .._run.options import FormatOptions, OutputOptions, Path, PlaceOptions, RunOptions
 from .catalogue import (
     DECODERS,
@@ -22,7 +23,6 @@ from .catalogue import (
     Listing,
 )
 
-Part = int | str | tuple[str, int] | None
 Counter = Callable[[int, int], Any] | None
 
 _BRIGHTEST = 1e12  # so that simulated counts stay within what the Poisson sampler takes

@@ -60,9 +60,7 @@ class Observation:
     def some_exposures(self) -> list[Exposure]:
         """The first, the middle and the last plane, of those that are not opacity. They stand for all."""
         image = self.image
-        indices = plane_indices(image.shape, self.axes)
-        if image.alpha is not None:
-            indices = [index for index in indices if index[image.channel_axis or 0] != image.alpha]
+        indices = [index for index in plane_indices(image.shape, self.axes) if not image.is_opacity(index)]
         return [self.exposure(indices[k]) for k in sorted({0, len(indices) // 2, len(indices) - 1})]
 
     @cached_property

@@ -78,7 +78,7 @@ class Optics:
             # Stars have their own sky taken off.
             exposure = replace(replace(observation, axes=axes).exposure(index), background=0.0)
             saturation = exposure.header_saturation if exposure.saturation is None else exposure.saturation
-            if psfs and image.alpha is not None and index[image.channel_axis or 0] == image.alpha:
+            if psfs and image.is_opacity(index):
                 psfs.append(psfs[-1])
             else:
                 psfs.append(as_psf(spec, image=exposure.good_pixels, saturation=saturation, **keywords))

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.options import integer
-from .source import ArraySource, DaskSource, Source
+from .source import ArraySource, DaskSource, Index, Source
 
 CHANNEL_DIMS = frozenset(
     {"c", "s", "ch", "channel", "channels", "band", "bands", "rgb", "rgba", "color", "colour"}
@@ -103,6 +103,10 @@ class Image:
         from astropy.io.fits import Header
 
         return Header.fromstring(self.attrs["fits_header"])
+
+    def is_opacity(self, index: Index) -> bool:
+        """Whether a plane lies in the alpha channel."""
+        return self.alpha is not None and index[self.channel_axis or 0] == self.alpha
 
     def like(self, array: Any) -> Any:
         """Wrap a NumPy or Dask array of this shape as the kind that the user gave. Computes nothing."""

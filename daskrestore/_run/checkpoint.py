@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from .._base.boxes import Box, extent
 from .._base.errors import InputError, StorageError, StoreUnavailable, warn
 from .._io import store
+from .._io.raw import as_bytes
 from .._solvers.state import Record, Stop
 from .._tiles.executor import Executor
 from .._tiles.field import Field, collect, evaluate
@@ -48,7 +49,7 @@ class _StoredField:
         """The file's checksum. A failure is returned, so that no other write is under way when it is met."""
         pixels = np.ascontiguousarray(pixels, self.dtype)
         try:
-            store.write_bytes(self.path(box), pixels.reshape(-1).view(np.uint8).data)
+            store.write_bytes(self.path(box), as_bytes(pixels, self.dtype))
         except StorageError as error:
             return error
         return checksum(pixels)

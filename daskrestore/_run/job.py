@@ -10,8 +10,8 @@ from .._base.errors import InputError
 from .._base.method import Reach, Workload
 from .._data.keywords import axes_along
 from .._estimate.choices import Stored
-from .._io.image import Image
-from .._io.source import ArraySource, DaskSource, Index
+from .._io.image import Image, is_file
+from .._io.source import ArraySource, DaskSource
 from .._io.source import plane as plane_of
 from .._solvers.base import Solver
 from .._solvers.stopping import RunState, StoppingRule
@@ -75,6 +75,11 @@ class Job(ABC):
         ]
 
     @property
+    def inputs_are_files(self) -> bool:
+        """Whether any process can read them, and not only this one."""
+        return all(map(is_file, self.inputs.values()))
+
+    @property
     def notes(self) -> dict[str, Any]:
         """More values for the provenance."""
         return {}
@@ -109,12 +114,10 @@ class Job(ABC):
             )
         return asked
 
-    def is_opacity(self, index: Index) -> bool:
-        return self.image.alpha is not None and index[self.image.channel_axis or 0] == self.image.alpha
-
     def copied(self, piece: Piece) -> Field | None:
         """The input's own pixels, if the piece is of opacity, which is not restored."""
-        return piece.load(plane_of(self.image.source, piece.index)) if self.is_opacity(piece.index) else None
+        image = self.image
+        return piece.load(plane_of(image.source, piece.index)) if image.is_opacity(piece.index) else None
 
     def reach(self, method: str) -> Reach:
         """What a part of a plane needs. Only a job that can be solved in parts has one."""

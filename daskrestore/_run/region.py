@@ -72,7 +72,7 @@ class Region(JobWrapper):
     def estimate(self, plane: Piece, method: str) -> Stored:
         """For the whole of the job's plane."""
         plane = replace(plane, index=self._index(plane), layout=Layout.regular(self._whole_shape), box=None)
-        return {} if self.job.is_opacity(plane.index) else self.job.estimate(plane, method)
+        return {} if self.job.image.is_opacity(plane.index) else self.job.estimate(plane, method)
 
     def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
         choices, reach = stored.get(CHOICES) or self.estimate(piece, method), self.reach(method)

@@ -19,7 +19,7 @@ from .._data.totals import Totals
 from .._estimate.background import Sky, with_background
 from .._estimate.choices import Stored
 from .._estimate.metadata import remark_on
-from .._io.image import Image, is_file
+from .._io.image import Image
 from .._io.source import Index
 from .._models.base import Model, ModelCost, Request
 from .._psf import PSF
@@ -152,8 +152,7 @@ class Restoration(Job):
         exposure = with_background(self.exposure(piece.index), stored.get("background"))
         totals = Totals(*stored["totals"]) if piece.kept else None
         if piece.patches and self._sample_is_too_little(exposure, piece, method):
-            anywhere = all(map(is_file, self.inputs.values()))
-            executor = piece.plane_executor if anywhere else None
+            executor = piece.plane_executor if self.inputs_are_files else None
             totals = Totals.of_plane(exposure, executor or ThreadExecutor(), self.dtype, self.request.loss)
         data = DataTerm.read(exposure, self.grid, piece, self.request.loss, totals)
         if not piece.kept:

@@ -6,7 +6,6 @@ from typing import Any
 
 from .._base.boxes import Box
 from .._base.errors import InputError, StorageError, StoreUnavailable
-from .._io.image import is_file
 from .._io.source import Index, Source, box_in_image
 from .._tiles import Executor, Layout, ThreadExecutor, evaluate, visit
 from .job import Job
@@ -27,10 +26,8 @@ def checksums_of(
     job: Job, method: str, executor: Executor, layout: Layout, tiles: Tiles
 ) -> dict[Key, list[int]]:
     """For each of these tiles, those of the inputs that it is made from, taken wherever the inputs can be read."""
-    anywhere = all(map(is_file, job.inputs.values()))
-    return _on_tiles(
-        partial(input_checksums, job, method), executor if anywhere else ThreadExecutor(), layout, tiles
-    )
+    reader = executor if job.inputs_are_files else ThreadExecutor()
+    return _on_tiles(partial(input_checksums, job, method), reader, layout, tiles)
 
 
 def _on_tiles(
