@@ -48,12 +48,13 @@ def simulate(call: SimulateArguments) -> Any:
     settings |= {name: value for name in ("subpixel", "target_fwhm") if (value := getattr(call, name))}
     output = None
     if call.out is not None:
-        how: dict[str, Any] = {
-            "overwrite": call.overwrite,
-            "resume": call.resume,
-            "zarr_format": call.zarr_format,
-        }
-        output = Output(call.out, inputs=[call.psf], **how)
+        output = Output(
+            call.out,
+            inputs=[call.psf],
+            overwrite=call.overwrite,
+            resume=call.resume,
+            zarr_format=call.zarr_format,
+        )
     attrs = {"fits_header": _header(truth.shape)} if output and output.format == "fits" else {}
     images = {
         "image": Image(observed, ("y", "x"), attrs=attrs),

@@ -14,9 +14,8 @@ from .base import Operator, coarsened
 from .dct import batches, blocks_of, each_batch
 from .sensing_patterns import pattern
 
-_NULL_RESPONSE = (  # a squared response to a flat block below this part of a row's energy is mere rounding
-    1e-6  # the squared response to a flat block, relative to a row's energy, that is mere rounding
-)
+# A squared response to a flat block below this part of a row's energy is mere rounding.
+_NULL_RESPONSE = 1e-6
 
 
 class Sensing(Operator):

@@ -31,10 +31,8 @@ class MeasurementReader:
         return placed(box[: len(self.domain)], self.domain)
 
     def _read(self, name: str, box: Box) -> Array:
-        array = self.entry.arrays[name]
-        return array.read((slice(self.plane, self.plane + 1), *self._blocks(box), slice(0, array.shape[-1])))[
-            0
-        ]
+        array, plane = self.entry.arrays[name], slice(self.plane, self.plane + 1)
+        return array.read((plane, *self._blocks(box), slice(0, array.shape[-1])))[0]
 
     def measurements(self, box: Box) -> Array:
         """The measurements, dequantised and whitened."""

@@ -29,9 +29,9 @@ class Reply(NamedTuple):
 
 @dataclass(frozen=True)
 class Command:
-    reply: Callable[
-        ..., Reply
-    ]  # takes the function's keywords, and prints nothing; it gives the name and the help
+    """`reply` takes the function's keywords, and prints nothing. It gives the command's name and its help."""
+
+    reply: Callable[..., Reply]
     arguments: type[Arguments]
     paths: tuple[str, ...]  # the positional arguments
     named_paths: bool = False  # whether those may also be given as flags
@@ -49,8 +49,10 @@ class Command:
 
     def call(self, given: Mapping[str, Any], **running: Any) -> Reply:
         """`running` holds keywords that say how to run, and replace any flags of their names."""
-        for name in given.keys() & self.unused:
-            raise InputError(f"--{name.replace('_', '-')} has no meaning for {self.name}. Leave it out.")
+        if refused := given.keys() & self.unused:
+            raise InputError(
+                f"--{refused.pop().replace('_', '-')} has no meaning for {self.name}. Leave it out."
+            )
         return self.reply(**keywords_of(self.flags, given) | running)
 
     def for_the_terminal(self) -> Callable[..., int]:

@@ -44,9 +44,8 @@ class CommandSchema:
             if not isinstance(value, bool):
                 raise InputError(f"{name} must be true or false, without quotes, but is {value!r}.")
             return value
-        if (
-            kind == float | str
-        ):  # several are given as a list, since the comma in a text may be a decimal mark
+        if kind == float | str:
+            # Several are given as a list, since the comma in a text may be a decimal mark.
             if isinstance(value, list):
                 return _text(name, value)
             kind = float

@@ -163,7 +163,6 @@ def _local_variance(context: StrengthContext, b: Array, root: Array) -> Array:
     for box in split(whole(b.shape), even_tile(b.shape, max(_BLOCK, 8**b.ndim))):
         variance[box] = (noise_level([(b[box], root[box] ** 2)]) or overall) ** 2
     if not isinstance(data.loss, Poisson) and (white := noise_level(data.patches)):
-        variance *= (
-            context.noise.scatter(context.plain.nonnegative) / white**2
-        )  # more than 1 for correlated noise
+        # The factor is more than 1 for correlated noise.
+        variance *= context.noise.scatter(context.plain.nonnegative) / white**2
     return np.maximum(variance, (_LEAST_NOISE * data.magnitude) ** 2)
