@@ -14,7 +14,8 @@ from .._tiles.piece import Piece
 class Grid:
     shape: Shape
     boundary: str = "unknown"  # what lies beyond the frame
-    target_fwhm: Any = None  # the width of a point in the result; by default one pixel
+    target_fwhm: Any = None  # the width of a point in the result's pixels; by default one
+    upsample: int = 1  # the result's pixels to one of the data's, along each axis; `shape` is the data's
 
     def forward_model(self, psf: PSF, piece: Piece | None = None) -> ForwardModel:
         """The map from the scene to the data, for a piece or else for the whole plane."""

@@ -3,17 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 from .._base.method import Footprint, Method, Reach
 from .._data.data_term import DataTerm
 from .._data.grid import Grid
 from .._estimate.choices import Choices
+from .._operators.upsampling import finer
+from .._psf import PSF
 from .._solvers.base import Solver
 from .._solvers.stopping import Limits, StoppingRule
-from .._tiles import Field, maximum
+from .._tiles import Field, Value, maximum
+from .noise import PixelNoise
 
 C = TypeVar("C", bound=Choices)
+
+Solution: TypeAlias = Any
+"""What a model's solver gives. A run only hands it back to the model. The defaults take it for the scene."""
 
 
 @dataclass(frozen=True)
@@ -52,12 +58,17 @@ class Fit(Generic[C]):
 class Model(Method, ABC, Generic[C]):
     """A run asks for its `cost`, has it `estimate` once for each plane, and then `build` and `finish` each piece.
 
-    It holds no pixels, and is pickled. Its fields are in the units of the data term.
+    It holds no pixels, and is pickled. Its fields are in the units of the data term. `build` takes the pixels from
+    `data.loss` alone, since a sample has others than its exposure.
     """
 
     choices: ClassVar[type[Choices]] = Choices  # the kind that `estimate` gives
     needs_totals = True  # whether it uses the data's means, which a sample may not give well enough
     heeds_saturation = False  # whether the level that a header states is masked unasked
+    upsamples = False  # whether `finish` gives pixels that are `grid.upsample` times finer than the data's
+    finds_sky = False  # whether it has a `sky`
+    knows_noise = False  # whether it has a `noise`; otherwise the run measures that
+    warns_of_poor_fit = False  # whether each fit is judged, and a poor one draws a warning
 
     def __init__(self, request: Request) -> None:
         self.request = request
@@ -74,16 +85,41 @@ class Model(Method, ABC, Generic[C]):
     def build(self, data: DataTerm, choices: C) -> Fit[C]:
         """Set up the problem of one piece."""
 
-    def finish(self, fit: Fit[C], x: Field) -> Field:
+    def finish(self, fit: Fit[C], x: Solution) -> Field:
         """The restored piece, from the solver's solution."""
         return fit.data.A.framed(x, fit.data.grid.target_fwhm)
 
-    def residual(self, fit: Fit[C], x: Field) -> Field:
-        """Model minus data, and zero at bad pixels."""
+    def residual(self, fit: Fit[C], x: Solution) -> Field:
+        """Model minus data, and zero at the pixels that were not fitted."""
         residual: Field = fit.problem.loss.residual(fit.problem.A @ x)
         return residual
 
+    def noise(self, fit: Fit[C], y: Field) -> PixelNoise:
+        """That of the data, given its model: `fit.data.loss.b` plus the residual."""
+        raise NotImplementedError
+
+    def sky(self, fit: Fit[C]) -> Value:
+        """The level that it found under the data, as it is there. `fit.data.loss.b` is the light above that."""
+        return 0.0
+
+    def psf(self, given: PSF, choices: C) -> PSF:
+        """The one that a whole plane is fitted with."""
+        return given
+
+    def saturated(self, fit: Fit[C]) -> Value:
+        """1 at the pixels whose values it has replaced by a guess."""
+        return 0.0
+
+    def outliers(self, fit: Fit[C], x: Solution) -> Field | None:
+        """1 at the pixels that it left out as cosmic rays or the like. None if it looked for none."""
+        return None
+
     def on_level(self, fit: Fit[C], scene: Field, level: Field | float) -> Field:
-        """A scene on the level that the model found under the data, which may be negative unless zero is known."""
+        """A scene on the level that the model found under the data, which may be negative unless zero is known.
+
+        The scene is on the result's pixels, and the level on the data's.
+        """
+        factor = fit.data.grid.upsample
+        level = finer(level, factor) if isinstance(level, Field) else level / factor ** len(scene.shape)
         image = scene + level / float(fit.data.A.stamp.sum())
         return maximum(image, 0) if self.request.clips or fit.data.exposure.has_zero_point else image

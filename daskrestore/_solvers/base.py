@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 from .._base.method import Method
-from .._tiles import Field
 from .state import Progress, State
 
 S = TypeVar("S", bound=State)
@@ -48,7 +47,8 @@ class Solver(Method, ABC, Generic[S]):
         """`step`, with as little waiting as the method allows."""
         return PendingStep(self.step(state))
 
-    def solution(self, state: S) -> Field:
+    def solution(self, state: S) -> Any:
+        """A field, unless the solver is a model's own, and the model makes the image of something else."""
         return state.x
 
     def has_settled(self, state: S, history: Sequence[Progress]) -> bool:

@@ -47,7 +47,7 @@ class RunState:
         state, self.state = self.state, None
         return state
 
-    def solution(self) -> Field:
+    def solution(self) -> Any:
         return self.solver.solution(self.state) if self.result is None else self.result
 
     def figures(self, state: State) -> dict[str, Any]:

@@ -19,7 +19,8 @@ from ..._objectives.problem import Problem
 from ..._operators.forward_model import ForwardModel
 from ..._psf import PSF
 from ..._tiles import Field, Value, full
-from ..base import Fit, Model, ModelCost, Request
+from ..base import Fit, Model, ModelCost, Request, Solution
+from ..noise import PixelNoise
 from .atoms import Atoms
 from .pyramid import Pyramid
 from .saturation import REACH, repaired
@@ -52,7 +53,7 @@ class SkyModel(Model[SkyChoices]):
     """
 
     choices = SkyChoices
-    local = heeds_saturation = True
+    local = heeds_saturation = finds_sky = knows_noise = True
     needs_totals = False
 
     def __init__(self, request: Request, levels: int = _LEVELS, points: bool | None = None) -> None:
@@ -86,11 +87,22 @@ class SkyModel(Model[SkyChoices]):
         fitted = replace(data, loss=loss, loss_unit=1.0)  # the loss is half of chi-squared
         return Fit(fitted, choices, problem, ScaledFista(problem), chosen)
 
-    def finish(self, fit: Fit[SkyChoices], x: Field) -> Field:
+    def finish(self, fit: Fit[SkyChoices], x: Solution) -> Field:
         A, target = fit.data.A, fit.data.grid.target_fwhm
         if target is not None:
             target = narrowed_target(target, sharing_variance(A.stamp, target))
-        return self.on_level(fit, A.framed(x, target), fit.choices.statistics.sky(fit.data))
+        return self.on_level(fit, A.framed(x, target), self.sky(fit))
+
+    def noise(self, fit: Fit[SkyChoices], y: Field) -> PixelNoise:
+        loss = _squares(fit)
+        weight = loss.noise_weight(fit.data.A, y) * (1 - loss.guessed)
+        return PixelNoise(weight, loss.photon, fit.choices.statistics.noise_by_scale)
+
+    def sky(self, fit: Fit[SkyChoices]) -> Field:
+        return fit.choices.statistics.sky(fit.data)
+
+    def saturated(self, fit: Fit[SkyChoices]) -> Value:
+        return _squares(fit).guessed
 
     def _pyramid(self, A: ForwardModel) -> Pyramid:
         return Pyramid(A.shape_in, self.levels, A.shape_out)
@@ -114,6 +126,11 @@ class SkyModel(Model[SkyChoices]):
             sharing=sharing,
             deepest=_DEEPEST / typical / float(A.stamp.sum()),
         )
+
+
+def _squares(fit: Fit[SkyChoices]) -> WeightedSquares:
+    assert isinstance(fit.data.loss, WeightedSquares)
+    return fit.data.loss
 
 
 def _loss(data: DataTerm, statistics: SkyStatistics, A: ForwardModel) -> WeightedSquares:

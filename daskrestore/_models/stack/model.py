@@ -18,6 +18,7 @@ from ..._operators.forward_model import effective_width
 from ..._psf import PSF
 from ..._tiles import Field, full
 from ..base import Fit, Model, ModelCost
+from ..noise import PixelNoise
 from .curvature import Curvature, QuasiLikelihood
 from .solver import PenalisedRl
 
@@ -38,7 +39,7 @@ class StackModel(Model[StackChoices]):
     """`strength` is in units of the noise, so one value suits any exposure."""
 
     choices = StackChoices
-    local = True
+    local = knows_noise = True
     needs_totals = False
 
     def cost(self, grid: Grid, psf: PSF) -> ModelCost:
@@ -67,3 +68,7 @@ class StackModel(Model[StackChoices]):
 
     def finish(self, fit: Fit[StackChoices], x: Field) -> Field:
         return self.on_level(fit, super().finish(fit, x), fit.choices.camera.pedestal / fit.data.unit)
+
+    def noise(self, fit: Fit[StackChoices], y: Field) -> PixelNoise:
+        loss = fit.problem.loss
+        return PixelNoise(loss.weight_under(y), loss.photon)
