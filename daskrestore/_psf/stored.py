@@ -188,6 +188,11 @@ def _chip(header: Any) -> Any:
     return _NIRCAM.index(detector) + 1 if detector in _NIRCAM else detector
 
 
+def _columns(header: Any) -> list[str]:
+    """The names of a table's columns, whose case does not count (FITS Standard 4.0, section 7.3.2)."""
+    return [str(name).strip().upper() for name in header["TTYPE*"].values()]
+
+
 def _psfex(
     path: str, part: str | None, shape: Shape | None, science: Any, chips: Chips | None
 ) -> Stored | None:
@@ -197,20 +202,23 @@ def _psfex(
     from .._io.metadata.fits_header import lenient
 
     with lenient(), store.open_file(path) as file, fits.open(file) as hdus:
-        tables = {str(k): hdu for k, hdu in enumerate(hdus) if "PSF_MASK" in hdu.header["TTYPE*"].values()}
+        tables = {str(k): hdu for k, hdu in enumerate(hdus) if "PSF_MASK" in _columns(hdu.header)}
         if not tables:
             return None
-        if part in (None, "PSF_DATA") and chips and len(chips.parts) == len(tables):
+        is_open = part is None or part.strip().upper() == "PSF_DATA"  # the name of all of PSFEx's tables
+        if is_open and chips and len(chips.parts) == len(tables):
             part = list(tables)[chips.at]
-        if part not in tables and (len(tables) > 1 or part not in (None, "PSF_DATA")):
+        if part not in tables and (len(tables) > 1 or not is_open):
             raise InputError(f"Its models are in HDU {', '.join(tables)}. Select one, as in '{path}[1]'.")
         hdu = tables.get(part or "") or next(iter(tables.values()))
         limits.check_decoded(hdu.size, "Give another PSF")
-        header = hdu.header
+        header, basis = hdu.header, np.array(hdu.data["PSF_MASK"][0], np.float64)
+    sides = basis.shape[-2:]  # as the column's TDIM gives them
+    if basis.ndim < 2 or "PSFAXIS1" in header:
         sides = (int(_positive(header, "PSFAXIS2")), int(_positive(header, "PSFAXIS1")))
-        basis = np.array(hdu.data["PSF_MASK"][0], np.float64).reshape(-1, *sides)
+    basis = basis.reshape(-1, *sides)
 
-    variables = range(1, header.get("POLNAXIS", 0) + 1)
+    variables = range(1, header.get("POLNAXIS", len(header["POLNAME*"])) + 1)
     powers: list[tuple[int, ...]] = [()]
     groups = [header[f"POLGRP{i}"] for i in variables]
     for group in groups:  # the first variable's power runs fastest; each group has a degree of its own
@@ -228,14 +236,16 @@ def _psfex(
     positions = {
         i: "YX".index(name[0])
         for i in variables
-        if re.fullmatch(r"[XY]\w*_IMAGE\w*", name := str(header[f"POLNAME{i}"]).strip())
+        if re.fullmatch(r"[XY]\w*_IMAGE\w*", name := str(header[f"POLNAME{i}"]).strip().upper())
     }
     if not positions:
         return stored
     field = list(shape[-2:]) if shape else [2, 2]
     for i, axis in positions.items():
         field[axis] = round(max(2 * header[f"POLZERO{i}"], header[f"POLZERO{i}"] + header[f"POLSCAL{i}"] / 2))
-    origin = _origin([*field], shape, science)
+    # A model whose range starts far before the first pixel has been shifted to a cutout already.
+    starts = (header[f"POLZERO{i}"] / _positive(header, f"POLSCAL{i}") - 0.5 for i in positions)
+    origin = [0.0, 0.0] if min(starts) < -_SAME_FIELD else _origin([*field], shape, science)
 
     def stamps_at(places: list[tuple[float, float]]) -> Stamp:
         u = np.zeros((len(places), len(variables)))

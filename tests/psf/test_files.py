@@ -119,6 +119,31 @@ def test_psfex_is_a_polynomial_in_one_based_pixels(tmp_path):
         used(np.zeros((30, 30)), path)
 
 
+def test_psfex_as_other_tools_rewrite_it(tmp_path):
+    """With names in lower case, and without the cards that repeat what others say."""
+    with fits.open(path := write_psfex(tmp_path / "chip.psf")) as hdus:
+        hdus[1].columns.change_name("PSF_MASK", "psf_mask")
+        hdus[1].header.update(EXTNAME="psf_data", POLNAME1="x_image", POLNAME2="y_image")
+        for key in ("PSFAXIS1", "PSFAXIS2", "POLNAXIS"):
+            del hdus[1].header[key]
+        hdus.writeto(other := tmp_path / "other.psf")
+    assert PSF.read(other) == PSF.read(f"{other}[psf_data]") == PSF.read(path)
+
+
+def test_psfex_that_is_shifted_to_a_cutout_is_not_shifted_again(tmp_path):
+    whole = PSF.read(path := write_psfex(tmp_path / "chip.psf"))
+    fits.setval(path, "POLZERO1", value=100.5 - 120, ext=1)
+    cutout = fits.PrimaryHDU(np.ones((40, 40)), fits.Header({"LTV1": -120, "LTV2": 0}))
+    assert miss(used(cutout, path).at(20, 10), whole.at(20, 130)) < 1e-3
+
+
+def test_the_psfex_files_of_the_legacy_surveys(data):
+    for path in (data / "exposures").glob("*/*.psf"):
+        stamp = PSF.read(path, shape=(100, 100)).at(50, 50)
+        assert stamp.shape == (63, 63)
+        assert 0.015 < stamp.max() < 0.06
+
+
 def test_psfex_of_several_chips_needs_a_selector(tmp_path):
     tables = [psfex_table(bell((15, 15), s)[None], 1) for s in (1, 2)]
     fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(path := tmp_path / "chips.psf")

@@ -251,7 +251,7 @@ def _wcs_tables(file: IO[bytes], hdus: list[_Hdu], header: fits.Header) -> dict[
 
 def _stored_record(file: IO[bytes], hdus: list[_Hdu]) -> dict[str, Any] | None:
     """The record in a file of ours. It is absent if another tool kept only the header and the pixels."""
-    if (table := next((hdu for hdu in hdus if hdu.name == _RECORD), None)) is None:
+    if (table := next((hdu for hdu in hdus if hdu.name.upper() == _RECORD), None)) is None:
         return None
     file.seek(table.offset)
     text = file.read(min(table.length, limits.decode_limit()))
@@ -360,7 +360,7 @@ def write_like(file: IO[bytes], original: IO[bytes], results: Mapping[int, Image
             if hdu.index in results:
                 identity = {key: hdu.header[key] for key in ("EXTNAME", "EXTVER") if key in hdu.header}
                 _write_image(stream, results[hdu.index], identity, extension=hdu.index > 0)
-            elif hdu.name != _RECORD:
+            elif hdu.name.upper() != _RECORD:
                 stream.write(hdu.text)
                 source.seek(hdu.offset)
                 for start in range(0, hdu.length, SLAB_BYTES):

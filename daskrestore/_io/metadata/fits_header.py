@@ -196,6 +196,6 @@ def shifted_tables(tables: str, axis: int, start: float) -> dict[str, str]:
     data = fits.PrimaryHDU().header.tostring().encode() + base64.b64decode(tables)
     with fits.open(io.BytesIO(data)) as hdus:
         for hdu in hdus[1:]:
-            if hdu.name in ("WCSDVARR", "D2IMARR"):
+            if hdu.name.upper() in ("WCSDVARR", "D2IMARR"):
                 hdu.header[f"CRVAL{axis}"] = hdu.header.get(f"CRVAL{axis}", 0.0) - start
         return tables_attribute(hdus[1:])

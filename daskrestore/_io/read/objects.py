@@ -126,7 +126,7 @@ def _from_hdus(hdus: Any, hdu: Part) -> Image:
         own, primary = (fits_header.parse(hdus[at].header.tostring().encode()) for at in (index, 0))
         attrs = fits_header.attributes(own, None if hdus[0].shape else primary)
         needed = fits_header.table_names(own)
-        attrs |= fits_header.tables_attribute([each for each in hdus[1:] if each.name in needed])
+        attrs |= fits_header.tables_attribute([each for each in hdus[1:] if each.name.upper() in needed])
     chips, own_parts = extensions.chips(held, index, part), extensions.companions(held, index)
     companions = {name: _from_astropy(hdus[find(each)], each) for name, each in own_parts.items()}
     return unnamed(ArraySource(array), attrs=attrs, given=array, chips=chips, companions=companions)
