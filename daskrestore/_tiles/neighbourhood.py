@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+from .._base.boundary import Mode
 from .._base.boxes import Box, extent, grow, split, within
 from .._io.source import Array
 from . import memory, threads
@@ -13,9 +14,9 @@ from .window import Window
 _BLOCK = 1 << 17  # pixels
 
 
-def locally(function: Callable[..., Array], reach: int, *fields: Field) -> Field:
-    """`function(*arrays)` of the reflected fields, where a pixel's result depends only on those within reach."""
-    windows = (halo(field, [reach] * len(field.shape), mode="reflect") for field in fields)
+def locally(function: Callable[..., Array], reach: int, *fields: Field, mode: Mode = "reflect") -> Field:
+    """`function(*arrays)` of the extended fields, where a pixel's result depends only on those within reach."""
+    windows = (halo(field, [reach] * len(field.shape), mode=mode) for field in fields)
     return map_tiles(partial(_by_blocks, function, reach), *windows)
 
 
