@@ -25,7 +25,7 @@ _FORMS = {  # how each model is written, and an example
     "moffat": ("moffat:FWHM,BETA", "moffat:3.2,2.5"),
     "disk": ("disk:RADIUS", "disk:4"),
     "motion": ("motion:LENGTH,ANGLE", "motion:15,30"),
-    "stars": ("stars, stars:DEGREE", "stars:2"),
+    "stars": ("stars, stars:DEGREE,size=PIXELS", "stars:2,size=81"),
     "beads": ("beads:FILE", "beads:beads.ome.tif"),
     **{kind: (f"{kind}:NAME=VALUE,...", f"{kind}:na=1.4,voxel_size=0.2x0.08x0.08") for kind in KINDS},
 }
@@ -75,13 +75,12 @@ def as_psf(
     if model.name == "stars":
         if image is None:
             raise InputError("psf='stars' needs an image to measure. Use PSF.from_stars(image).")
-        (degree,) = _numbers(model, (1,)) if model.text else (0.0,)
-        whole: Any = int(degree) if degree.is_integer() else degree
-        return PSF.from_stars(image, whole, mask=mask, saturation=saturation)
+        return PSF.from_stars(image, mask=mask, saturation=saturation, **_star_settings(model))
     if model.name == "beads":
         return on_pixels(PSF.from_beads(bead_file(model)), pixel)
     if model.name in KINDS:
-        return PSF.microscope(model.name, image, channel=channel, **_settings(model))
+        keywords = set(inspect.signature(PSF.microscope).parameters) - {"kind", "image", "channel"}
+        return PSF.microscope(model.name, image, channel=channel, **_settings(model, keywords))
     return _profile(model, ndim)
 
 
@@ -153,19 +152,26 @@ def _numbers(model: Named, counts: Sequence[int]) -> list[float]:
     return numbers
 
 
-def _settings(model: Named) -> dict[str, Any]:
-    """The keywords of `PSF.microscope`, from "na=1.4,voxel_size=0.2x0.08x0.08"."""
+def _settings(model: Named, keywords: set[str], first: str | None = None) -> dict[str, Any]:
+    """Some of the `keywords`, from "na=1.4,voxel_size=0.2x0.08x0.08". The `first` may go without its name."""
     settings = {}
-    for pair in filter(None, model.text.lower().split(",")):
+    for place, pair in enumerate(filter(None, model.text.lower().split(","))):
         try:
-            name, value = pair.split("=")
+            name, value = (first, pair) if first and not place and "=" not in pair else pair.split("=")
             numbers = [float(word) for word in value.split("x")]
         except ValueError:
             raise _unreadable(model) from None
-        settings[name.strip().replace("-", "_")] = numbers if numbers[1:] else numbers[0]
-    keywords = set(inspect.signature(PSF.microscope).parameters) - {"kind", "image", "channel"}
+        if (name := name.strip().replace("-", "_")) == first and name in settings:
+            raise InputError(f"The PSF {':'.join(model)!r} gives {name} twice. Leave one out.")
+        settings[name] = numbers if numbers[1:] else numbers[0]
     known_keywords(f"The {model.name} PSF", settings, keywords)
     return settings
+
+
+def _star_settings(model: Named) -> dict[str, Any]:
+    """Whole numbers become integers, and `PSF.from_stars` refuses any others."""
+    settings = _settings(model, {"degree", "size"}, first="degree")
+    return {name: int(n) if isinstance(n, float) and n.is_integer() else n for name, n in settings.items()}
 
 
 def _unreadable(model: Named) -> InputError:

@@ -116,6 +116,33 @@ def test_a_degree_needs_stars_for_its_terms():
             as_psf(spec, image=image)
 
 
+@pytest.mark.slow
+def test_the_name_takes_a_degree_and_a_size():
+    image = field(rng := np.random.default_rng(0))[1] + rng.normal(200, 10, SHAPE)
+    assert as_psf("stars:size=21", image=image) == PSF.from_stars(image, size=21)
+    varying = as_psf("stars:1,size=15", image=image)
+    assert varying.shape == (15, 15)
+    assert varying.cells
+    assert as_psf("stars: size=15, degree=1", image=image) == varying
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("size=20", "must be odd"),
+        ("size=2.5", "size"),
+        ("size=21x21", "size"),
+        ("size=", "as in stars:2,size=81"),
+        ("2,81", "as in stars:2,size=81"),
+        ("sise=21", "Did you mean 'size'"),
+        ("1,degree=2", "gives degree twice"),
+    ],
+)
+def test_a_faulty_size_is_refused(text, cause):
+    with pytest.raises(InputError, match=cause):
+        as_psf(f"stars:{text}", image=np.zeros(SHAPE))
+
+
 @pytest.mark.parametrize("kind", ["padding", "inverse_variance", "sigma"])
 def test_stars_are_found_where_a_mosaic_has_data(kind):
     rng = np.random.default_rng(7)
