@@ -18,7 +18,7 @@ from .._psf.digest import digest_like
 from .._psf.microscope import KINDS
 from .._psf.models import Stamp
 from .._psf.pedestal import check_floor
-from .._psf.planes import Axes, aligned, blurred_axes, by_plane, check_blurred, named_axes
+from .._psf.planes import Axes, aligned, as_planes, blurred_axes, by_plane, check_blurred, named_axes
 from .._psf.spec import bead_file, means_stars, named, stored_psf
 from .._psf.stored import Stored
 from .observation import Observation
@@ -126,9 +126,10 @@ def _for_each_plane(image: Image, given: Any) -> tuple[Image, list[Any], tuple[i
         if model.name == "beads":
             return image, _beads_by_channel(bead_file(model), channels), None
         return image, [given] * (channels if model.name in KINDS else 1), None
-    if isinstance(given, Stored) and any(axis.kind != "space" for axis in given.axes):
-        stamps, along = by_plane(given, axes_of(image), image.shape)
-        return image, stamps, along
+    if isinstance(given, Stored):
+        given = as_planes(given, about := axes_of(image), image.shape, image.channel_axis)
+        if any(axis.kind != "space" for axis in given.axes):
+            return image, *by_plane(given, about, image.shape)
     shape = given.shape if isinstance(given, PSF) else getattr(given.array, "shape", ())
     counts = _channel_counts(image)
     if len(shape) == image.ndim == 3 and counts:

@@ -36,7 +36,8 @@ _FITS_TYPES = {  # the FITS Standard 4.0, sections 8.4, 8.5 and 9.5
     "wavelength": r"FREQ|ENER|WAV[EN]|AWAV|VRAD|VOPT|ZOPT|VELO|FELO|BETA|LAMBDA",
     "channel": r"STOKES",
 }
-_CELESTIAL = r"RA--|DEC-|.L(ON|AT)|..L[NT]-"
+_CELESTIAL = r"RA--|DEC-|.L(ON|AT)|..L[NT]-"  # the same, section 8.3
+_CELESTIAL_NAMES = r"ra|dec|right_ascension|declination|[ge]l(on|at)"
 # Header cards that give a pixel's size in arcseconds.
 _SCALE_CARDS = ("PIXELSCL", "PIXSCALE", "PIXSCAL{}", "PXSCAL{}", "SECPIX", "SECPIX{}")
 
@@ -60,9 +61,10 @@ class Axis:
     """One axis. Those of a bare array are space, and nothing more is known of them."""
 
     name: str | None = None
-    kind: str = "space"  # or a key of _NAMES
+    kind: str = "space"  # or a key of _NAMES, or "non-celestial" for any other beside two celestial ones
     pixel: Length | None = None
     labels: Any = None  # its coordinate's values
+    celestial: bool = False  # whether it is a longitude or a latitude on the sky
 
     @property
     def direction(self) -> int:
@@ -97,7 +99,15 @@ def axes_of(image: Image) -> tuple[Axis, ...]:
             steps = np.diff(labels.astype(float))
             if not pixel and np.allclose(steps, steps[0], 1e-3, 0):
                 pixel = length(float(steps.mean()), coordinate.attrs.get("units"))
-        axes.append(Axis(dim if named else None, kind, pixel if kind == "space" else None, labels))
+        celestial = _is_celestial(dim, _type(header or image.attrs, number))
+        axes.append(Axis(dim if named else None, kind, pixel if kind == "space" else None, labels, celestial))
+    if sum(axis.celestial for axis in axes) == 2:  # no telescope blurs along the line of sight
+        axes = [
+            Axis(axis.name, "non-celestial", None, axis.labels)
+            if axis.kind == "space" and not axis.celestial
+            else axis
+            for axis in axes
+        ]
     # Uncalibrated files give every pixel the size 1.
     if all(axis.pixel in (None, (1, MICRONS), (1, "")) for axis in axes):
         return tuple(replace(axis, pixel=None) for axis in axes)
@@ -119,6 +129,12 @@ def in_space(axes: Sequence[Axis], among: Sequence[int], count: int) -> tuple[in
 def _type(header: Any, number: int) -> str:
     unstated = "WAVE" if number == 3 and "NWAVES" in header else ""  # STPSF's cubes have no WCS
     return str(header.get(f"CTYPE{number}", unstated)).strip().upper()
+
+
+def _is_celestial(dim: str, ctype: str) -> bool:
+    """By its CTYPE, or by a name, which some write there too."""
+    names = (dim.lower(), ctype.lower())
+    return bool(re.match(_CELESTIAL, ctype)) or any(re.fullmatch(_CELESTIAL_NAMES, name) for name in names)
 
 
 def _fits_pixel(header: Any, number: int) -> Length | None:

@@ -50,6 +50,33 @@ def check_blurred(axes: Axes, shape: Shape, blurred: tuple[int, ...], sides: Sha
             )
 
 
+def as_planes(stored: Stored, axes: Axes, shape: Shape, channel: int | None) -> Stored:
+    """A cube of stamps that does not name its axes, with the image's names if it has a stamp for each plane.
+
+    That needs an image with only two axes of space. Unless those are on the sky, a cube with a focus stays a
+    volume, since the depth of a stack is often mislabelled as time.
+    """
+    sides = tuple(getattr(stored.array, "shape", ()))
+    space = [a for a, axis in enumerate(axes) if axis.kind == "space"]
+    if len(space) != 2 or len(sides) < 3 or stored.nodes or any(axis.kind != "space" for axis in stored.axes):
+        return stored
+    if not axes[space[0]].celestial and _has_focus(stored.array):
+        return stored
+    layouts = [list(range(len(sides) - 2))]  # the planes come first, or lie as in the image
+    if len(sides) == len(axes):
+        layouts.insert(0, [a for a in range(len(axes)) if a not in space])
+    for layout in layouts:
+        own = list(stored.axes or [Axis()] * len(sides))
+        free = [b for b in range(len(axes)) if b not in (*space, channel)]
+        for a in layout:
+            if fitting := [b for b in free if shape[b] == sides[a]]:
+                own[a] = Axis(axes[fitting[0]].name, axes[fitting[0]].kind)
+                free.remove(fitting[0])
+        if all(own[a].kind != "space" for a in layout):
+            return replace(stored, axes=tuple(own))
+    return stored
+
+
 def by_plane(stored: Stored, axes: Axes, shape: Shape) -> tuple[list[Stored], tuple[int, ...]]:
     """The stamps along a PSF's axes of time, wavelength and channels, and the image's axes that these follow."""
     for a in reversed(range(len(stored.axes))):
@@ -108,7 +135,8 @@ def _order(mine: Axis, count: int, theirs: Axis, length: int) -> list[int] | Non
             return [listed.index(label) for label in wanted]
         if set(wanted) & set(listed):
             return None
-    if theirs.kind not in ("space", mine.kind) and "time" in (mine.kind, theirs.kind):
+    kinds = {mine.kind, theirs.kind}
+    if "time" in kinds and kinds & {"wavelength", "channel"}:
         return None
     if theirs.kind == "channel" and (count, length) == (3, 4):
         return [0, 1, 2, 0]  # the alpha channel has no PSF of its own

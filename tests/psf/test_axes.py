@@ -161,3 +161,40 @@ def test_real_wings_boxes_and_haze_are_no_pedestal(data):
     models = [np.ones((11, 11)), bell((11, 11), 9), PSF.moffat(3, 1.1), PSF.disk(9), PSF.motion(15, 0)]
     for psf in [*(f"{data}/{name}" for name in files), *models]:
         assert len(optics(np.zeros((5, 8, 8)), psf).psfs) == 1
+
+
+CELESTIAL = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
+BANDS = np.array([bell((9, 9), s) for s in (1.5, 0.8, 1.4)])  # sharpest in the middle, as a volume's is
+
+
+@pytest.mark.parametrize(
+    ("image", "stamps", "along"),
+    [
+        (fits.ImageHDU(np.zeros((3, 8, 8)), fits.Header(CELESTIAL)), BANDS, (0,)),
+        (fits.ImageHDU(np.zeros((3, 8, 8)), fits.Header(CELESTIAL | {"CTYPE3": "STOKES"})), BANDS, (0,)),
+        (fits.ImageHDU(np.zeros((1, 3, 8, 8)), fits.Header(CELESTIAL | {"CTYPE3": "FREQ"})), BANDS, (1,)),
+        (fits.ImageHDU(np.zeros((1, 3, 8, 8)), fits.Header(CELESTIAL)), BANDS[None], (1,)),
+        (fits.ImageHDU(np.zeros((3, 8, 8)), fits.Header({"CTYPE3": "WAVE"})), STAMPS, (0,)),
+        (labelled(np.zeros((3, 8, 8)), "time y x"), STAMPS, (0,)),
+        (labelled(np.zeros((8, 8, 3)), "dec ra z"), BANDS, (2,)),
+        (labelled(np.zeros((8, 8, 3)), "dec ra z"), np.moveaxis(BANDS, 0, 2), (2,)),
+    ],
+)
+def test_a_cube_of_stamps_that_names_no_axis_has_one_for_each_band(image, stamps, along):
+    found = optics(image, stamps)
+    assert (len(found.axes), found.along) == (2, along)
+    expected = STAMPS if stamps is STAMPS else BANDS
+    assert all(miss(psf, stamp) < 1e-12 for psf, stamp in zip(found.psfs, expected, strict=True))
+
+
+def test_a_cube_of_stamps_with_the_celestial_cards_of_its_image_follows_an_axis_of_any_kind():
+    image = fits.ImageHDU(np.zeros((3, 8, 8)), fits.Header(CELESTIAL | {"CTYPE3": "TIME"}))
+    assert optics(image, fits.ImageHDU(BANDS, fits.Header(CELESTIAL))).along == (0,)
+
+
+def test_a_volume_stays_one_unless_it_lies_on_the_sky():
+    assert optics(np.zeros((3, 8, 8)), BANDS).axes == (0, 1, 2)
+    with pytest.warns(RestoreWarning, match="time axis"):
+        assert optics(labelled(np.zeros((3, 8, 8)), "t y x"), BANDS).axes == (0, 1, 2)
+    with pytest.warns(RestoreWarning, match="non-celestial axis"):
+        optics(fits.ImageHDU(np.zeros((5, 8, 8)), fits.Header(CELESTIAL)), BANDS)
