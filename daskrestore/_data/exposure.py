@@ -23,6 +23,7 @@ from .._tiles import (
     where,
 )
 from .._tiles.piece import Piece
+from .wcs import LazyWCS
 
 Level = Source | float
 """A map, or one number for all pixels."""
@@ -65,6 +66,8 @@ class Exposure:
     saturation: float | None = None  # pixels from this level up are bad
     header_saturation: float | None = None  # the level that the header states, which by itself masks nothing
     padding: float | None = None  # pixels of exactly this value are bad, and keep it in the result
+    celestial: bool = False  # whether the input says that the plane is a picture of the sky
+    wcs: LazyWCS | None = None  # where on the sky it lies, if a FITS header says
 
     @property
     def shape(self) -> Shape:

@@ -9,8 +9,10 @@ from .._base.errors import warn
 from .._base.method import Footprint
 from .._io.image import Image
 from .._io.source import Index, plane, plane_indices
+from .._psf.axes import axes_of
 from .exposure import Exposure
 from .keywords import ERROR_POWERS, channel_axis, index_into, read_keywords
+from .wcs import LazyWCS
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,16 @@ class Observation:
         card = self.image.header.get("SATURATE")
         return float(card) if isinstance(card, int | float) and card > 0 else None
 
+    @cached_property
+    def celestial(self) -> bool:
+        """Whether each plane is a picture of the sky, by the types or the names of its axes."""
+        about = axes_of(self.image)
+        return len(self.axes) == 2 and all(about[axis].celestial for axis in self.axes)
+
+    @cached_property
+    def wcs(self) -> LazyWCS | None:
+        return LazyWCS.of(self.image, self.axes) if self.celestial else None
+
     def with_header_saturation(self) -> "Observation":
         """The same, but with the header's level of saturation if none was given."""
         level = self.header_saturation
@@ -109,6 +121,8 @@ class Observation:
             saturation=given.get("saturation"),
             header_saturation=self.header_saturation,
             padding=given.get("padding_value", 0.0) if given.get("padding") else None,
+            celestial=self.celestial,
+            wcs=self.wcs,
         )
 
     @property

@@ -1,0 +1,43 @@
+"""Where on the sky a plane lies, kept as text until it is asked for."""
+
+import base64
+import io
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from .._base.errors import InputError
+from .._io.image import Image
+
+
+@dataclass(frozen=True)
+class LazyWCS:
+    """The celestial WCS of a FITS header. It can be pickled, and astropy parses it only on first use."""
+
+    header: str
+    tables: str  # the HDUs of its distortions, in base64
+    axes: tuple[int, ...]  # FITS's numbers for the plane's columns and rows
+
+    @classmethod
+    def of(cls, image: Image, axes: tuple[int, ...]) -> "LazyWCS | None":
+        """That of the planes along two celestial axes, if the image's header describes those."""
+        numbers, header = tuple(image.ndim - axis for axis in reversed(axes)), image.header
+        if not all(f"CTYPE{number}" in header for number in numbers):
+            return None
+        return cls(image.attrs["fits_header"], image.attrs.get("fits_wcs_tables", ""), numbers)
+
+    @cached_property
+    def parsed(self) -> Any:
+        """An `astropy.wcs.WCS` of two axes, with its distortions, whose x is the plane's column."""
+        from astropy.io import fits
+        from astropy.wcs import WCS
+
+        from .._io.metadata.fits_header import lenient
+
+        file = io.BytesIO(fits.PrimaryHDU().header.tostring().encode() + base64.b64decode(self.tables))
+        with lenient(), fits.open(file, lazy_load_hdus=False) as hdus:
+            try:
+                return WCS(fits.Header.fromstring(self.header), hdus, naxis=list(self.axes))
+            except (ValueError, KeyError, MemoryError) as error:  # wcslib reports some faults as the last
+                cause = " ".join(str(error).split())
+                raise InputError(f"The image's WCS cannot be used: {cause} Correct its header.") from error
