@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from .._base.boundary import BOUNDARIES
 from .._base.boxes import Shape
 from .._base.declare import PAIRS, PER_CHANNEL, PYTHON_ONLY, TEXT, Arguments, Declared
+from .._base.errors import InputError
 from .._base.options import auto_or_number, choice, integer, number
 from .._io.metadata.parts import Part
 from .._run.options import FormatOptions, OutputOptions, Path, PlaceOptions, RunOptions
@@ -26,11 +27,27 @@ from .catalogue import (
 Counter = Callable[[int, int], Any] | None
 
 _BRIGHTEST = 1e12  # so that simulated counts stay within what the Poisson sampler takes
+EXTRAS = ("residual", "sky", "flags", "significance", "psf")
+
+_MOST_SAMPLES, _FINEST = 100_000, 16
 _LASSO = (*LASSO, "interior")
 
 _strength = partial(auto_or_number, least=0)
 _counts = partial(number, least=0, most=_BRIGHTEST)
 _side = partial(integer, least=16, most=8192)
+
+
+def _extras(name: str, value: Any) -> tuple[str, ...]:
+    """From a name or several, each of which may list more between commas. They come back in a fixed order."""
+    listed = value if isinstance(value, list | tuple | set | frozenset) else [] if value is None else [value]
+    words: list[Any] = []
+    for each in listed:
+        words += each.replace(",", " ").split() if isinstance(each, str) else [each]
+    for word in words:
+        if isinstance(word, str) and word in ("samples", "error"):
+            raise InputError(f"The extra {word!r} comes with samples. Give their number, as in samples=20.")
+        choice("extra", word, EXTRAS)
+    return tuple(each for each in EXTRAS if each in words)
 
 
 def _described(methods: Mapping[str, Listing]) -> list[str]:
@@ -105,7 +122,7 @@ class DeconvolveArguments(RestoreOptions):
     loss: Annotated[str | None, Declared(listed=LOSSES)] = None
     """{}. By default poisson if gain is given or the method needs it."""
     strength: Annotated[Any, Declared(_strength)] = "auto"
-    """Multiplies the prior. For multiscale it is a threshold in sigmas."""
+    """Multiplies the prior, also one that is chosen from the image. For multiscale it is a threshold in sigmas."""
     nonnegative: bool | None = None
     """By default on wherever the method can honour it."""
     background: Any = 0.0
@@ -118,6 +135,16 @@ class DeconvolveArguments(RestoreOptions):
     """Restore to a Gaussian of this width in pixels, instead of to points."""
     add_residual: bool = False
     """Add data minus model: the noise, and the flux too faint to model."""
+    extras: Annotated[str | Sequence[str], Declared(_extras, flag=list[str], listed=EXTRAS)] = ()
+    """More arrays, in Result.extras and beside the image in a .zarr or .fits output: any of {}."""
+    samples: Annotated[int, Declared(partial(integer, most=_MOST_SAMPLES))] = 0
+    """Restore the fitted model so many more times under fresh noise. That gives the extras samples, over which the
+    scatter of any figure is its error, and error, which is that of each pixel."""
+    seed: Annotated[int, Declared(integer)] = 0
+    """Draws the samples' noise."""
+    upsample: Annotated[int, Declared(partial(integer, least=1, most=_FINEST))] = 1
+    """Restore a sky onto pixels so many times finer. Flux is kept, the WCS follows, and target_fwhm is in the new
+    pixels."""
     center: Any = None
     """The PSF's centre, as ROW,COLUMN from 0."""
     oversampling: Any = 1

@@ -1,25 +1,30 @@
 """`hdu="all"`: restore each science extension of a FITS file, and keep the file's layout."""
 
 import io
+import re
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
 from .._base.boxes import whole
 from .._base.errors import InputError
 from .._io import formats, store, workspace
-from .._io.image import Image, jsonable, package
+from .._io.image import Image, jsonable, package, without
 from .._io.read.inputs import read_image, split_selector
 from .._run.options import RunOptions
 from .._run.planner import Plan
+from .._run.products import Products
 from .._run.result import Result
+from .._run.summary import total_counts
 from .._solvers.state import Stop
 from .._tiles.transfer import checksum
 from .arguments import RestoreOptions
+
+A = TypeVar("A", bound=RestoreOptions)
 
 _HOW_TO_RUN = RunOptions.by_name().keys() - {"iterations", "tol", "dtype"}  # they leave the result as it is
 _FIGURES = ("iterations", "products", "residual_norm", "seconds", "stop_rule", "chosen")
@@ -29,8 +34,12 @@ def means_all(hdu: object) -> bool:
     return isinstance(hdu, str) and hdu == "all"
 
 
-def each_chip(verb: Callable[..., Result], call: RestoreOptions) -> Result:
-    """Call a verb on each chip."""
+def each_chip(command: str, restore: Callable[[A], Result], call: A) -> Result:
+    """Restore each chip. Each of the result's extras is a tuple, with an HDU for each chip."""
+
+    def verb(**arguments: Any) -> Result:
+        return restore(replace(call, **arguments))
+
     options, arguments, image = RunOptions.among(call), vars(call), call.image
     if arguments["region"] is not None:
         raise InputError("A region is a part of one extension. Name that as hdu, in place of 'all'.")
@@ -49,11 +58,16 @@ def each_chip(verb: Callable[..., Result], call: RestoreOptions) -> Result:
     if isinstance(psfs := arguments.get("psf"), list | tuple) and len(psfs) == len(chips) > 1:
         calls = {index: calls[index] | {"psf": psf} for index, psf in zip(chips, psfs, strict=True)}
 
+    checked = vars(call.checked())
+    products = Products(
+        **{each.name: checked[each.name] for each in fields(Products) if each.name in checked}
+    )
     request = {name: _briefly(value) for name, value in arguments.items() if name not in _HOW_TO_RUN}
-    provenance = jsonable({"command": verb.__name__, "request": request})
+    request |= {"extras": list(products.extras)} if "extras" in request else {}
+    provenance = jsonable({"command": command, "request": request})
     output = None
     if options.out is not None:
-        inputs = [each for name in request for each in _listed(arguments[name])]
+        inputs = [each for name in request if name != "extras" for each in _listed(arguments[name])]
         output = options.output(options.out, inputs)
         if output.format != "fits":
             raise InputError(
@@ -65,19 +79,20 @@ def each_chip(verb: Callable[..., Result], call: RestoreOptions) -> Result:
         )
         if results[-1].image is None:
             return _merged(results)
-        restored = {
-            index: _as_image(read_image(image, index), result, provenance)
+        by_chip = [
+            _as_images(read_image(image, index), result, products, provenance)
             for index, result in zip(chips, results, strict=True)
-        }
-        fits.write_like(held := io.BytesIO(), original(), restored, "")
-        return replace(_merged(results), image=fits.opened(io.BytesIO(held.getvalue())))
+        ]
+        restored = {index: arrays["image"] for index, arrays in zip(chips, by_chip, strict=True)}
+        extras = {name: [arrays[name] for arrays in by_chip] for name in products.beside_the_image}
+        fits.write_like(held := io.BytesIO(), original(), restored, "", extras)
+        return _with_hdus(_merged(results), fits.opened(io.BytesIO(held.getvalue())), products, len(chips))
 
-    if output.reuse(provenance, "was made otherwise"):
+    if output.reuse(_as_recorded(provenance, call, output.provenance() or {}), "was made otherwise"):
         stored = (output.provenance() or {})["all_chips"]
         plan = Plan(**stored["plan"] | {key: tuple(stored["plan"][key]) for key in ("shape", "tile")})
-        return Result(
-            fits.opened(output.path), Stop[stored["stop"]], plan, **{k: stored[k] for k in _FIGURES}
-        )
+        result = Result(None, Stop[stored["stop"]], plan, **{k: stored[k] for k in _FIGURES})
+        return _with_hdus(result, fits.opened(output.path), products, len(chips))
     with output:
         # Finished chips wait among the checkpoints, so that a run that is cut short keeps them.
         places = {k: store.join(output.workspace, workspace.CHECKPOINTS, f"hdu{k}.zarr") for k in chips}
@@ -93,8 +108,31 @@ def each_chip(verb: Callable[..., Result], call: RestoreOptions) -> Result:
             restored[index] = replace(
                 chip, provenance=(chip.provenance or {}) | provenance | {"all_chips": figures}
             )
-        output.commit_file(lambda file: fits.write_like(file, original(), restored, output.path))
-    return replace(result, image=fits.opened(output.path))
+        extras = {
+            name: [read_image(place, name, name=name) for place in places.values()]
+            for name in products.beside_the_image
+        }
+        output.commit_file(lambda file: fits.write_like(file, original(), restored, output.path, extras))
+    return _with_hdus(result, fits.opened(output.path), products, len(chips))
+
+
+def _as_recorded(
+    provenance: dict[str, Any], call: RestoreOptions, found: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Without the defaults of any arguments that the release which wrote an output did not have."""
+    declared, request = call.by_name(), provenance["request"]
+    unknown = request.keys() - found.get("request", request).keys()
+    unused = {name for name in unknown if request[name] == _briefly(declared[name].parameter.default)}
+    return provenance | {"request": without(request, *unused)}
+
+
+def _with_hdus(result: Result, hdus: Any, products: Products, chips: int) -> Result:
+    """The result, with the file that was made of it. An extra's HDUs follow any of the input's like them."""
+    extras = {}
+    for name in products.beside_the_image:
+        own = [hdu for hdu in hdus if re.fullmatch(f"(DR_)*{name.upper()}", hdu.name)]
+        extras[name] = tuple(own[-chips:])
+    return replace(result, image=hdus, extras=extras)
 
 
 def _in_turn(
@@ -126,17 +164,27 @@ def _merged(results: Sequence[Result]) -> Result:
         chosen={
             name: each[0] if all(_briefly(v) == _briefly(each[0]) for v in each) else tuple(each)
             for name, each in chosen.items()
-        },
+        }
+        | total_counts([each.chosen for each in results]),
+        extras={},
         _picture=None,
         _timing=None,
     )
 
 
-def _as_image(chip: Image, result: Result, provenance: dict[str, Any]) -> Image:
+def _as_images(
+    chip: Image, result: Result, products: Products, provenance: dict[str, Any]
+) -> dict[str, Image]:
+    """A chip's arrays, each with its header."""
     from .._io.metadata.fits_header import attributes_after_run
 
-    attrs = attributes_after_run(chip, provenance) if "fits_header" in chip.attrs else chip.attrs
-    return replace(chip, source=read_image(result.image).source, attrs=attrs, provenance=provenance)
+    images = {name: read_image(array) for name, array in {"image": result.image, **result.extras}.items()}
+    axes = [axis for axis, n in enumerate(images["image"].shape) if n != chip.shape[axis]]
+    for name, described in products.described(chip, axes).items():
+        images[name] = replace(described, source=images[name].source)
+    own = images["image"]
+    attrs = attributes_after_run(own, provenance) if "fits_header" in own.attrs else own.attrs
+    return images | {"image": replace(own, attrs=attrs, provenance=provenance)}
 
 
 def _listed(value: Any) -> Sequence[Any]:

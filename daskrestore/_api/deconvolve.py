@@ -23,6 +23,7 @@ from .._io.read.units import plain
 from .._io.source import Index
 from .._io.store import is_path
 from .._kernels.fft.libraries import fft_library
+from .._models.appraisal import warn_of_poor_fit
 from .._models.base import Model, Request
 from .._models.classical.deblurring import ClassicalDeblurring
 from .._operators.base import working_type
@@ -31,6 +32,7 @@ from .._psf.spec import file_of, means_stars, names_a_file
 from .._run.colour import colour_option, in_colour
 from .._run.job import Job
 from .._run.options import RunOptions
+from .._run.products import Products
 from .._run.region import Region
 from .._run.restoration import Restoration
 from .._run.result import Result
@@ -58,14 +60,15 @@ def deconvolve(call: DeconvolveArguments) -> Result:
     Given only the image and its PSF, it picks the prior that suits the scene, and says which in `Result.prior`.
     With no prior, `iterations` or `tol`, the run stops where further steps would fit noise.
 
-    A call that gives `method`, `iterations`, `tol`, `strength`, `options`, a robust loss or `nonnegative=False`
-    has no prior unless it names one. Where the automatic choice is no prior, the loss stays Gaussian and
-    unweighted, which then restores photon counts better. Axes that the PSF does not cover are independent planes.
+    A call that gives `method`, `iterations`, `tol`, `options`, a robust loss or `nonnegative=False` has no prior
+    unless it names one. A `strength` with no `method` applies to the prior that is picked. Where the automatic
+    choice is no prior, the loss stays Gaussian and unweighted, which then restores photon counts better. Axes that
+    the PSF does not cover are independent planes.
 
     Returns
     -------
     Result
-        The restored `image`, why the run ended (`stop`), and what "auto" chose (`chosen`).
+        The restored `image`, why the run ended (`stop`), what "auto" chose (`chosen`), and any `extras`.
 
     Examples
     --------
@@ -76,8 +79,17 @@ def deconvolve(call: DeconvolveArguments) -> Result:
     >>> round(result.image[20, 30])
     100
     """
-    if means_all(call.hdu):
-        return each_chip(deconvolve, call)
+    result = each_chip("deconvolve", _deconvolve, call) if means_all(call.hdu) else _deconvolve(call)
+    priors = result.chosen.get("prior")
+    used = [
+        MODELS[name].load() for name in (priors if isinstance(priors, tuple) else [priors]) if name in MODELS
+    ]
+    if any(getattr(model, "warns_of_poor_fit", False) for model in used):
+        warn_of_poor_fit(result.chosen)
+    return result
+
+
+def _deconvolve(call: DeconvolveArguments) -> Result:
     call, running = call.checked(), RunOptions.among(call)
     formulation = formulate(
         call.method, call.loss, call.prior, call.nonnegative, counts=call.gain is not None
@@ -85,7 +97,8 @@ def deconvolve(call: DeconvolveArguments) -> Result:
     source = with_channels(read_image(call.image, call.hdu), call.channel_axis)
     shaping = {"center": call.center, "oversampling": call.oversampling, "blend": call.blend}
     colour, options = colour_option(as_options(call.options))
-    stated = call.method != "auto" or call.limits or call.strength is not None or options
+    # A strength asks for a prior, and so leaves it to be chosen even if there are limits. Zero asks for none.
+    stated = call.method != "auto" or options or call.strength == 0 or (call.limits and not call.strength)
     automatic = not (call.prior or stated or call.nonnegative is False or call.loss in ("l1", "linf"))
     observed = partial(
         observation_of, given=vars(call), automatic=automatic, counts=formulation.loss == "poisson"
@@ -109,11 +122,13 @@ def deconvolve(call: DeconvolveArguments) -> Result:
         boundary=call.boundary,
         target_fwhm=plain("target_fwhm", call.target_fwhm, "pix"),
         options=options,
+        asked=Products(tuple(call.extras), call.samples, call.seed if call.samples else 0, call.upsample),
         colour=colour,
         psf_names=[_described(each) for each in _listed(call.psf)],
         psf_keywords=shaping,
         reported={"prior": "none"} if call.prior == "none" else {},
     )
+    job.check()
     part = job if call.region is None else Region.of(job, call.region)
     result = run(part, running, Streaming(call.streaming, automatic, _streamed_methods))
     return replace(
@@ -134,19 +149,43 @@ class Deconvolution(Restoration):
     boundary: str
     target_fwhm: Any
     options: Mapping[str, Any]
+    asked: Products
     colour: bool | None  # whether colours are to be restored jointly; None leaves it to the image
     psf_names: Sequence[str | None]  # what the report needs to find the PSFs again
     psf_keywords: Mapping[str, Any]
     reported: Mapping[str, Any]  # choices for the result that a resumed run need not match
+    was_automatic: bool = False
     stored_psf: str | None = None  # the PSF's digest in the run that is resumed
 
     def __post_init__(self) -> None:
         if self.target_fwhm is not None:
             target_kernel(self.target_fwhm, len(self.axes))
+
+    def check(self) -> None:
+        """Refuse what the model cannot give, once that is known."""
+        if self.automatic:
+            return
+        prior, asked, models = self.formulation.prior, self.asked, self.models.values()
         if self.request.strength and not self.formulation.penalty:
+            cause = "the image shows no noise, and so gets none" if self.was_automatic else "none is given"
+            raise InputError(f"strength multiplies a prior, but {cause}. Choose from: {', '.join(PRIORS)}.")
+        subject = f"The prior {prior!r}" if prior else "A run with no prior"
+        subject += ", which was chosen for this image," if prior and self.was_automatic else ""
+        if asked.upsample > 1 and not all(model.upsamples for model in models):
             raise InputError(
-                f"strength multiplies a prior, but none is given. Choose from: {', '.join(PRIORS)}."
+                f"{subject} restores onto the data's own pixels, so it cannot upsample. Give prior='sky', or leave "
+                "upsample out."
             )
+        of_a_sky = [name for name in asked.extras if name in ("sky", "significance")]
+        if of_a_sky and not (self.has_background or all(model.finds_sky for model in models)):
+            raise InputError(
+                f"{subject} does not tell sources from a sky, so it has no extra {of_a_sky[0]!r}. Give "
+                "background='auto' or the sky's level; or, for a sky, prior='sky'."
+            )
+
+    @property
+    def products(self) -> Products:
+        return self.asked
 
     @cached_property
     def models(self) -> Mapping[str, Model[Any]]:
@@ -161,7 +200,7 @@ class Deconvolution(Restoration):
 
     @property
     def grid(self) -> Grid:
-        return Grid(self.observation.plane_shape, self.boundary, self.target_fwhm)
+        return Grid(self.observation.plane_shape, self.boundary, self.target_fwhm, self.asked.upsample)
 
     def exposure(self, index: Index) -> Exposure:
         exposure = replace(super().exposure(index), psf=self.optics.at(index))
@@ -174,6 +213,7 @@ class Deconvolution(Restoration):
         job = replace(self, observation=self.observation.as_started(started), stored_psf=started.get("psf"))
         job._remark()
         job = job._with_automatic_model(started) if job.automatic else job
+        job.check()
         if any(model.heeds_saturation for model in job.models.values()):
             job = replace(job, observation=job.observation.with_header_saturation())
         if job.joins_colours:
@@ -195,11 +235,13 @@ class Deconvolution(Restoration):
 
     def _with_automatic_model(self, started: Mapping[str, Any]) -> "Deconvolution":
         """The one that the resumed run started with, or else the one for the kind of scene."""
-        if started.get("command") == self.command and started["iterations"] is None:
+        if started.get("command") == self.command and started["iterations"] == self.request.limits.iterations:
             jobs = {prior: self._with_prior(prior, started["loss"]) for prior in AUTOMATIC_PRIORS.values()}
             for job in (*jobs.values(), jobs[None]._for_any_tiling()):
                 if started["method"] in job.models and started["prior"] == job.formulation.prior:
                     return job
+        if self.asked.upsample > 1:  # only the sky's model has stars to place on finer pixels
+            return self._with_prior(AUTOMATIC_PRIORS["sky"])
         scene = classify(self.observation.some_exposures(), mean_stamp(self.optics.psfs[0]))
         job = self._with_prior(AUTOMATIC_PRIORS[scene])
         return job if job.formulation.prior else job._for_any_tiling()
@@ -210,7 +252,8 @@ class Deconvolution(Restoration):
             prior is None and self.loss_is_open and "gain" in self.observation.values and loss != "poisson"
         )
         job = self._solved_by("auto", "gaussian" if plain else self.formulation.loss, prior)
-        return replace(job, automatic=False, unweighted=plain, reported={"prior": prior or "none"})
+        reported = {"prior": prior or "none"}
+        return replace(job, automatic=False, was_automatic=True, unweighted=plain, reported=reported)
 
     def _for_any_tiling(self) -> "Deconvolution":
         """Least squares by a solver that does not magnify rounding, as L-BFGS does in any precision.
@@ -249,10 +292,10 @@ class Deconvolution(Restoration):
     def notes(self) -> dict[str, Any]:
         return {**super().notes, "psf": self.psf_names, "psf_keywords": self.psf_keywords}
 
-    def picture(self, provenance: dict[str, Any], restored: Any) -> bytes:
+    def picture(self, provenance: dict[str, Any], restored: Any, extras: Mapping[str, Any]) -> bytes:
         from .._report.picture import result_png
 
-        return result_png(self.optics.image, restored, provenance, self.optics, self.observation)
+        return result_png(self.optics.image, restored, provenance, self.optics, self.observation, extras)
 
 
 def _streamed_methods() -> str:

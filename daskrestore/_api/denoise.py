@@ -56,8 +56,10 @@ def denoise(call: DenoiseArguments) -> Result:
     >>> round(result.sigma), bool(np.std(result.image - truth) < 0.3)
     (1, True)
     """
-    if means_all(call.hdu):
-        return each_chip(denoise, call)
+    return each_chip("denoise", _denoise, call) if means_all(call.hdu) else _denoise(call)
+
+
+def _denoise(call: DenoiseArguments) -> Result:
     call, running = call.checked(), RunOptions.among(call)
     method, loss = call.method, call.loss or ("gaussian" if call.gain is None else "poisson")
     source = with_channels(read_image(call.image, call.hdu), call.channel_axis)
@@ -159,7 +161,7 @@ class Denoising(Restoration):
     def settings(self) -> dict[str, Any]:
         return {"loss": self.loss, "ndim": len(self.axes), "options": self.method.options, **super().settings}
 
-    def picture(self, provenance: dict[str, Any], restored: Any) -> bytes:
+    def picture(self, provenance: dict[str, Any], restored: Any, extras: Mapping[str, Any]) -> bytes:
         from .._report.picture import result_png
 
         return result_png(self.image, restored, provenance, observation=self.observation)

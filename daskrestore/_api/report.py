@@ -2,10 +2,11 @@
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from .._base.boxes import extent
+from .._base.boxes import extent, scaled_box
 from .._base.declare import public
 from .._base.errors import InputError, warn
 from .._data.keywords import NOISE_KEYWORDS
@@ -18,7 +19,7 @@ from .._io.region import as_box
 from .._io.store import is_path
 from .._psf.spec import means_stars
 from .._report.figure import SIGNATURE
-from .._report.picture import Provenance, result_png
+from .._report.picture import DRAWN_EXTRAS, Provenance, result_png, upsampling
 from .._run.result import Result
 from .arguments import ReportArguments
 
@@ -85,7 +86,19 @@ def _stored_png(restored: Image, provenance: Provenance, image: Any, psf: Any) -
             if (image if before is None else psf) is not None:
                 raise
             warn(f"The report leaves out the {'input and the ' if before is None else ''}residual. {error}")
-    return result_png(before, restored, provenance, optics, observation)
+    return result_png(before, restored, provenance, optics, observation, _stored_extras(restored, provenance))
+
+
+def _stored_extras(restored: Image, provenance: Provenance) -> dict[str, Image]:
+    """Those that the picture can use. A copy of the output, as `convert` makes, has none."""
+    if provenance is not restored.provenance or "all_chips" in provenance:
+        return {}
+    names = [name for name in provenance.get("settings", {}).get("extras", ()) if name in DRAWN_EXTRAS]
+    found = {}
+    for name in names:
+        with suppress(InputError):  # the user may have removed it
+            found[name] = read_image(restored.path, name, name=name)
+    return found
 
 
 def _input(restored: Image, provenance: Provenance, image: Any) -> Image:
@@ -93,7 +106,10 @@ def _input(restored: Image, provenance: Provenance, image: Any) -> Image:
         raise InputError("The input was not a file. Give it as image.")
     before = read_image(image, name="input")
     region = provenance["settings"].get("region")
-    if extent(as_box(region, before.shape, ())) != restored.shape:
+    if (
+        extent(scaled_box(as_box(region, before.shape, ()), upsampling(provenance, before.ndim)))
+        != restored.shape
+    ):
         raise InputError(f"The input has shape {before.shape}, but the result {restored.shape}.")
     alpha = before.alpha if region else restored.alpha
     return replace(before, channel_axis=restored.channel_axis, alpha=alpha)

@@ -23,6 +23,11 @@ def grow(box: Box, before: Sequence[int], after: Sequence[int]) -> Box:
     return tuple(slice(s.start - b, s.stop + a) for s, b, a in zip(box, before, after, strict=True))
 
 
+def scaled_box(box: Box, factors: Sequence[int]) -> Box:
+    """The same part of an array whose pixels are so many times finer along each axis."""
+    return tuple(slice(s.start * k, s.stop * k) for s, k in zip(box, factors, strict=True))
+
+
 def overlap(first: Box, second: Box) -> Box | None:
     """The box that two boxes share, if any."""
     shared = []

@@ -27,16 +27,22 @@ class NoiseSpectrum:
     @cached_property
     def kernel(self) -> Array:
         """The odd, centred filter that turns white noise of unit variance into this noise."""
+        if self._is_white:
+            return np.full((1,) * len(self.shape), self.levels[0])
         taps = np.fft.fftshift(np.fft.ifftn(np.sqrt(self._power)).real)
         return taps[tuple(slice(max(n // 2 - _REACH, 0), n // 2 + _REACH + 1) for n in taps.shape)]
 
     def through(self, stamp: Array) -> float:
         """The noise that a filter passes, over that which it passes of white noise of unit variance."""
+        if self._is_white:
+            return self.levels[0]
         folded = np.zeros(self._power.shape)
-        np.add.at(
-            folded, np.ix_(*(np.arange(n) % m for n, m in zip(stamp.shape, folded.shape, strict=True))), stamp
-        )
+        np.add.at(folded, np.ix_(*map(np.mod, map(np.arange, stamp.shape), folded.shape)), stamp)
         return float(np.sqrt(np.average(self._power, weights=np.abs(np.fft.fftn(folded)) ** 2)))
+
+    @property
+    def _is_white(self) -> bool:
+        return min(self.levels) == max(self.levels)
 
     @cached_property
     def _power(self) -> Array:
@@ -47,7 +53,7 @@ class NoiseSpectrum:
         bands = -np.diff(low, axis=0)
         shares = np.array([*bands[:-1], low[-2]])  # they add up to one at each frequency
         wanted = logs = 2 * np.log(self.levels)
-        for _ in range(_ROUNDS if min(self.levels) < max(self.levels) else 0):
+        for _ in range(_ROUNDS):
             power = np.exp(np.tensordot(logs, shares, 1))
             logs = logs + wanted - np.log([np.average(power, weights=band**2) for band in bands])
         return np.asarray(np.exp(np.tensordot(logs, shares, 1)))

@@ -108,9 +108,13 @@ class Image:
         """Whether a plane lies in the alpha channel."""
         return self.alpha is not None and index[self.channel_axis or 0] == self.alpha
 
-    def like(self, array: Any) -> Any:
-        """Wrap a NumPy or Dask array of this shape as the kind that the user gave. Computes nothing."""
-        if package(self.given) == "xarray":
+    def like(self, array: Any, described: "Image | None" = None, name: str = "image") -> Any:
+        """Wrap a NumPy or Dask array as the kind that the user gave. Computes nothing.
+
+        It has this image's shape and metadata, or those that are `described`.
+        """
+        is_alike = described is None or described is self
+        if package(self.given) == "xarray" and is_alike:
             result = self.given.copy(deep=False, data=array)
             result.encoding = {}  # how the input was packed and chunked does not suit the result
             result.attrs = without(result.attrs, *PACKING)
@@ -118,9 +122,10 @@ class Image:
         if package(self.given) == "dask" and isinstance(array, np.ndarray):
             import dask.array as da
 
-            return da.from_array(array, chunks=self.given.chunks, name=False)
-        if self.given is None and self.path is not None:
-            return label(self, array)
+            return da.from_array(array, chunks=self.given.chunks if is_alike else "auto", name=False)
+        if package(self.given) == "xarray" or (self.given is None and self.path is not None):
+            own_name = getattr(self.given, "name", name) if name == "image" else name
+            return label(described or self, array).rename(own_name)
         return array
 
 

@@ -77,6 +77,11 @@ class DerivedSource:
     chunks: Shape | None = None
 
 
+def blank(shape: Shape, dtype: np.dtype[Any]) -> Source:
+    """Zeros that take no memory, for an image that only describes its pixels."""
+    return ArraySource(np.broadcast_to(np.zeros((), dtype), shape))
+
+
 def cropped(source: Source, box: Box) -> Source:
     """The part of a source within a box."""
     if isinstance(source, ArraySource | DaskSource):

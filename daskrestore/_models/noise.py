@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class PixelNoise:
     photon: float = 0.0  # the height of one photon
     by_scale: Sequence[float] = (1.0,)  # for each starlet band, the white noise that is as strong there
 
-    @property
+    @cached_property
     def spectrum(self) -> NoiseSpectrum:
         """Of the noise times the root of its weight."""
         return NoiseSpectrum(self.by_scale, self.weight.shape)

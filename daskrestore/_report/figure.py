@@ -27,6 +27,7 @@ SIGNATURE = "daskrestore figure"
 _VIEW, _DETAIL = 512, 128  # pixels across a panel
 # By number of axes, the longest side of an overview; of a longer one it shows the middle.
 _WIDEST = {1: 2**26, 2: 2**14}
+_OUTLINE = "#00a000"
 _SIGMAS = 5  # the residual's full scale
 _HOLE, _UNFITTED = "#6b8e6b", "#999999"  # the colours of missing pixels, which neither colour map has
 
@@ -41,6 +42,8 @@ class Panel:
     """Whether its values are in standard deviations, and not in the image's units."""
     own_stretch: bool = False
     """Whether it is stretched by itself, being far brighter than the first."""
+    outlined: Source | None = None
+    """A line is drawn around the pixels at which this is not zero."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class _PanelRow:
     box: Box
     note: str
     axes: str
+    outlined: list[View | None]
 
 
 def before_after_png(before: Any, after: Any, truth: Any = None) -> bytes:
@@ -123,7 +127,12 @@ def _rows(panels: Sequence[Panel], channel_axis: int | None, volume: bool) -> li
             tuple(None if a in kept else c if a == colour else i for a, i in enumerate(middle))
             for c in range(1 if colour is None else 3)
         ]
-        views = [np.stack([binned(plane(p.source, i), box, factor) for i in indices], -1) for p in panels]
+
+        def view(source: Source) -> View:
+            return np.stack([binned(plane(source, index), box, factor) for index in indices], -1)
+
+        views = [view(panel.source) for panel in panels]
+        outlined = [view(panel.outlined) if panel.outlined else None for panel in panels]
         fixed = [str(middle[a]) for a, n in enumerate(shape) if n > 1 and a not in (*kept, colour)]
         notes = {
             f"slice {', '.join(fixed)}": fixed,
@@ -131,7 +140,7 @@ def _rows(panels: Sequence[Panel], channel_axis: int | None, volume: bool) -> li
             "middle part": at is None and max(size) > width,
             f"binned by {factor}": factor > 1,
         }
-        return _PanelRow(views, box, ", ".join(note for note, true in notes.items() if true), names)
+        return _PanelRow(views, box, ", ".join(note for note, true in notes.items() if true), names, outlined)
 
     if volume and len(spatial) >= 3:
         z, y, x = spatial[-3:]
@@ -189,7 +198,7 @@ def _draw_images(axes: Sequence[Any], panels: Sequence[Panel], row: _PanelRow, u
         "aspect": "auto" if lopsided else "equal",
         "interpolation": "nearest" if max(row.views[0].shape) <= _VIEW // 2 else "antialiased",
     }
-    for ax, panel, view in zip(axes, panels, row.views, strict=False):
+    for ax, panel, view, marked in zip(axes, panels, row.views, row.outlined, strict=False):
         scaled, kind = _stretch([view]) if panel.own_stretch else (stretch, "")
         if panel.residual:
             colours = colormaps["RdBu_r"].with_extremes(bad=_UNFITTED)
@@ -201,10 +210,25 @@ def _draw_images(axes: Sequence[Any], panels: Sequence[Panel], row: _PanelRow, u
         else:
             colours = colormaps["gray"].with_extremes(bad=_HOLE)
             ax.imshow(scaled(view[..., 0]), cmap=colours, vmin=0, vmax=1, **style)
+        if marked is not None:
+            _outline(ax, (marked > 0).any(-1), row.box)
         ax.set_title(f"{panel.title} (its own {kind} stretch)" if kind else panel.title)
         ax.tick_params(labelsize="small")
     axes[0].set_ylabel(row.axes[0])
     axes[0].set_title(f"{panels[0].title} ({', '.join(filter(None, [row.note, name]))})")
+
+
+def _outline(ax: Any, marked: Any, box: Box) -> None:
+    """A little way out, so that the line hides no marked pixel."""
+    if not marked.any():
+        return
+    rows, columns = (
+        s.start - 0.5 + (np.arange(n + 2) - 0.5) * (s.stop - s.start) / n
+        for s, n in zip(box, marked.shape, strict=True)
+    )
+    around = np.pad(ndimage.maximum_filter(marked, 3 + 2 * (max(marked.shape) // _DETAIL)), 1)
+    ax.autoscale(False)
+    ax.contour(columns, rows, around, [0.5], colors=_OUTLINE, linewidths=0.8)
 
 
 def _draw_signals(axes: Sequence[Any], panels: Sequence[Panel], row: _PanelRow) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.boxes import Box, cells, extent, grid, placed, split, whole
+from .._base.boxes import Box, cells, extent, grid, placed, scaled_box, split, whole, within
 from .._io.source import Source
 
 View = NDArray[np.float64]
@@ -29,6 +29,43 @@ class Blanked:
 
     def read(self, box: Box) -> View:
         return np.where(self.mask.read(box), self.value, self.source.read(box).astype(np.float64))
+
+
+@dataclass(frozen=True)
+class Enlarged:
+    """A source with each pixel repeated so many times along each axis."""
+
+    source: Source
+    factors: tuple[int, ...]
+    dtype = np.dtype(np.float64)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return extent(scaled_box(whole(self.source.shape), self.factors))
+
+    def read(self, box: Box) -> View:
+        pixels = self.source.read(own := cells(box, self.factors)).astype(np.float64)
+        for axis, factor in enumerate(self.factors):
+            pixels = pixels.repeat(factor, axis)
+        return pixels[within(box, scaled_box(own, self.factors))]
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """The mean of a source over blocks of so many pixels along each axis."""
+
+    source: Source
+    factors: tuple[int, ...]
+    dtype = np.dtype(np.float64)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return grid(self.source.shape, self.factors)
+
+    def read(self, box: Box) -> View:
+        blocks = [n for pair in zip(extent(box), self.factors, strict=True) for n in pair]
+        pixels = self.source.read(scaled_box(box, self.factors)).reshape(blocks)
+        return np.asarray(pixels.mean(tuple(range(1, len(blocks), 2)), np.float64))
 
 
 def boxes(shape: tuple[int, ...]) -> list[Box]:

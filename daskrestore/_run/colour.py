@@ -16,11 +16,13 @@ from .._io.source import Index, plane_indices
 from .._io.source import plane as plane_of
 from .._models.photograph.colours import Colours, ColourTransform, are_alike, mixing
 from .._operators.channels import stacked, unstacked
+from .._psf import PSF
 from .._solvers.rounds import FilteredRounds
-from .._tiles import Field, Layout
+from .._tiles import Field, Layout, full
 from .._tiles.piece import Piece
-from .job import Job, JobWrapper, PieceProblem
+from .job import Findings, Job, JobWrapper, PieceProblem
 from .restoration import Restoration
+from .summary import total_counts
 
 T = TypeVar("T")
 
@@ -111,6 +113,11 @@ class InColour(JobWrapper):
     def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
         return self._joined(self._flat(piece), piece.index, method, stored)
 
+    def fitted_psfs(self, index: Index, method: str, stored: Stored) -> dict[Index, PSF]:
+        choices = {colour: stored.get(f"colour {k}", {}) for k, colour in enumerate(self.colours(index))}
+        channels = (self._channel(index, k) for k in range(self.image.shape[self._axis]))
+        return {at: self.job.fitted_psfs(at, method, choices.get(at, {}))[at] for at in channels}
+
     def _flat(self, piece: Piece) -> Piece:
         """The piece of the first colour."""
         box, kept = (each and _without(each, self.place) for each in (piece.box, piece.kept))
@@ -122,33 +129,51 @@ class InColour(JobWrapper):
             self.job.build_problem(replace(flat, index=colour), method, stored.get(f"colour {k}", {}))
             for k, colour in enumerate(self.colours(index))
         ]
-        solvers = [each.solver for each in problems if isinstance(each.solver, FilteredRounds)]
-        matrices = stored.get("mixing") or mixing(solvers, *self.job.sample_size)
+        matrices = stored.get("mixing") or mixing(_solvers(problems), *self.job.sample_size)
+        choices = {f"colour {k}": each.choices for k, each in enumerate(problems)} | {"mixing": matrices}
         mixed = ColourTransform(**{name: np.array(matrix) for name, matrix in matrices.items()})
+        return replace(self._together(problems, mixed, flat, index), choices=choices)
 
-        def to_image(x: Field) -> Field:
-            channels = [each.to_image(colour) for each, colour in zip(problems, unstacked(x), strict=True)]
+    def _together(
+        self, problems: list[PieceProblem], mixed: ColourTransform, flat: Piece, index: Index
+    ) -> PieceProblem:
+        def channels(colours: list[Field], opaque: bool) -> Field:
+            """An extra has zeros in place of the opacity."""
             if (alpha := self.image.alpha) is not None:
                 opacity = plane_of(self.image.source, self._channel(index, alpha))
-                channels.insert(alpha, flat.load(opacity))
-            return stacked(channels, self.place)
+                colours.insert(alpha, flat.load(opacity, colours[0].dtype) if opaque else full(colours[0], 0))
+            return stacked(colours, self.place)
 
-        def misfit(x: Field) -> float:
+        def to_image(x: Field) -> Field:
             colours = zip(problems, unstacked(x), strict=True)
-            return math.hypot(*(each.misfit(colour) for each, colour in colours if each.misfit))
+            return channels([each.to_image(colour) for each, colour in colours], opaque=True)
+
+        def examine(x: Field) -> Findings:
+            found = [each.examine(c) for each, c in zip(problems, unstacked(x), strict=True) if each.examine]
+            return Findings(
+                math.hypot(*(each.residual_norm or 0 for each in found)) if flat.kept else None,
+                total_counts([each.counts for each in found]),
+                {name: channels([each.extras[name] for each in found], False) for name in found[0].extras},
+                tuple(each.expected for each in found),
+            )
+
+        def resampled(expected: tuple[Any, ...], sample: int) -> PieceProblem:
+            colours = zip(problems, expected, strict=True)
+            drawn = [each.resampled(own, sample) for each, own in colours if each.resampled]
+            return self._together(drawn, mixed, flat, index)
 
         by_colour = {name: [each.chosen[name] for each in problems] for name in problems[0].chosen}
         chosen = {
             name: each if each.count(each[0]) < len(each) else each[0] for name, each in by_colour.items()
         }
         return PieceProblem(
-            Colours(solvers, [each.units for each in problems], mixed),
+            Colours(_solvers(problems), [each.units for each in problems], mixed),
             problems[0].rules,
             to_image,
             chosen=chosen,
-            misfit=misfit if flat.kept else None,
+            examine=examine,
+            resampled=resampled,
             is_empty=all(each.is_empty for each in problems),
-            choices={f"colour {k}": each.choices for k, each in enumerate(problems)} | {"mixing": matrices},
         )
 
     @property
@@ -157,6 +182,10 @@ class InColour(JobWrapper):
 
     def _channel(self, index: Index, k: int) -> Index:
         return _with(_without(index, self._axis), self._axis, k)
+
+
+def _solvers(problems: list[PieceProblem]) -> list[FilteredRounds[Any]]:
+    return [each.solver for each in problems if isinstance(each.solver, FilteredRounds)]
 
 
 def _with(values: tuple[T, ...], at: int, value: T) -> tuple[T, ...]:

@@ -3,16 +3,21 @@
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import starmap
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.boxes import Box, Shape, whole
 from .._base.errors import InputError
 from .._io import store, workspace
-from .._io.image import package
+from .._io.image import Image, label, package
 from .._io.limits import in_bytes
+from .._io.read.inputs import read_image
 from .._io.remote.block_cache import scratch_root
 from .._io.source import Array, DaskSource, Index, Sink, Source, box_in_image
 from .._io.write.output import Output
@@ -21,71 +26,121 @@ from .._tiles import store as store_field
 from .._tiles.resources import granted_memory
 from .checkpoint import Checkpoints
 from .job import Job
+from .original_type import in_type
 from .placement import Placement, current_client
 from .planner import Plan
+from .products import Products, index_of
 
 _GATHERED_PIXELS = 1 << 26
 
 
-class Destination(ABC):
-    """Where the finished planes go."""
+class Delivery(NamedTuple):
+    """A box of one of the run's arrays, which one task has solved."""
 
-    sink: Sink | None = None  # to which a task can write for itself
-    staged: Source | None = None  # what has been written so far, if that outlives this process
+    name: str
+    box: Box
+    pixels: Array | None  # None if the task has written them to the array's sink
+
+
+class Destination(ABC):
+    """Where the finished planes of the run's arrays go."""
+
+    sinks: Mapping[str, Sink] = {}  # to which a task can write for itself
+    # Reads all that has been written for a box of the input, if that outlives this process.
+    read_staged: Callable[[Box], None] | None = None
 
     @abstractmethod
-    def write(self, field: Field, index: Index) -> None:
+    def write(self, index: Index, name: str, field: Field, sample: int | None) -> None:
         """Take a plane that was solved on all the workers."""
 
     @abstractmethod
-    def receive(self, box: Box, pixels: Array | None) -> None:
-        """Take a box that one task has solved. There are no pixels if it wrote them to the `sink`."""
+    def receive(self, part: Delivery) -> None: ...
+
+    @abstractmethod
+    def put(self, name: str, image: Image) -> None:
+        """Take a small array, whole."""
 
     def confirm(self) -> None:  # noqa: B027
         """Raise `StorageError` unless this process sees all that has been taken so far."""
 
 
 class InMemory(Destination):
-    """One array in this process; or, if it `stays` on the cluster, a Dask array of the tiles there."""
+    """Arrays in this process; or, if they stay on the cluster, Dask arrays of the tiles there."""
 
     def __init__(self, job: Job, plan: Plan, stays: bool) -> None:
-        self.stays = stays
-        self.array: Any = None if stays else np.empty(job.image.shape, plan.dtype)
+        self._job, self._stays, self._small = job, stays, dict[str, Image]()
+        self._described = job.products.described(job.image, job.axes)
+        self._types = {name: job.products.dtype(name, plan.dtype) for name in self._described}
+        self._arrays: dict[str, Any] = {}
+        for name, image in () if stays else self._described.items():
+            self._arrays[name] = np.empty(image.shape, self._types[name])
+            if name in ("samples", "error"):  # a run that is cut short leaves some out
+                self._arrays[name].fill(math.nan)
 
-    def write(self, field: Field, index: Index) -> None:
-        if self.stays:
-            self.array = field.executor.export(field)  # type: ignore[attr-defined]
+    @property
+    def results(self) -> dict[str, Any]:
+        """Each array, as the kind that the input was."""
+        given = self._job.image
+        arrays = {
+            name: given.like(self._arrays[name], image, name) for name, image in self._described.items()
+        }
+        return arrays | {name: _small_result(given, image, name) for name, image in self._small.items()}
+
+    def write(self, index: Index, name: str, field: Field, sample: int | None) -> None:
+        if self._stays:
+            field = in_type(field, self._types[name])
+            self._arrays[name] = field.executor.export(field)  # type: ignore[attr-defined]
         else:
-            memory.make_room(field.size * self.array.itemsize)
-            gather(field, self.array[tuple(slice(None) if i is None else i for i in index)])
+            memory.make_room(field.size * self._types[name].itemsize)
+            place = tuple(slice(None) if at is None else at for at in index_of(index, sample))
+            gather(field, self._arrays[name][place])
 
-    def receive(self, box: Box, pixels: Array | None) -> None:
-        self.array[box] = pixels
+    def receive(self, part: Delivery) -> None:
+        self._arrays[part.name][part.box] = part.pixels
+
+    def put(self, name: str, image: Image) -> None:
+        self._small[name] = image
 
 
 class Staged(Destination):
-    """An output's staged result, which has a chunk for each tile."""
-
-    sink: Sink
+    """An output's staged arrays, which have a chunk for each tile."""
 
     def __init__(self, job: Job, plan: Plan, output: Output) -> None:
-        sides = iter(plan.tile)
-        chunks = tuple(next(sides) if axis in job.axes else 1 for axis in range(job.image.ndim))
-        self.sink, self._output = output.stage(job.image, plan.dtype, chunks), output
-        self.staged = output.staged()
-        self._unconfirmed: list[Box] = []
+        products, self._output = job.products, output
+        self.sinks = {
+            name: output.stage(
+                image,
+                products.dtype(name, plan.dtype),
+                products.chunks(name, plan.tile, job.axes, job.image.ndim),
+                name=name,
+            )
+            for name, image in products.described(job.image, job.axes).items()
+        }
+        staged = {name: output.staged(name) for name in self.sinks}
+        self.read_staged = partial(_read_all, staged, products, job.axes)
+        self._unconfirmed: dict[str, list[Box]] = defaultdict(list)
 
-    def write(self, field: Field, index: Index) -> None:
-        store_field(field, self.sink, index)
-        self._unconfirmed.append(box_in_image(whole(field.shape), index))
+    def write(self, index: Index, name: str, field: Field, sample: int | None) -> None:
+        store_field(field, self.sinks[name], index_of(index, sample))
+        self._unconfirmed[name].append(box_in_image(whole(field.shape), index_of(index, sample)))
 
-    def receive(self, box: Box, pixels: Array | None) -> None:
-        self._unconfirmed.append(box)
+    def receive(self, part: Delivery) -> None:
+        self._unconfirmed[part.name].append(part.box)
+
+    def put(self, name: str, image: Image) -> None:
+        box = whole(image.shape)
+        self._output.stage(image, image.dtype, image.shape, name=name).write(box, image.source.read(box))
 
     def confirm(self) -> None:
-        if self._unconfirmed:
-            self._output.confirm(self._unconfirmed)
-            self._unconfirmed.clear()
+        for name, boxes in self._unconfirmed.items():
+            self._output.confirm(boxes, name)
+        self._unconfirmed.clear()
+
+
+def _read_all(staged: Mapping[str, Source], products: Products, axes: tuple[int, ...], box: Box) -> None:
+    for name, source in staged.items():
+        for sample in products.samples_of(name):
+            source.read(products.box(name, box, axes, sample))
 
 
 def checkpoints_in(folder: str, still_ours: Callable[[], None] = lambda: None) -> Checkpoints:
@@ -97,22 +152,39 @@ def stays_on_cluster(job: Job, place: Placement, shape: Shape) -> bool:
     lazy = isinstance(job.image.source, DaskSource) or job.image.path is not None
     # Such an array computes only through its own client, which is a nuisance unless that is the current one.
     handy = place.client is current_client() or math.prod(shape) > _GATHERED_PIXELS
-    return place.borrowed and lazy and handy and shape == job.image.shape
+    return place.borrowed and lazy and handy and shape == job.image.shape and not job.products.samples
 
 
-def lazy_result(job: Job, stored: Any) -> Any:
-    """A committed output, as the kind of array that the input was."""
+def stored_results(job: Job, output: Output, stored: Image) -> dict[str, Any]:
+    """The arrays of a committed output, lazily, as the kind that the input was. `stored` is its image."""
     from .._io.metadata.labelled import as_data_array, lazy
 
-    if job.image.given is None:
-        return as_data_array(stored)
-    array = lazy(stored.source).reshape(job.image.shape)
-    return job.image.like(array) if package(job.image.given) == "xarray" else array
+    given, results = job.image, {}
+    for name, image in job.products.described(given, job.axes).items():
+        source = stored.source if name == "image" else read_image(output.path, name, name=name).source
+        if given.given is None:
+            opened = stored if name == "image" else replace(image, source=source, path=output.path)
+            array = as_data_array(opened).rename(name)
+        else:
+            array = lazy(source).reshape(image.shape)
+        results[name] = given.like(array, image, name) if package(given.given) == "xarray" else array
+    if "psf" in job.products.extras:
+        results["psf"] = _small_result(given, read_image(output.path, "psf", name="psf"), "psf")
+    return results
+
+
+def _small_result(given: Image, image: Image, name: str) -> Any:
+    """An array in memory, which has labels if the input has them, or if its coordinates would be lost."""
+    array = image.source.read(whole(image.shape))
+    labelled = image.coords or given.given is None or package(given.given) == "xarray"
+    return label(image, array).rename(name) if labelled else array
 
 
 def check_room(job: Job, planned: Plan, output: Output | None, stays: bool) -> None:
     """Refuse a run whose result fits neither in memory nor, with its checkpoints, on the disk."""
-    size = math.prod(job.image.shape) * np.dtype(planned.dtype).itemsize
+    described = job.products.described(job.image, job.axes)
+    arrays = [(image, job.products.dtype(name, planned.dtype)) for name, image in described.items()]
+    size = sum(math.prod(image.shape) * dtype.itemsize for image, dtype in arrays)
     if output is None:
         if not stays and size > granted_memory() // 2:
             raise InputError(
@@ -128,7 +200,7 @@ def check_room(job: Job, planned: Plan, output: Output | None, stays: bool) -> N
         if planned.executor == "local cluster" and _on_one_disk(output.path, scratch_root())
         else 0
     )
-    if (needed := output.disk_needed(job.image, planned.dtype) + 2 * planned.checkpoint + spill) > free:
+    if (needed := sum(starmap(output.disk_needed, arrays)) + 2 * planned.checkpoint + spill) > free:
         raise InputError(
             f"The result{', what spills' if spill else ''} and two checkpoints need {in_bytes(needed)} beside "
             f"{output.path}, but only {in_bytes(free)} is free there. Each checkpoint takes "

@@ -93,6 +93,13 @@ class InTurn(Supervisor):
                 return Verdict.of(Stop.CALLBACK)
         return run.verdict or self.pause(run)
 
+    def while_sampling(self, problem: PieceProblem, run: RunState, samples: int) -> Verdict | None:
+        planes, finished, done = self.ledger.total, self.ledger.done, run.state.done
+        note = f"sample {done + 1} of {samples}"
+        note = f"plane {finished + 1} of {planes}, {note}" if planes > 1 else note
+        report(Advance("samples", finished * samples + done, planes * samples, note))
+        return self.pause(run)
+
     def _advance(self, step: Progress, most: int | None, may_end_sooner: bool) -> Advance:
         """Until a plane is finished, only the limit on its steps says how much is left."""
         planes, finished = self.ledger.total, self.ledger.done

@@ -11,12 +11,28 @@ from .._base.method import Reach, Workload
 from .._data.keywords import axes_along
 from .._estimate.choices import Stored
 from .._io.image import Image, is_file
-from .._io.source import ArraySource, DaskSource
+from .._io.source import ArraySource, DaskSource, Index
 from .._io.source import plane as plane_of
+from .._psf import PSF
 from .._solvers.base import Solver
-from .._solvers.stopping import RunState, StoppingRule
+from .._solvers.state import Stop
+from .._solvers.stopping import RunState, StepCount, StoppingRule
 from .._tiles import Field
 from .._tiles.piece import Piece
+from .products import Products
+
+Deliver = Callable[[str, Field, int | None], None]
+"""Takes a piece of one of the run's arrays: the array's name, the pixels, and the number of any sample."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a solution gives besides its image."""
+
+    residual_norm: float | None = None  # if it is not the solver's last
+    counts: Mapping[str, int] = field(default_factory=dict)  # of pixels, for `Result.chosen`
+    extras: dict[str, Field] = field(default_factory=dict)  # placed as the image is
+    expected: Any = None  # what samples are drawn from, as a checkpoint can hold it
 
 
 @dataclass(frozen=True)
@@ -25,13 +41,18 @@ class PieceProblem:
 
     solver: Solver[Any]
     rules: Sequence[StoppingRule]
-    to_image: Callable[[Field], Field]  # from a solution to the piece's layout and the input's units
+    to_image: Callable[[Any], Field]  # from a solution to the piece's layout and the input's units
     units: tuple[float, float] = (1.0, 1.0)  # of the residual and of the objective
     chosen: Mapping[str, Any] = field(default_factory=dict)
     polish: Callable[[RunState], Mapping[str, Any]] | None = None  # may conclude a run, and add to `chosen`
-    misfit: Callable[[Field], float] | None = None  # a solution's residual norm, if not the solver's last
+    examine: Callable[[Any], Findings] | None = None  # of a solution
+    resampled: "Callable[[Any, int], PieceProblem] | None" = None  # from `expected`, and a sample's number
     is_empty: bool = False  # whether it is a part without data, which takes no step
     choices: Stored = field(default_factory=dict)  # all that was estimated for it, for its checkpoints
+
+    @property
+    def rules_to_run(self) -> Sequence[StoppingRule]:
+        return [StepCount(0, Stop.FINISHED)] if self.is_empty else self.rules
 
 
 class Job(ABC):
@@ -53,6 +74,11 @@ class Job(ABC):
     @abstractmethod
     def settings(self) -> dict[str, Any]:
         """A run resumes only with the same ones."""
+
+    @property
+    def products(self) -> Products:
+        """Any arrays besides the image, and any finer pixels than those of `image`."""
+        return Products()
 
     @property
     def inputs(self) -> Mapping[str, Image]:
@@ -133,7 +159,11 @@ class Job(ABC):
             box = tuple(box[axis] for axis in axes_along(given, self.image, self.axes))
         return tuple(span if n > 1 else slice(0, 1) for span, n in zip(box, given.shape, strict=True))
 
-    def picture(self, provenance: dict[str, Any], restored: Any) -> bytes | None:
+    def fitted_psfs(self, index: Index, method: str, stored: Stored) -> dict[Index, PSF]:
+        """Of one of its planes, or of each colour in that. A grid has its nodes, in the pixels of `image`."""
+        raise NotImplementedError
+
+    def picture(self, provenance: dict[str, Any], restored: Any, extras: Mapping[str, Any]) -> bytes | None:
         """The report of a result, as a PNG."""
         return None
 
@@ -157,6 +187,10 @@ class JobWrapper(Job):
         return self.job.axes
 
     @property
+    def products(self) -> Products:
+        return self.job.products
+
+    @property
     def inputs(self) -> Mapping[str, Image]:
         return self.job.inputs
 
@@ -174,5 +208,5 @@ class JobWrapper(Job):
     def tile(self, asked: int | Shape | None, shape: Shape) -> Shape | None:
         return self.job.tile(asked, shape)
 
-    def picture(self, provenance: dict[str, Any], restored: Any) -> bytes | None:
-        return self.job.picture(provenance, restored)
+    def picture(self, provenance: dict[str, Any], restored: Any, extras: Mapping[str, Any]) -> bytes | None:
+        return self.job.picture(provenance, restored, extras)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._estimate.choices import Stored
 from .._solvers.state import Progress, Stop
-from .summary import Summary
+from .summary import Summary, total_counts
 
 E = TypeVar("E")
 
@@ -150,6 +150,7 @@ class TileEntry(NamedTuple):
     residual_norm: float = 0.0
     objective: float = 0.0  # with its margin
     optimality: float = 0.0
+    counts: Mapping[str, int] = {}
 
 
 class TileLedger(Ledger[TileEntry]):
@@ -160,6 +161,7 @@ class TileLedger(Ledger[TileEntry]):
     def __init__(self, planes: int, per_plane: int) -> None:
         super().__init__(planes, per_plane)
         self._chosen: dict[int, dict[str, Any]] = {}  # as each plane's first tile reported it
+        self._kept: dict[int, Stored] = {}  # likewise, any choices that outlast the plane
         self._began, self._earlier = time.monotonic(), 0.0  # the seconds of the runs that this one resumes
 
     @property
@@ -182,7 +184,8 @@ class TileLedger(Ledger[TileEntry]):
             plane=plane,
         )
         chosen = self._chosen[plane] | {"masked": sum(tile.masked for tile in tiles)}
-        return Summary(Stop[worst.stop], worst.stop_rule, chosen, [end, end])
+        chosen |= total_counts([tile.counts for tile in tiles])
+        return Summary(Stop[worst.stop], worst.stop_rule, chosen, [end, end], choices=self._kept[plane])
 
     def record(self, key: Key, summary: Summary | None, checksums: list[int]) -> None:
         entry = TileEntry(checksums)
@@ -191,12 +194,15 @@ class TileLedger(Ledger[TileEntry]):
             figures = (end.iteration, end.products, end.residual_norm, end.objective, end.optimality)
             masked = int(np.max(summary.chosen.get("masked", 0)))  # of the worst colour, if they are joined
             entry = TileEntry(checksums, summary.stop.name, summary.stop_rule, masked, *figures)
+            entry = entry._replace(counts=total_counts([summary.chosen]))
             self._chosen.setdefault(key[0], summary.chosen)
+            self._kept.setdefault(key[0], summary.choices)
         self._enter(key, entry)
 
     def to_notes(self, history: Sequence[Progress]) -> dict[str, Any]:
         planes = {
             n: {"choices": self.choices.get(n), "chosen": self._chosen.get(n, {}), "tiles": tiles}
+            | ({"kept": self._kept[n]} if self._kept.get(n) else {})
             for n, tiles in enumerate(self.entries)
             if tiles
         }
@@ -205,7 +211,7 @@ class TileLedger(Ledger[TileEntry]):
     def take_in(self, notes: Mapping[str, Any]) -> None:
         self._earlier = self._earlier or notes["seconds"]
         for number, plane in notes["planes"].items():
-            self._chosen[int(number)] = plane["chosen"]
+            self._chosen[int(number)], self._kept[int(number)] = plane["chosen"], plane.get("kept", {})
             if plane["choices"] is not None:
                 self.choices[int(number)] = plane["choices"]
             for tile, entry in plane["tiles"].items():

@@ -11,9 +11,12 @@ from .._estimate.choices import Stored
 from .._io.image import Image
 from .._io.region import as_box, cut_out, in_text
 from .._io.source import Index, placed_plane
+from .._operators.upsampling import finer_layout
+from .._psf import PSF
+from .._psf.grids import cropped_psf
 from .._tiles import Field, Layout, crop
 from .._tiles.piece import Piece
-from .job import Job, JobWrapper, PieceProblem
+from .job import Findings, Job, JobWrapper, PieceProblem
 
 CHOICES = "choices for the whole plane"
 
@@ -80,11 +83,37 @@ class Region(JobWrapper):
         kept = within(self._kept(piece), solved)
         layout = piece.layout.stretched(extent(solved), reach.lattice)
         part = replace(piece, index=self._index(piece), layout=layout, box=solved, kept=kept)
-        problem, start = self.job.build_problem(part, method, choices), tuple(span.start for span in kept)
+        problem = self._without_margin(self.job.build_problem(part, method, choices), kept, piece.layout)
+        return replace(problem, choices={CHOICES: choices})
+
+    def fitted_psfs(self, index: Index, method: str, stored: Stored) -> dict[Index, PSF]:
+        found = self.job.fitted_psfs(placed_plane(index, self.box), method, stored.get(CHOICES, {}))
+        own = {}
+        for at, psf in found.items():
+            covered = [axis for axis, position in enumerate(at) if position is None]
+            shape = tuple(self.job.image.shape[axis] for axis in covered)
+            place = tuple(k if k is None else k - span.start for k, span in zip(at, self.box, strict=True))
+            if all(k is None or 0 <= k < n for k, n in zip(place, extent(self.box), strict=True)):
+                own[place] = cropped_psf(psf, shape, tuple(self.box[axis] for axis in covered))
+        return own
+
+    def _without_margin(self, problem: PieceProblem, kept: Box, layout: Layout) -> PieceProblem:
+        """The problem, with all its arrays cut down to the part that is kept."""
+        examine, resampled = problem.examine, problem.resampled
+
+        def cut(name: str, field: Field) -> Field:
+            factor = self.products.factor(name)
+            return crop(field, tuple(factor * span.start for span in kept), finer_layout(layout, factor))
+
+        def examined(solution: Any) -> Findings:
+            found = examine(solution) if examine else Findings()
+            return replace(found, extras={name: cut(name, field) for name, field in found.extras.items()})
+
         return replace(
             problem,
-            to_image=lambda x: crop(problem.to_image(x), start, piece.layout),
-            choices={CHOICES: choices},
+            to_image=lambda solution: cut("image", problem.to_image(solution)),
+            examine=examined,
+            resampled=resampled and (lambda *sample: self._without_margin(resampled(*sample), kept, layout)),
         )
 
     @cached_property

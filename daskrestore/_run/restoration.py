@@ -4,12 +4,13 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import zip_longest
 from typing import Any, ClassVar
 
 import numpy as np
 
+from .._base.boxes import whole
 from .._base.method import Footprint, Reach, Workload
 from .._data.data_term import SAMPLE_SIZE, DataTerm
 from .._data.exposure import Exposure
@@ -20,16 +21,21 @@ from .._estimate.background import Sky, with_background
 from .._estimate.choices import Stored
 from .._estimate.metadata import remark_on
 from .._io.image import Image
+from .._io.metadata.upsampled import is_surface_brightness
 from .._io.source import Index
 from .._models.base import Model, ModelCost, Request
+from .._models.noise import MeasuredNoise
+from .._models.resampling import ExpectedData
 from .._psf import PSF
+from .._psf.grids import cropped_psf
 from .._solvers.stopping import rules_for
-from .._tiles import Field, ThreadExecutor, norm
+from .._tiles import ThreadExecutor
 from .._tiles.piece import Piece
 from .job import Job, PieceProblem
-from .original_type import in_type, warn_of_clipping
+from .outcome import PieceOutcome
 
 _USUAL_STEPS = 100  # for the margin of a part, where the model decides how many it takes
+_NOISE = "measured noise"  # its name among the choices
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +78,11 @@ class Restoration(Job):
         """The pixels that a plane's choices are made from if it is solved in parts, and the side of a patch."""
         return SAMPLE_SIZE
 
+    @property
+    def has_background(self) -> bool:
+        """Whether the user has told the sky from its sources."""
+        return bool(self.observation.settings.get("background"))
+
     def exposure(self, index: Index) -> Exposure:
         return self.observation.exposure(index)
 
@@ -98,7 +109,7 @@ class Restoration(Job):
         grid, limits, costs = self.grid, self.request.limits, {}
         blurs = [grid.forward_model(psf).influence(limits.iterations or _USUAL_STEPS) for psf in self.psfs]
         halos = (Footprint(halo=tuple(n - 1 for n in psf.shape)) for psf in self.psfs)
-        shared = sum(halos, self.data_footprint)
+        shared = sum(halos, self.data_footprint + self.products.footprint(len(grid.shape)))
         blur_is_local = not self.psfs or (limits.tol is None and grid.boundary != "periodic")
         for name, model in self.models.items():
             each = [model.cost(grid, psf) for psf in self.psfs] or [model.cost(grid, None)]
@@ -115,34 +126,45 @@ class Restoration(Job):
         return plane.sampled([box for box, _ in self.exposure(plane.index).sample(*self.sample_size)])
 
     def estimate(self, plane: Piece, method: str) -> Stored:
-        return self._choices(self._read(self.sampled(plane), method, {}), method, {})
+        data = self._read(self.sampled(plane), method, {})
+        remark_on(data, self.observation)
+        return self._choices(data, method, {})
 
     def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
-        data, model = self._read(piece, method, stored), self.models[method]
-        choices = self._choices(data, method, stored)
+        data = self._read(piece, method, stored)
+        if not piece.kept:
+            remark_on(data, self.observation)
+        return self._problem(data, method, self._choices(data, method, stored), self.result_type)
+
+    def fitted_psfs(self, index: Index, method: str, stored: Stored) -> dict[Index, PSF]:
+        psf, model, shape = self.exposure(index).psf, self.models[method], self.grid.shape
+        assert psf is not None
+        if stored:  # a plane of opacity has no choices
+            psf = model.psf(psf, model.choices.from_json(stored))
+        return {index: cropped_psf(psf, shape, whole(shape))}
+
+    def _problem(self, data: DataTerm, method: str, choices: Stored, dtype: np.dtype[Any]) -> PieceProblem:
+        """Its image has this type."""
+        model, piece = self.models[method], data.piece
         fit = model.build(data, model.choices.from_json(choices))
         data = fit.data  # the fields that the model has replaced can now be freed
-        exposure, piece, unit = data.exposure, data.piece, data.unit
+        measured = MeasuredNoise.from_json(choices[_NOISE]) if _NOISE in choices else None
+        outcome = PieceOutcome(model, fit, self.products, measured, is_surface_brightness(self.image))
 
-        def to_image(x: Field) -> Field:
-            image = model.finish(fit, x)
-            image = (image - model.residual(fit, x) if self.add_residual else image) * unit
-            if self.keeps_offset:
-                image = exposure.with_offset(piece, image)
-            image = exposure.with_padding(piece, image)
-            warn_of_clipping(piece.without_margin(image), self.result_type)
-            return in_type(image, self.result_type)
-
-        def misfit(x: Field) -> float:
-            return float(norm(piece.without_margin(model.residual(fit, x)))) * unit
+        def resampled(expected: ExpectedData, sample: int) -> PieceProblem:
+            drawn = expected.drawn(self._read(piece, method, choices), self.products.seed, sample)
+            return self._problem(drawn, method, choices, self.dtype)
 
         return PieceProblem(
             fit.solver,
             [*fit.rules, *rules_for(fit.solver, self.request.limits)],
-            to_image,
-            units=(unit, data.loss_unit),
+            partial(
+                outcome.image, dtype=dtype, add_residual=self.add_residual, with_offset=self.keeps_offset
+            ),
+            units=(data.unit, data.loss_unit),
             chosen={**self.chosen(data), **fit.chosen},
-            misfit=misfit if piece.kept or fit.solver.figures_lag else None,
+            examine=outcome.findings,
+            resampled=resampled,
             is_empty=bool(piece.kept) and data.is_empty,
             choices=choices,
         )
@@ -154,10 +176,7 @@ class Restoration(Job):
         if piece.patches and self._sample_is_too_little(exposure, piece, method):
             executor = piece.plane_executor if self.inputs_are_files else None
             totals = Totals.of_plane(exposure, executor or ThreadExecutor(), self.dtype, self.request.loss)
-        data = DataTerm.read(exposure, self.grid, piece, self.request.loss, totals)
-        if not piece.kept:
-            remark_on(data, self.observation)
-        return data
+        return DataTerm.read(exposure, self.grid, piece, self.request.loss, totals)
 
     def _sample_is_too_little(self, exposure: Exposure, sample: Piece, method: str) -> bool:
         """For the totals. It shows neither how many pixels are bad, nor the lowest of all counts."""
@@ -176,6 +195,10 @@ class Restoration(Job):
             choices["background"] = sky.mesh.tolist()
         if not (stored and model.choices.are_in(stored)):
             choices |= model.estimate(data).to_json()
+        if (self.products.need_noise or model.warns_of_poor_fit) and not (
+            model.knows_noise or _NOISE in stored
+        ):
+            choices[_NOISE] = MeasuredNoise.of(data, self.has_background).to_json()
         return {**choices, **stored}
 
     # The description.
@@ -191,7 +214,7 @@ class Restoration(Job):
         strength = {"strength": "auto" if self.request.strength is None else self.request.strength}
         typed = {"original_type": True, "precision": self.dtype.name} if self.original_type else {}
         added = {"add_residual": True} if self.add_residual else {}
-        return strength | added | typed | self.observation.settings
+        return strength | added | typed | self.observation.settings | self.products.settings
 
     @property
     def image(self) -> Image:

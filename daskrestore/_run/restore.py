@@ -6,12 +6,14 @@ from dataclasses import replace
 
 from .._estimate.choices import Stored
 from .._io.image import jsonable
+from .._operators.upsampling import repeated_pixels
 from .._solvers.loop import iterate
-from .._solvers.state import Stop
-from .._solvers.stopping import RunState, StepCount, Verdict
-from .._tiles import Field
+from .._solvers.stopping import RunState, Verdict
+from .._tiles import Field, astype, full
 from .._tiles.piece import Piece
-from .job import Job, PieceProblem
+from .bootstrap import Bootstrap, Sampler
+from .job import Deliver, Findings, Job, PieceProblem
+from .products import Products
 from .summary import Summary
 
 
@@ -29,25 +31,60 @@ class Supervisor(ABC):
     def after_step(self, problem: PieceProblem, run: RunState) -> Verdict | None:
         """A verdict ends the piece as it stands, unless the rules have given one."""
 
+    def while_sampling(self, problem: PieceProblem, run: RunState, samples: int) -> Verdict | None:
+        """Between the samples and their steps. The run is that of the fit, with a `Bootstrap` for its state."""
+        return self.after_step(problem, run)
+
 
 def restore(
-    job: Job, piece: Piece, method: str, stored: Stored, supervisor: Supervisor
-) -> tuple[Field, Summary | None]:
-    """A piece's image and its figures. One of opacity is copied, and has none."""
+    job: Job, piece: Piece, method: str, stored: Stored, supervisor: Supervisor, deliver: Deliver
+) -> Summary | None:
+    """Deliver a piece's arrays, and give its figures. One of opacity is copied, and has none."""
+    products = job.products
     if (copied := job.copied(piece)) is not None:
-        return copied, None
+        _deliver_copies(copied, products, deliver)
+        return None
     with supervisor.building():
         problem = job.build_problem(piece, method, stored)
     run = RunState(problem.solver, None, units=problem.units)
     supervisor.start(problem, run)
-    for _ in iterate(run, [StepCount(0, Stop.FINISHED)] if problem.is_empty else problem.rules, piece.number):
-        verdict = supervisor.after_step(problem, run)
-        run.verdict = run.verdict or verdict
+    if not isinstance(run.state, Bootstrap):  # as it is if the run resumes among the samples
+        for _ in iterate(run, problem.rules_to_run, piece.number):
+            verdict = supervisor.after_step(problem, run)
+            run.verdict = run.verdict or verdict
+        summary = _finish(problem, run, products, deliver)
+        if not products.samples:
+            return summary
+
+    def heed(so_far: Bootstrap) -> Verdict | None:
+        return supervisor.while_sampling(problem, replace(run, state=so_far), products.samples)
+
+    return Sampler(problem, run.hand_over(), heed, deliver).run(products.samples)
+
+
+def _deliver_copies(copied: Field, products: Products, deliver: Deliver) -> None:
+    """Nothing is fitted, so each sample is the same, and the other extras are zero."""
+    for name in products.tiled:
+        field = copied if name in ("image", "samples") else full(astype(copied, "f4"), 0)
+        for sample in products.samples_of(name):
+            deliver(name, repeated_pixels(field, products.factor(name)), sample)
+
+
+def _finish(problem: PieceProblem, run: RunState, products: Products, deliver: Deliver) -> Summary:
+    """Deliver the image and its extras. If there are to be samples, their start becomes the run's state."""
     assert run.verdict is not None
     run.result = run.solution()
     chosen = {**problem.chosen, **problem.solver.findings(run.state)}
     run.state = run.memory = None  # frees their tiles
-    if problem.misfit:
-        run.history[-1] = replace(run.history[-1], residual_norm=problem.misfit(run.result))
-    chosen |= problem.polish(run) if problem.polish else {}
-    return problem.to_image(run.result), Summary(*run.verdict, jsonable(chosen), run.history)
+    found = problem.examine(run.result) if problem.examine else Findings()
+    if found.residual_norm is not None:
+        run.history[-1] = replace(run.history[-1], residual_norm=found.residual_norm)
+    chosen |= {**found.counts, **(problem.polish(run) if problem.polish else {})}
+    for name in list(found.extras):
+        deliver(name, found.extras.pop(name), None)
+    image, run.result = problem.to_image(run.result), None
+    deliver("image", image, None)
+    choices = problem.choices if "psf" in products.extras else {}
+    summary = Summary(*run.verdict, jsonable(chosen), run.history, choices=choices)
+    run.state = Bootstrap.after(summary, found.expected) if products.samples else None
+    return summary

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from .._models.appraisal import FLAG_BITS
 from .._solvers.state import Progress, Stop
 from .planner import Plan
 from .timing import Timing
@@ -31,6 +32,10 @@ class Result:
     chosen : mapping
         The settings that were in force and the values that "auto" chose, such as `method`, `strength`
         and `sigma`. Each is also an attribute. Where planes differ, the value is a tuple.
+    extras : mapping
+        The arrays that `extras` and `samples` asked for, by name, and of the same kind as `image`.
+    flag_bits : mapping
+        The value of each bit of `extras["flags"]`, by its name.
     plan : Plan
         The tiles, the executor and the memory.
     """
@@ -45,12 +50,17 @@ class Result:
     chosen: Mapping[str, Any] = field(default_factory=dict)
     seconds: float = 0.0
     stop_rule: str | None = None
-    _picture: Callable[[Any], bytes | None] | None = None
+    extras: Mapping[str, Any] = field(default_factory=dict)
+    _picture: Callable[[Any, Mapping[str, Any]], bytes | None] | None = None
     _timing: Callable[[], Timing | None] | None = None
 
     @property
     def solution(self) -> Any:
         return self.image
+
+    @property
+    def flag_bits(self) -> Mapping[str, int]:
+        return dict(FLAG_BITS)
 
     def estimate_time(self) -> Timing | None:
         """After a dry run: how long the run would take, from a few seconds' trial on a patch of the image.
@@ -72,4 +82,4 @@ class Result:
         )
 
     def _repr_png_(self) -> bytes | None:
-        return self._picture(self.image) if self._picture and self.image is not None else None
+        return self._picture(self.image, self.extras) if self._picture and self.image is not None else None

@@ -69,7 +69,7 @@ def run(job: Job, options: RunOptions, streaming: Streaming = NEVER) -> Result:
             return _to_storage(session, output) if output else _to_memory(session, stays)
         except Suspended as suspended:
             stop, rule = Verdict.of(suspended.stop)
-            return _result(session, None, replace(session.ledger.summary, stop=stop, stop_rule=rule))
+            return _result(session, {}, replace(session.ledger.summary, stop=stop, stop_rule=rule))
 
 
 def _title(job: Job, options: RunOptions) -> str:
@@ -83,7 +83,9 @@ def _output(job: Job, options: RunOptions, workload: Workload) -> Output | None:
     if options.out is None:
         return None
     output = options.output(options.out, [*job.inputs.values(), *job.files])
-    output.check(job.image, workload.dtype)
+    output.check(job.products.described(job.image, job.axes)["image"], workload.dtype)
+    for name in job.products.beside_the_image:
+        output.check(job.image, job.products.dtype(name, workload.dtype), name=name)
     return output
 
 
@@ -139,7 +141,7 @@ def _to_memory(session: Session, stays: bool) -> Result:
     if place.client and not session.plan.streaming and session.surviving(lambda: place.sees(place.scratch())):
         session.checkpoints = destination.checkpoints_in(place.scratch())
     session.solve_into(memory := destination.InMemory(session.job, session.plan, stays))
-    return _result(session, session.job.image.like(memory.array), session.ledger.summary)
+    return _result(session, memory.results, session.ledger.summary)
 
 
 def _to_storage(session: Session, output: Output) -> Result:
@@ -149,9 +151,8 @@ def _to_storage(session: Session, output: Output) -> Result:
         changed = fingerprint.differences(fingerprint.of_output(finished), session.fingerprint)
         if not changed:
             output.tidy()
-            return _result(
-                session, destination.lazy_result(job, output.open(job.image)), Summary.from_json(finished)
-            )
+            results = destination.stored_results(job, output, output.open(job.image))
+            return _result(session, results, Summary.from_json(finished))
         if not session.options.overwrite:
             raise InputError(
                 f"{output.path} is finished, but was made otherwise: {changed}. Pass --overwrite to replace it."
@@ -163,10 +164,9 @@ def _to_storage(session: Session, output: Output) -> Result:
     summary = session.ledger.summary
     if summary.stop.failed:
         store.remove(destination.checkpoints_in(output.workspace).folder)
-        return _result(session, None, summary)
-    return _result(
-        session, destination.lazy_result(job, output.commit(_provenance(session, summary))), summary
-    )
+        return _result(session, {}, summary)
+    stored = output.commit(_provenance(session, summary))
+    return _result(session, destination.stored_results(job, output, stored), summary)
 
 
 def _provenance(session: Session, summary: Summary) -> dict[str, Any]:
@@ -176,14 +176,14 @@ def _provenance(session: Session, summary: Summary) -> dict[str, Any]:
     return dict(jsonable(about | run)) | summary.to_json()
 
 
-def _result(session: Session, image: Any, summary: Summary) -> Result:
+def _result(session: Session, arrays: dict[str, Any], summary: Summary) -> Result:
     chosen = {**jsonable(session.job.settings), **summary.chosen, "method": session.plan.method}
     chosen["streaming"] = session.plan.streaming
-    figures: dict[str, Any] = vars(summary) | {
+    figures: dict[str, Any] = summary.figures | {
         "history": tuple(summary.history),
         "chosen": {
             name: tuple(value) if isinstance(value, list) else value for name, value in chosen.items()
         },
     }
     picture = partial(session.job.picture, _provenance(session, summary))
-    return Result(image=image, plan=session.plan, _picture=picture, **figures)
+    return Result(arrays.pop("image", None), plan=session.plan, extras=arrays, _picture=picture, **figures)

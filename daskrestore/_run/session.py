@@ -24,8 +24,10 @@ from .._base.cancellation import polling
 from .._base.errors import ClusterError, InputError, StorageError, warn
 from .._base.progress import Advance, in_words, report
 from .._estimate.choices import Stored
+from .._io.image import Image
 from .._io.region import in_text
-from .._io.source import Source, plane_indices
+from .._io.source import Index, plane_indices
+from .._psf import PSF
 from .._solvers.state import Stop
 from .._solvers.stopping import RunState, Verdict
 from .._tiles import Layout
@@ -35,6 +37,7 @@ from .._tiles.resources import Resources
 from . import fingerprint
 from .checkpoint import Checkpoint, Checkpoints
 from .destination import Destination
+from .fitted_psf import psf_image
 from .in_turn import InTurn, Suspended
 from .job import Job
 from .ledger import Key, Ledger, PlaneLedger, TileLedger
@@ -84,14 +87,18 @@ class Session:
     def solve_into(self, destination: Destination) -> None:
         """Solve all that is left, or raise `Suspended`."""
         self._destination, ledger = destination, self.ledger
-        if destination.staged:
-            self.surviving(partial(self._verify, destination.staged))
+        self.surviving(self._verify)
+        # A plane that is resumed among its samples has staged some of its arrays already.
+        half_staged = bool(ledger.history and self.job.products.samples)
         try:
             while (before := ledger.done) < ledger.total:
                 if self._may_run_side_by_side():
                     self.surviving(self._solve_side_by_side)
                 if ledger.done == before:  # in turn, even the shortest time limit gets somewhere
                     self.surviving(self._solve_in_turn, self.resume)
+                if half_staged:
+                    self.surviving(self._verify)
+                    half_staged = False
                 if ledger.done < ledger.total:
                     self._pause(None)
         except BaseException:
@@ -102,10 +109,19 @@ class Session:
         finally:
             for first, *others in self._warnings.values():
                 warn(f"{first} {len(others)} more tiles gave such a warning." if others else first)
+        if "psf" in self.job.products.extras:
+            destination.put("psf", self._fitted_psfs())
         if self.plan.streaming:
             self._save(None)  # a commit may be cut short too
             checksums = [tile.checksums for plane in ledger.entries for _, tile in sorted(plane.items())]
             self.fingerprint |= fingerprint.of_tiles(self.job, checksums)
+
+    def _fitted_psfs(self) -> Image:
+        psfs: dict[Index, PSF] = {}
+        for number, index in enumerate(self._indices):
+            stored = summary.choices if (summary := self.ledger.summary_of(number)) else {}
+            psfs |= self.job.fitted_psfs(index, self.plan.method, stored)
+        return psf_image(psfs, self.job.image)
 
     def _may_run_side_by_side(self) -> bool:
         """A plane that has been started in turn is finished so."""
@@ -137,8 +153,8 @@ class Session:
         supervisor = InTurn(
             ledger, self.options, piece.executor, self._checkpoint, self._told_to_suspend, self._pause
         )
-        image, summary = restore(self.job, piece, self.plan.method, task.choices, supervisor)
-        self._destination.write(image, task.index)
+        deliver = partial(self._destination.write, task.index)
+        summary = restore(self.job, piece, self.plan.method, task.choices, supervisor, deliver)
         self._record((task.number, 0), summary, [])
 
     def _tasks(self) -> Iterator[PieceTask]:
@@ -174,7 +190,7 @@ class Session:
 
     def _work(self) -> PieceWork:
         plan = self.plan
-        work = PieceWork(plan.method, np.dtype(plan.dtype), self._destination.sink, not self.durable)
+        work = PieceWork(plan.method, np.dtype(plan.dtype), self._destination.sinks, not self.durable)
         if not plan.streaming:
             return work
         # Threads that have no tile of their own work inside the others.
@@ -193,7 +209,8 @@ class Session:
             summary = replace(
                 summary, stop=stop, stop_rule=Verdict.of(stop).rule
             )  # the task did not know why
-        self._destination.receive(task.written, solved.pixels)
+        for part in solved.parts:
+            self._destination.receive(part)
         self._record((task.number, task.tile), summary, solved.checksums)
         report(Advance(ledger.unit, ledger.done, ledger.total, ledger.position))
 
@@ -303,8 +320,10 @@ class Session:
             )
             self.fingerprint |= fingerprint.of_tiles(job, list(found.values()))
 
-    def _verify(self, staged: Source) -> None:
+    def _verify(self) -> None:
         """Have a resumed run do again whatever is no longer whole in its staged result."""
+        if (staged := self._destination.read_staged) is None:
+            return
         ledger, streaming, executor = self.ledger, self.plan.streaming, self.place.executor()
         tiles = {
             n: (self._indices[n], set(entries) if streaming else range(self.plan.tiles))

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from .._estimate.choices import Stored
 from .._io.image import jsonable
+from .._models.appraisal import COUNTS
 from .._solvers.state import Progress, Stop
 
 
@@ -19,6 +21,7 @@ class Summary:
     products: int = 0
     residual_norm: float = 0.0
     seconds: float = 0.0
+    choices: Stored = field(default_factory=dict)  # of a plane, if the run needs them once that is finished
 
     @classmethod
     def of_planes(cls, planes: Sequence["Summary"]) -> "Summary":
@@ -32,7 +35,8 @@ class Summary:
         return cls(
             worst.stop,
             worst.stop_rule,
-            {name: each if any(v != each[0] for v in each) else each[0] for name, each in chosen.items()},
+            {name: each if any(v != each[0] for v in each) else each[0] for name, each in chosen.items()}
+            | total_counts([plane.chosen for plane in planes]),
             [entry for plane in planes for entry in plane.history[1:]],
             iterations=max(end.iteration for end in ends),
             products=sum(end.products for end in ends),
@@ -40,11 +44,16 @@ class Summary:
             seconds=sum(end.seconds for end in ends),
         )
 
+    @property
+    def figures(self) -> dict[str, Any]:
+        """All that a result reports."""
+        return {name: value for name, value in vars(self).items() if name != "choices"}
+
     def to_json(self) -> dict[str, Any]:
         stored: dict[str, Any] = jsonable(
-            vars(self) | {"stop": self.stop.name, "history": [*map(vars, self.history)]}
+            self.figures | {"stop": self.stop.name, "history": [*map(vars, self.history)]}
         )
-        return stored
+        return stored | ({"choices": self.choices} if self.choices else {})
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Summary":
@@ -60,6 +69,10 @@ class Summary:
             if name in stored
         }
         history = [Progress(**numbers(entry)) for entry in stored["history"]]
-        return cls(
-            Stop[stored["stop"]], stored.get("stop_rule"), stored["chosen"], history, **numbers(totals)
-        )
+        verdict, choices = (Stop[stored["stop"]], stored.get("stop_rule")), stored.get("choices", {})
+        return cls(*verdict, stored["chosen"], history, **numbers(totals), choices=choices)
+
+
+def total_counts(parts: Sequence[Mapping[str, Any]]) -> dict[str, int]:
+    """The sums of the `COUNTS` in the `chosen` of some tiles, planes or chips."""
+    return {name: sum(found) for name in COUNTS if (found := [part[name] for part in parts if name in part])}

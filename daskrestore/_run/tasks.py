@@ -14,17 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from .._base.boxes import Box, Shape, overlap, whole, within
+from .._base.boxes import Box, Shape, extent, overlap, whole, within
 from .._base.cancellation import polling
 from .._base.errors import ClusterError, collecting
 from .._io.region import in_text
 from .._io.source import Array, ArraySource, DaskSource, Index, Sink, box_in_image
 from .._solvers.state import Stop
 from .._solvers.stopping import RunState, Verdict
-from .._tiles import Layout, ThreadExecutor, gather
+from .._tiles import Field, Layout, ThreadExecutor, gather
 from .._tiles.dask import pickling
 from .._tiles.piece import Piece
 from .._tiles.transfer import checksum
+from .destination import Delivery
 from .job import Job, PieceProblem
 from .pool import TaskPool
 from .restore import Supervisor, restore
@@ -52,7 +53,7 @@ class PieceTask:
 class SolvedPiece:
     task: PieceTask
     summary: Summary | None  # None if its pixels were copied
-    pixels: Array | None  # with all the image's axes; None if the task has written them
+    parts: list[Delivery]
     warnings: tuple[str, ...]
     checksums: list[int]  # of what it read of each input, if it is a part of a plane
 
@@ -63,7 +64,7 @@ class PieceWork:
 
     method: str
     dtype: np.dtype[Any]
-    sink: Sink | None  # without one, the pixels come back to the driver
+    sinks: Mapping[str, Sink]  # of the run's arrays; without them, the pixels come back to the driver
     keeps_unfinished: bool  # whether a piece that is told to stop ends as it stands, or is abandoned
     at_once: int = sys.maxsize  # in one process, for want of memory
     threads: int = 1  # for each
@@ -114,18 +115,22 @@ def solve_piece(
     task, job = sent
     job = job.unpacked() if isinstance(job, _PackedJob) else job
     piece = Piece(task.number, task.index, ThreadExecutor(work.threads), task.layout, work.dtype, task.box)
-    supervisor = _Cancellable(cancel, work.keeps_unfinished)
+    supervisor, parts = _Cancellable(cancel, work.keeps_unfinished), list[Delivery]()
+
+    def deliver(name: str, field: Field, sample: int | None) -> None:
+        box = job.products.box(name, task.written, job.axes, sample)
+        pixels = gather(field).reshape(extent(box))
+        if work.sinks:
+            work.sinks[name].write(box, pixels)
+        parts.append(Delivery(name, box, None if work.sinks else pixels))
+
     try:
         with _turns(work.at_once), collecting() as warnings, polling(supervisor.poll):
             sums = input_checksums(job, work.method, task.written) if task.box else []
-            image, summary = restore(job, piece, work.method, task.choices, supervisor)
-            pixels = gather(image)[tuple(slice(None) if at is None else None for at in task.index)]
-            del image
+            summary = restore(job, piece, work.method, task.choices, supervisor, deliver)
     except _Abandoned:
         return None
-    if work.sink:
-        work.sink.write(task.written, pixels)
-    return SolvedPiece(task, summary, None if work.sink else pixels, tuple(warnings), sums)
+    return SolvedPiece(task, summary, parts, tuple(warnings), sums)
 
 
 def input_checksums(job: Job, method: str, box: Box) -> list[int]:

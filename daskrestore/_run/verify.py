@@ -6,7 +6,7 @@ from typing import Any
 
 from .._base.boxes import Box
 from .._base.errors import InputError, StorageError, StoreUnavailable
-from .._io.source import Index, Source, box_in_image
+from .._io.source import Index, box_in_image
 from .._tiles import Executor, Layout, ThreadExecutor, evaluate, visit
 from .job import Job
 from .ledger import Key
@@ -16,9 +16,9 @@ Tiles = Mapping[int, tuple[Index, Collection[int]]]
 """By the number of a plane: its index, and the numbers of some of its tiles."""
 
 
-def faults_in(staged: Source, executor: Executor, layout: Layout, tiles: Tiles) -> dict[Key, str]:
+def faults_in(read: Callable[[Box], Any], executor: Executor, layout: Layout, tiles: Tiles) -> dict[Key, str]:
     """Why each of these tiles of a staged result cannot be read, if so."""
-    found = _on_tiles(partial(_fault, staged), executor, layout, tiles)
+    found = _on_tiles(partial(_fault, read), executor, layout, tiles)
     return {key: fault for key, fault in found.items() if fault}
 
 
@@ -47,9 +47,9 @@ def _if_wanted(
     return function(box_in_image(box, index)) if layout.meeting(box)[0] in wanted else None
 
 
-def _fault(staged: Source, box: Box) -> str | None:
+def _fault(read: Callable[[Box], Any], box: Box) -> str | None:
     try:
-        staged.read(box)
+        read(box)
     except StoreUnavailable:
         raise
     except (InputError, StorageError) as error:

@@ -1,7 +1,6 @@
 """A seeded, unbounded field of stars and galaxies, and its picture through a telescope.
 
-The plane is cut into fixed blocks, each with its own random stream. Any box is cropped from whole blocks,
-so a pixel has the same bits however the image is tiled, and whatever its size.
+It is drawn in `blocks`, so a pixel has the same bits however the image is tiled, and whatever its size.
 """
 
 import math
@@ -12,11 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.boxes import Box, blocks_met, extent, grow, overlap, within
+from .._base.boxes import Box, blocks_met, extent, grow
 from .._psf import PSF
 from .._tiles import Array
-
-Pixels = NDArray[np.float32]
+from .blocks import NOISE, OFFSETS, SOURCES, Pixels, assemble, generator
 
 BLOCK = 512
 _STARS, _GALAXIES = 400, 24  # how many of each lie in a block
@@ -26,20 +24,6 @@ _GALAXY_REACH = 6  # a galaxy is drawn out to so many half-light radii
 _GAUSSIAN_COUNTS = 4.0  # with this much read noise, the skewness of the total noise is under 0.1 at any level
 _LOBES = 6  # the lobes of the windowed sinc that moves a star between pixels without widening it
 _SHARPEST_SINC = 3.5  # a target of a smaller FWHM would ring, so its stars are drawn one by one
-_SOURCES, _NOISE, _OFFSETS = range(3)
-
-
-def _generator(seed: int, purpose: int, i: int, j: int) -> np.random.Generator:
-    return np.random.default_rng([purpose, i % 2**32, j % 2**32, seed])
-
-
-def _assemble(box: Box, render: Callable[[tuple[int, ...], Box], Pixels]) -> Pixels:
-    """A box, from what `render` gives for the index and the box of each block."""
-    pixels = np.empty(extent(box), np.float32)
-    for index, block in blocks_met(box, (BLOCK, BLOCK)):
-        if shared := overlap(box, block):
-            pixels[within(shared, box)] = render(index, block)[within(shared, block)]
-    return pixels
 
 
 def _power_law(u: NDArray[np.float64], low: float, high: float) -> NDArray[np.float64]:
@@ -86,10 +70,12 @@ class Truth:
 
     def read(self, box: Box) -> Pixels:
         if (fwhm := self.target_fwhm) is None:
-            return _assemble(box, lambda index, block: self.render(block))
+            return assemble(box, self.chunks, lambda index, block: self.render(block))
         if not self.subpixel or fwhm > _SHARPEST_SINC:
-            return np.maximum(_assemble(box, self.through(PSF.gaussian(fwhm))), 0)
-        galaxies = np.maximum(_assemble(box, replace(self, stars=False).through(PSF.gaussian(fwhm))), 0)
+            return np.maximum(assemble(box, self.chunks, self.through(PSF.gaussian(fwhm))), 0)
+        galaxies = np.maximum(
+            assemble(box, self.chunks, replace(self, stars=False).through(PSF.gaussian(fwhm))), 0
+        )
         return galaxies + replace(self, galaxies=False).render(box, lambda d: 0.5 ** (2 * d / fwhm) ** 2)
 
     def through(self, psf: PSF) -> Callable[[tuple[int, ...], Box], Pixels]:
@@ -114,13 +100,13 @@ class Truth:
         pixels = np.zeros(size, np.float32)
         margin = [math.ceil(_GALAXY_REACH * _GALAXY_RADIUS[1])] * 2
         for (i, j), _ in blocks_met(grow(box, margin, margin), (BLOCK, BLOCK)):
-            rng = _generator(self.seed, _SOURCES, i, j)
+            rng = generator(self.seed, SOURCES, i, j)
             corner = np.array([i * BLOCK - box[0].start, j * BLOCK - box[1].start])
 
             at = corner + rng.integers(BLOCK, size=(_STARS, 2))
             flux = _power_law(rng.random(_STARS), *_STAR_FLUX)
             if self.subpixel:
-                offsets = _generator(self.seed, _OFFSETS, i, j).random((_STARS, 2)) - 0.5
+                offsets = generator(self.seed, OFFSETS, i, j).random((_STARS, 2)) - 0.5
                 at, flux = _deposited(at, offsets, flux, share)
             inside = ((at >= 0) & (at < size)).all(1) & self.stars
             np.add.at(pixels, tuple(at[inside].T), flux[inside].astype(np.float32))
@@ -178,9 +164,9 @@ class Observed:
         draw = self.truth.through(self.psf)
 
         def render(index: tuple[int, ...], block: Box) -> Pixels:
-            return self._expose(draw(index, block) + self.sky, _generator(self.truth.seed, _NOISE, *index))
+            return self._expose(draw(index, block) + self.sky, generator(self.truth.seed, NOISE, *index))
 
-        return _assemble(box, render)
+        return assemble(box, self.chunks, render)
 
     def _expose(self, mean: Pixels, rng: np.random.Generator) -> Pixels:
         sigma: Any = self.noise

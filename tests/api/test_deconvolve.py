@@ -294,7 +294,7 @@ def test_a_run_that_does_not_converge_says_so():
     [
         ({"method": "lbgfs"}, "Did you mean 'lbfgs'"),
         ({"method": "cgls", "nonnegative": True}, "These can: lbfgs"),
-        ({"strength": 1.0}, "none is given"),
+        ({"strength": 1.0, "method": "lbfgs"}, "none is given"),
         ({"iterations": -1}, "at least 0"),
         ({"tile": (4, 4, 4)}, "3 lengths"),
         ({"dtype": "int16"}, "float32 or float64"),

@@ -153,7 +153,7 @@ def test_tiles_without_data_take_no_step(monkeypatch):
 
     def counted(*given):
         solved = solve(*given)
-        steps.append(solved[1].history[-1].iteration)
+        steps.append(solved.history[-1].iteration)
         return solved
 
     monkeypatch.setattr(tasks, "restore", counted)

@@ -15,7 +15,7 @@ Arguments = tuple[dict[str, Any], list[str]]
 
 _MOST_TASKS = 1_000_000
 _BEADS = "beads:"  # the prefix of the path of a PSF that is measured from beads
-_NEVER_PATHS = ("hdu", "name", "suffix")  # keys whose values may look like paths
+_NEVER_PATHS = ("hdu", "name", "suffix", "extras")  # keys whose values may look like paths
 
 
 @dataclass

@@ -4,14 +4,15 @@ import base64
 import bz2
 import gzip
 import io
+import itertools
 import json
 import lzma
 import math
 import re
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import IO, Any
 
@@ -19,7 +20,7 @@ import numpy as np
 from astropy.io import fits
 
 from ..._base.boxes import Box, clipped, extent, placed, split, whole
-from ..._base.errors import InputError
+from ..._base.errors import InputError, collecting
 from ..._base.options import suggestion
 from .. import limits, store
 from ..derived import scaled
@@ -267,13 +268,14 @@ def read(path: str, part: str | None) -> Image:
         source = _physical(_stored(path, file, packed, hdu), header)
         attrs = fits_header.attributes(header, None if hdus[0].is_image else fits_header.parse(hdus[0].text))
         attrs |= _wcs_tables(file, hdus, header)
-        record = _stored_record(file, hdus) if fits_header.MARK in header else None
+        is_ours = any(fits_header.MARK.encode() in each.text for each in hdus[: hdu.index + 1])
+        record = _stored_record(file, hdus) if is_ours else None
     companions = extensions.companions(images, hdu.index)
     if record and "extensions" in record:
         # `write_like` made the file, so its errors and flags are copies that describe the run's input.
         record, companions = record["extensions"].get(str(hdu.index)), {}
-    elif hdu.index:  # a plain record describes only the primary HDU
-        record = None
+    elif record and hdu.index:  # a plain record describes the primary HDU
+        record = record.get("extras", {}).get(hdu.name.lower())
     image = Image(
         source,
         default_dims(len(hdu.shape)),
@@ -321,8 +323,13 @@ def _write_image(
     file.write(bytes(-math.prod(image.shape) * dtype.itemsize % _BLOCK))
 
 
-def _record(image: Image) -> bytes:
-    return provenance.dumps(image, attrs=without(image.attrs, "fits_header", fits_header.TABLES))
+def _record(image: Image, **more: Any) -> bytes:
+    return provenance.dumps(image, attrs=without(image.attrs, "fits_header", fits_header.TABLES), **more)
+
+
+def _extra_record(extra: Image) -> Any:
+    with collecting():  # the image warns of any coordinates that are left out
+        return json.loads(_record(replace(extra, provenance=None)))
 
 
 def _write_record(file: IO[bytes], text: bytes) -> None:
@@ -339,7 +346,8 @@ def write(
         for name, extra in (extras or {}).items():
             _write_image(stream, extra, {"EXTNAME": name.upper()}, extension=True, result=False)
         stream.write(base64.b64decode(image.attrs.get(fits_header.TABLES, "")))
-        _write_record(stream, _record(image))
+        records = {name: _extra_record(extra) for name, extra in (extras or {}).items()}
+        _write_record(stream, _record(image, **{"extras": records} if records else {}))
 
 
 def _packing(file: IO[bytes], path: str) -> Any:
@@ -353,10 +361,20 @@ def science_hdus(original: IO[bytes]) -> list[int]:
         return [each.index for each in extensions.science(_extensions(hdus))]
 
 
-def write_like(file: IO[bytes], original: IO[bytes], results: Mapping[int, Image], path: str) -> None:
-    """Copy a FITS file with results in place of some HDUs. The record has one of its own for each."""
+def write_like(
+    file: IO[bytes],
+    original: IO[bytes],
+    results: Mapping[int, Image],
+    path: str,
+    extras: Mapping[str, Sequence[Image]],
+) -> None:
+    """Copy a FITS file with results in place of some HDUs. The record has one of its own for each.
+
+    Each of the `extras` has an image for each result. They follow, with the result's ordinal for their version.
+    """
     with _open(original) as (source, packed), _packing(file, path) as stream:
-        for hdu in _hdus(source, packed):
+        hdus = _hdus(source, packed)
+        for hdu in hdus:
             if hdu.index in results:
                 identity = {key: hdu.header[key] for key in ("EXTNAME", "EXTVER") if key in hdu.header}
                 _write_image(stream, results[hdu.index], identity, extension=hdu.index > 0)
@@ -369,7 +387,34 @@ def write_like(file: IO[bytes], original: IO[bytes], results: Mapping[int, Image
                 filler = b" " if hdu.header.get("XTENSION") == "TABLE" else b"\0"
                 stream.write(filler * (-hdu.length % _BLOCK))
         records = {index: json.loads(_record(image)) for index, image in results.items()}
+        indices = itertools.count(sum(hdu.name != _RECORD for hdu in hdus))
+        for name, images in zip(_free_names(extras, hdus), extras.values(), strict=True):
+            for version, extra in enumerate(images, 1):
+                _write_image(
+                    stream, extra, {"EXTNAME": name, "EXTVER": version}, extension=True, result=False
+                )
+                records[next(indices)] = _extra_record(extra)
+        _write_new_tables(stream, hdus, results.values())
         _write_record(stream, json.dumps(records[min(records)] | {"extensions": records}).encode())
+
+
+def _free_names(names: Iterable[str], hdus: list[_Hdu]) -> Iterator[str]:
+    """A name that the file has already gets a prefix."""
+    taken = {hdu.name.upper() for hdu in hdus}
+    for name in map(str.upper, names):
+        while name in taken:
+            name = f"DR_{name}"
+        yield name
+
+
+def _write_new_tables(file: IO[bytes], hdus: list[_Hdu], images: Iterable[Image]) -> None:
+    """Those that the images' WCS needs and the original lacks, as finer pixels do."""
+    known = {(hdu.name.upper(), hdu.header.get("EXTVER", 1)) for hdu in hdus}
+    for tables in filter(None, (image.attrs.get(fits_header.TABLES) for image in images)):
+        with fits_header.table_hdus(tables) as own:
+            new = [table for table in own[1:] if (table.name.upper(), table.ver) not in known]
+            known |= {(table.name.upper(), table.ver) for table in new}
+            file.write(base64.b64decode(fits_header.tables_attribute(new).get(fits_header.TABLES, "")))
 
 
 def opened(place: str | IO[bytes]) -> fits.HDUList:

@@ -21,6 +21,7 @@ from .provenance import FORMAT_VERSION
 MARK = "DRFORMAT"
 TABLES = "fits_wcs_tables"
 """The attribute that holds the HDUs that a WCS refers to."""
+DISTORTION_TABLES = ("WCSDVARR", "D2IMARR")
 
 # Cards about how the pixels were stored, or about values that a new file no longer has.
 _STORAGE = re.compile(
@@ -157,6 +158,15 @@ def text(header: fits.Header) -> str:
     return "".join(card.image for card in header.cards)
 
 
+@lenient()
+def with_cards(attrs: Mapping[str, Any], cards: Mapping[str, Any], removed: str) -> dict[str, Any]:
+    """An image's attributes, with these cards in place of any whose keywords match `removed`."""
+    header = fits.Header.fromstring(attrs.get("fits_header", ""))
+    header = fits.Header([card for card in header.cards if not re.fullmatch(removed, card.keyword)])
+    header.update(cards)
+    return {**attrs, "fits_header": text(header)}
+
+
 def shift(header: fits.Header, axis: int, start: float) -> None:
     """Follow a crop that begins `start` pixels into a FITS axis, in every coordinate system."""
     for key in [key for key in header if re.fullmatch(rf"(CRPIX{axis}[A-Z]?|LTV{axis})", key)]:
@@ -190,12 +200,16 @@ def tables_attribute(hdus: Sequence[Any]) -> dict[str, str]:
     return {TABLES: base64.b64encode(file.getvalue()[len(fits.PrimaryHDU().header.tostring()) :]).decode()}
 
 
+def table_hdus(tables: str) -> fits.HDUList:
+    """Those of the attribute, after an empty primary HDU."""
+    return fits.open(io.BytesIO(fits.PrimaryHDU().header.tostring().encode() + base64.b64decode(tables)))
+
+
 @lenient()
 def shifted_tables(tables: str, axis: int, start: float) -> dict[str, str]:
     """Follow a crop in the distortion tables, whose world coordinates are the image's pixels."""
-    data = fits.PrimaryHDU().header.tostring().encode() + base64.b64decode(tables)
-    with fits.open(io.BytesIO(data)) as hdus:
+    with table_hdus(tables) as hdus:
         for hdu in hdus[1:]:
-            if hdu.name.upper() in ("WCSDVARR", "D2IMARR"):
+            if hdu.name.upper() in DISTORTION_TABLES:
                 hdu.header[f"CRVAL{axis}"] = hdu.header.get(f"CRVAL{axis}", 0.0) - start
         return tables_attribute(hdus[1:])

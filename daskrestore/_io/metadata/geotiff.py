@@ -18,6 +18,7 @@ _TAGS = {
     "GDALMetadata": (42112, "s"),  # each band's name, scale and offset
 }
 _RPC_OFFSETS = {"y": 2, "x": 3}  # the places of LINE_OFF and SAMP_OFF in RPCCoefficient
+_PIXEL_IS_POINT = [1025, 0, 1, 2]  # the key which says that pixels are counted from the first one's centre
 
 
 def attributes(tags: Any) -> dict[str, Any]:
@@ -47,7 +48,7 @@ def extra_tags(attrs: Mapping[str, Any], dtype: np.dtype[Any]) -> list[tuple[int
 def shifted(held: Mapping[str, Any], dim: str, start: float) -> dict[str, Any]:
     """The georeferencing of a crop that begins `start` pixels along "x" or "y"."""
     axis = "xy".index(dim)
-    tags = {name: np.array(value) for name, value in held.items() if _TAGS.get(name, (0, ""))[1] == "d"}
+    tags = _numbers(held)
     if "ModelTiepoint" in tags and "ModelPixelScale" in tags:  # rows run southwards
         tags["ModelTiepoint"][3 + axis :: 6] += start * tags["ModelPixelScale"][axis] * (1, -1)[axis]
     elif "ModelTiepoint" in tags:
@@ -57,6 +58,31 @@ def shifted(held: Mapping[str, Any], dim: str, start: float) -> dict[str, Any]:
     if "RPCCoefficient" in tags:
         tags["RPCCoefficient"][_RPC_OFFSETS[dim]] -= start
     return {**held, **{name: value.tolist() for name, value in tags.items()}}
+
+
+def upsampled(held: Mapping[str, Any], dim: str, factor: int) -> Mapping[str, Any]:
+    """The georeferencing of pixels that are so many times finer along "x" or "y"."""
+    if dim not in _RPC_OFFSETS:
+        return held
+    axis, keys = "xy".index(dim), np.reshape(held.get("GeoKeyDirectory", []), (-1, 4))
+    centre = (factor - 1) / 2  # of the first pixel, counted from that of its first part
+    origin = centre if _PIXEL_IS_POINT in keys[1:].tolist() else 0
+    tags = _numbers(held)
+    if "ModelPixelScale" in tags:
+        tags["ModelPixelScale"][axis] /= factor
+    if "ModelTiepoint" in tags:
+        tags["ModelTiepoint"][axis::6] = factor * tags["ModelTiepoint"][axis::6] + origin
+    if "ModelTransformation" in tags:
+        tags["ModelTransformation"][axis::4] /= factor
+        tags["ModelTransformation"][3::4] -= origin * tags["ModelTransformation"][axis::4]
+    if "RPCCoefficient" in tags:
+        tags["RPCCoefficient"][_RPC_OFFSETS[dim] :: 5][:2] *= factor  # the offset, and its scale
+        tags["RPCCoefficient"][_RPC_OFFSETS[dim]] += centre
+    return {**held, **{name: value.tolist() for name, value in tags.items()}}
+
+
+def _numbers(held: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: np.array(held[name], float) for name in held if _TAGS.get(name, (0, ""))[1] == "d"}
 
 
 def of_bands(held: Mapping[str, Any], kept: Sequence[int]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -40,6 +41,15 @@ def bit_names(flags: Image) -> dict[str, int]:
     names |= {name: mask for name, mask in zip(meanings, masks, strict=False) if type(mask) is int}
     origins = (str(header.get(card, "")).strip().upper() for card in ("TELESCOP", "INSTRUME"))
     return names or next((_UNWRITTEN[origin] for origin in origins if origin in _UNWRITTEN), {})
+
+
+def with_bit_names(flags: Image, bits: Mapping[str, int]) -> Image:
+    """The image with these names for its bits, and no others: both in CF's attributes and in FITS cards."""
+    from ..metadata.fits_header import with_cards
+
+    cards = {f"MBIT_{bit.bit_length() - 1}": name.upper() for name, bit in bits.items()}
+    attrs = with_cards(flags.attrs, cards, removed=r"MP_\w+|(MBIT_|BITNM)\d+")
+    return replace(flags, attrs=attrs | {"flag_masks": list(bits.values()), "flag_meanings": " ".join(bits)})
 
 
 def usual_bits(flags: Image) -> int | None:

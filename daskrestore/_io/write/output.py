@@ -245,16 +245,16 @@ class Output:
         self.check(image, dtype, name=name)
         native = np.dtype(dtype).newbyteorder("=")
         stage = staging.create(self.workspace, name, image, native, chunks, self._zarr_format, self._layout)
-        self._parts[name] = stage, image if name == "image" else replace(image, coords={})
+        self._parts[name] = stage, image
         return stage
 
-    def staged(self) -> Source:
+    def staged(self, name: str = "image") -> Source:
         """The pixels staged so far. Reading a tile that was not written is an error."""
-        return self._parts["image"][0].source
+        return self._parts[name][0].source
 
-    def confirm(self, boxes: Iterable[Box]) -> None:
-        """Raise `StorageError` unless this process sees the staged files of these boxes of the image."""
-        stage = self._parts["image"][0]
+    def confirm(self, boxes: Iterable[Box], name: str = "image") -> None:
+        """Raise `StorageError` unless this process sees the staged files of these boxes of an array."""
+        stage = self._parts[name][0]
         stored = stage.stored
         keys = (key for box in boxes for key in stored.keys(tuple(box[axis] for axis in stage.order)))
         store.confirm(stage.path, dict.fromkeys(keys))

@@ -174,14 +174,14 @@ def _is_sealed(stage: StagedResult) -> bool:
     return bool(stage.metadata.zarr_format == 3 and stage.stored.dtype.kind != "f")
 
 
-def _described(stage: StagedResult, image: Image, dims: tuple[str, ...]) -> Any:
+def _described(stage: StagedResult, image: Image) -> Any:
     """The metadata of a staged array, with the names of its axes and its attributes."""
     attrs = jsonable(without(image.attrs, *PACKING, "coordinates"))
     attrs[provenance.KEY] = {"format_version": provenance.FORMAT_VERSION}
     attrs[provenance.KEY] |= {"seal": SEAL} if _is_sealed(stage) else {}
     if others := [name for name in image.coords if name not in image.dims]:
         attrs["coordinates"] = " ".join(others)
-    names = [dims[i] for i in stage.order]
+    names = [image.dims[i] for i in stage.order]
     if stage.metadata.zarr_format == 2:
         from numcodecs import Zstd
 
@@ -223,6 +223,22 @@ def _ome_group(folder: str, main: StagedResult, image: Image) -> tuple[_Parts, d
     )
 
 
+def _beside(image: Image, part: Image, name: str) -> Image:
+    """In one dataset an axis has one length. So any that differs from the image's takes the part's name too."""
+    lengths = dict(zip(image.dims, image.shape, strict=True))
+    own = {dim for dim, n in zip(part.dims, part.shape, strict=True) if lengths.get(dim, n) != n}
+    own |= {key for key, coord in part.coords.items() if own.intersection(coord.dims)}
+
+    def renamed(key: str) -> str:
+        return f"{name}_{key}" if key in own else key
+
+    coords = {renamed(key): c._replace(dims=tuple(map(renamed, c.dims))) for key, c in part.coords.items()}
+    attrs = dict(part.attrs)
+    if own and "axes" in attrs:
+        attrs["axes"] = {renamed(dim): about for dim, about in attrs["axes"].items()}
+    return replace(part, dims=tuple(map(renamed, part.dims)), coords=coords, attrs=attrs)
+
+
 def finish(root: str, parts: _Parts, layout: str) -> None:
     """Make the folder that holds the staged arrays into a zarr group."""
     main, image = parts["image"]
@@ -231,13 +247,13 @@ def finish(root: str, parts: _Parts, layout: str) -> None:
         parts, attrs = _ome_group(os.path.dirname(root), main, image)
         encoded = {}
     else:
-        attrs, encoded = {provenance.KEY: provenance.brief(image)}, _coordinates(image, zarr_format)
+        parts = {name: (stage, _beside(image, part, name)) for name, (stage, part) in parts.items()}
+        coords = {key: coord for _, part in parts.values() for key, coord in part.coords.items()}
+        attrs = {provenance.KEY: provenance.brief(image)}
+        encoded = _coordinates(replace(image, coords=coords), zarr_format)
     place = zarr.storage.MemoryStore(encoded)
-    image_axes = set(zip(image.dims, image.shape, strict=True))
     for name, (stage, part) in parts.items():
-        shared = set(zip(part.dims, part.shape, strict=True)) <= image_axes
-        dims = part.dims if shared else tuple(f"{name}_{dim}" for dim in part.dims)
-        _array(_described(stage, part, dims), place, name).update_attributes({})
+        _array(_described(stage, part), place, name).update_attributes({})
     attrs[provenance.KEY]["members"] = sorted({key.partition("/")[0] for key in encoded if "/" in key})
     zarr.open_group(place, mode="a", zarr_format=zarr_format).update_attributes(attrs)
     if layout != "ome":
