@@ -58,7 +58,7 @@ def _limits(stamp: Array) -> Array:
     stamp = stamp / stamp.max()
     doubt = _STAMP_NOISE * noise_level([(stamp, 1.0 * (stamp < _WINGS))])
     span = OFFSETS.max()
-    padded = np.pad(np.minimum(stamp, _WINGS), span, "edge")
+    padded = np.pad(np.where(stamp < _WINGS, stamp, 0), span, "edge")
     padded[span:-span, span:-span] = stamp
     limits = []
     for offset in OFFSETS:

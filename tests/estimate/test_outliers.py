@@ -138,3 +138,7 @@ def test_real_cosmic_rays(data):
     flags = flagged(light, dr.PSF.read(path, image.shape), np.median(weight), 0.25)
     assert light[flags].sum() > 0.8 * light[codes == 5].sum()
     assert not flags[~ndimage.binary_dilation(codes == 5, iterations=2)].any()
+
+
+def test_nothing_is_too_sharp_for_a_psf_of_one_pixel():
+    assert found(1e5 * hits() + noise(), dr.PSF([[1.0]])) == 0.0
