@@ -1,7 +1,7 @@
 """What a blurred picture is made of: points, steps, and the ground that they lie on.
 
 No measure depends on the units or the zero point. `scale` is the PSF's standard deviation in pixels, and `sigma` is
-that of the noise.
+that of the noise. Bad pixels must hold a typical value.
 """
 
 import math
@@ -70,7 +70,7 @@ def points_in(patches: Patches, stamp: Array, scale: float, sigma: float) -> Poi
     (template,) = shapes(star, np.argwhere(star == star.max())[:1])
     least, found, extrema = _CLEAR * sigma * np.linalg.norm(impulse), 0, 0
     for b, weight in patches:
-        size = np.abs(band := detail(np.where(weight > 0, b, 0)))
+        size = np.abs(band := detail(b))
         places = np.argwhere(
             (size == maximum_filter(size, 2 * reach + 1)) & (size > least) & _inner(weight, scale)
         )
@@ -88,7 +88,7 @@ def steps_in(patches: Patches, scale: float, sigma: float) -> Steps:
 
     least, sums = _CLEAR * sigma / (math.sqrt(8 * math.pi) * scale**2), np.zeros(3)
     for b, weight in patches:
-        fine, coarse = (gradient(np.where(weight > 0, b, 0), k * scale) for k in (1, _COARSE))
+        fine, coarse = (gradient(b, k * scale) for k in (1, _COARSE))
         size, squares = np.abs(fine), (fine - coarse) ** 2  # squaring makes opposite directions agree
         along, power = (gaussian_filter(each, _COARSE * scale) for each in (squares, np.abs(squares)))
         clear = (size > least) & _inner(weight, scale)
@@ -103,7 +103,7 @@ def ground_of(patches: Patches, scale: float, sigma: float) -> Ground:
     """There must be a good pixel."""
     from scipy.ndimage import gaussian_filter
 
-    light = np.concatenate([gaussian_filter(np.where(w > 0, b, 0), scale)[w > 0] for b, w in patches])
+    light = np.concatenate([gaussian_filter(b, scale)[w > 0] for b, w in patches])
     quantiles = [1 - _BRIGHTEST, _DARKEST, 0.25, 0.5, 0.75, _BRIGHTEST]
     least, dark, lower, median, upper, most = np.quantile(light, quantiles).tolist()
     if most == dark:

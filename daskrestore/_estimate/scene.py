@@ -78,21 +78,22 @@ def classify(exposures: Sequence[Exposure], stamp: Array | None = None) -> Scene
         return "edges"
     votes, samples, noisy = [], [], False
     for exposure in exposures:
-        patches = shapes_in(replace(exposure, background=0.0) if exposure.automatic_background else exposure)
+        observed = replace(exposure, background=0.0) if exposure.automatic_background else exposure
+        patches = _less_medians(sample := observed.patches(_SAMPLE, _SIDE))
         levels = noise_by_scale(patches)
         details = [np.nan_to_num(bands(*patch)[:-1]) for patch in patches]
         rounding = _LEAST_NOISE * max(np.abs(each).max() for each in details)
         noisy = noisy or levels[0] > rounding or (width > _NO_BLUR and lone_count(patches) > rounding)
         if own := [vote for each in details for vote in _peakedness(each, levels)]:
             votes += own
-            samples.append((patches, max(levels[:2])))  # the second band sees noise that is correlated
+            samples.append((sample, max(levels[:2])))  # the second band sees noise that is correlated
     if not (noisy or exposures[0].states_noise):
         return "noiseless"
     if celestial or not votes or np.median(votes) >= (_PEAKED_SIGNAL if is_signal(shape) else _PEAKED):
         return "sky"
     if stamp is None or is_signal(shape) or len(shape) != 2:
         return "edges"
-    guess = statistics.median_low(_guess(*sample, stamp) for sample in samples)
+    guess = statistics.median_low(_guess(sample, sigma, stamp) for sample, sigma in samples)
     if guess is _Guess.DOUBTFUL:
         warn(
             "It is not clear whether the image shows the sky. It is restored as if it did, which does least harm. "
@@ -101,8 +102,10 @@ def classify(exposures: Sequence[Exposure], stamp: Array | None = None) -> Scene
     return "edges" if guess is _Guess.PHOTOGRAPH else "sky"
 
 
-def _guess(patches: Patches, sigma: float, stamp: Array) -> _Guess:
+def _guess(sample: Patches, sigma: float, stamp: Array) -> _Guess:
     """Of a plane that is not mostly peaks."""
+    median = np.median(np.concatenate([b[weight > 0] for b, weight in sample]))
+    patches = [(np.where(weight > 0, b - median, 0), weight) for b, weight in sample]
     scale = max(effective_width(stamp) / math.sqrt(4 * math.pi), 1.0)
     ground, points = ground_of(patches, scale, sigma), points_in(patches, stamp, scale, sigma)
     if ground.contrast < 2 * SIGNIFICANT or points.found >= max(_FEWEST_POINTS, _POINTS * points.extrema):
@@ -118,13 +121,17 @@ def _guess(patches: Patches, sigma: float, stamp: Array) -> _Guess:
         return _Guess.PHOTOGRAPH if steps.oblique > _MANY_STEPS else _Guess.DOUBTFUL
     if (steps.oblique if flat else steps.straight) > _SOME_STEPS:
         return _Guess.PHOTOGRAPH
-    plain = flat or points.found >= _FEWEST_POINTS or ground.level < (_DARK + _DIM) / 2
+    bare = ground.spread * ground.contrast < SIGNIFICANT  # half of the frame differs by little but noise
+    plain = bare or points.found >= _FEWEST_POINTS or ground.level < _DIM / 2
     return _Guess.SKY if plain else _Guess.DOUBTFUL
 
 
 def shapes_in(exposure: Exposure) -> Patches:
     """A sample less its median, with even weights, for judging shapes and not their significance."""
-    patches = exposure.patches(_SAMPLE, _SIDE)
+    return _less_medians(exposure.patches(_SAMPLE, _SIDE))
+
+
+def _less_medians(patches: Patches) -> Patches:
     return [(b - (np.median(b[w > 0]) if w.any() else 0), 1.0 * (w > 0)) for b, w in patches]
 
 

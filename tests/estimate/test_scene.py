@@ -107,6 +107,11 @@ def test_nebulae_are_skies():
     assert observed_kind(300 * cloud(0.2) + stars()) == "sky"
 
 
+def test_a_nebula_that_is_larger_than_the_sample_is_a_sky():
+    nebula = 1000 * cloud(0.4) * np.exp(-(((RADIUS - 49) / 17) ** 2))
+    assert observed_kind(ndimage.zoom(nebula, 4, order=1), sigma=1) == "sky"
+
+
 @pytest.mark.parametrize("width", [1, 8])
 def test_a_bleed_trail_is_a_sky(width):
     image = np.minimum(1e7 * (1 + RADIUS**2 / 4) ** -2.5, 6e4)
