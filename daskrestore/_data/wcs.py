@@ -1,7 +1,5 @@
 """Where on the sky a plane lies, kept as text until it is asked for."""
 
-import base64
-import io
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -32,10 +30,9 @@ class LazyWCS:
         from astropy.io import fits
         from astropy.wcs import WCS
 
-        from .._io.metadata.fits_header import lenient
+        from .._io.metadata.fits_header import lenient, table_hdus
 
-        file = io.BytesIO(fits.PrimaryHDU().header.tostring().encode() + base64.b64decode(self.tables))
-        with lenient(), fits.open(file, lazy_load_hdus=False) as hdus:
+        with lenient(), table_hdus(self.tables) as hdus:
             try:
                 return WCS(fits.Header.fromstring(self.header), hdus, naxis=list(self.axes))
             except (ValueError, KeyError, MemoryError) as error:  # wcslib reports some faults as the last
