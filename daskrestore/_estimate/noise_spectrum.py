@@ -32,6 +32,11 @@ class NoiseSpectrum:
         taps = np.fft.fftshift(np.fft.ifftn(np.sqrt(self._power)).real)
         return taps[tuple(slice(max(n // 2 - _REACH, 0), n // 2 + _REACH + 1) for n in taps.shape)]
 
+    @property
+    def rms(self) -> float:
+        """The standard deviation of one pixel."""
+        return float(np.linalg.norm(self.kernel))
+
     def through(self, stamp: Array) -> float:
         """The noise that a filter passes, over that which it passes of white noise of unit variance."""
         if self._is_white:

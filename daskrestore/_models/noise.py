@@ -23,6 +23,7 @@ class PixelNoise:
     weight: Field  # one over each pixel's variance, photons included; 0 where the pixel was not fitted
     photon: float = 0.0  # the height of one photon
     by_scale: Sequence[float] = (1.0,)  # for each starlet band, the white noise that is as strong there
+    is_counted: bool = False  # whether it is all that of the counts in a Poisson loss
 
     @cached_property
     def spectrum(self) -> NoiseSpectrum:
@@ -37,7 +38,7 @@ class MeasuredNoise(Choices):
     Only on a sky can correlated noise, and photons that are not stated, be told from the scene.
     """
 
-    sigma: float
+    sigma: float  # 0 for counts, whose light includes the background
     photon: float
     by_scale: list[float]
 
@@ -45,22 +46,25 @@ class MeasuredNoise(Choices):
     def of(cls, data: DataTerm, on_a_sky: bool) -> "MeasuredNoise":
         noise, gain = DataNoise(data), data.exposure.gain
         rounding = float(np.finfo(data.loss.b.dtype).eps)  # the data is of order one
-        if isinstance(data.loss, Poisson):
-            photon = 1 / (gain * data.unit) if gain else max(noise.scatter(False), rounding)
-            return cls(photon, photon, [1.0])
-        if not on_a_sky:
-            return cls(max(noise.sigma, rounding), 0.0, [1.0])
-        levels = np.maximum(noise_by_scale(data.patches), data.known_sigma or rounding)
-        sigma = float(np.linalg.norm(NoiseSpectrum(levels.tolist(), data.grid.shape).kernel))
-        photon = 0.0 if data.exposure.states_noise else photon_slope(data.patches, sigma, data.A.stamp)
-        return cls(sigma, photon, (levels / sigma).tolist())
+        sigma, by_scale, counts = max(noise.sigma, rounding), [1.0], isinstance(data.loss, Poisson)
+        if counts and gain:
+            return cls(0.0, 1 / (gain * data.unit), by_scale)
+        between_neighbours = sigma
+        if on_a_sky:
+            levels = np.maximum(noise_by_scale(data.patches), data.known_sigma or rounding)
+            sigma = NoiseSpectrum(levels.tolist(), data.grid.shape).rms
+            by_scale = (levels / sigma).tolist()
+        if counts:
+            return cls(0.0, max(noise.scatter(False) * (sigma / between_neighbours) ** 2, rounding), by_scale)
+        unstated = on_a_sky and not data.exposure.states_noise
+        return cls(sigma, photon_slope(data.patches, sigma, data.A.stamp) if unstated else 0.0, by_scale)
 
     def under(self, data: DataTerm, y: Field) -> PixelNoise:
         """Given the model of the data."""
         loss = data.loss
         if isinstance(loss, Poisson):  # with the variance of one photon at least
-            weight = loss.good / maximum(self.photon * (y + loss.offset), self.sigma**2)
+            weight = loss.good / (self.photon * maximum(y + loss.offset, self.photon))
         else:
             dark = full(y, self.sigma**-2) * loss.weight
             weight = PhotonLimited(loss.b, weight=dark, photon=self.photon).weight_under(y)
-        return PixelNoise(weight, self.photon, self.by_scale)
+        return PixelNoise(weight, self.photon, self.by_scale, isinstance(loss, Poisson))

@@ -27,14 +27,15 @@ class ExpectedData(Record, tag="expected-data"):
 
     residual: Field  # model minus data
     sigma: Field
-    photon: float
+    photon: float  # its height, if the data are counts; otherwise 0
     by_scale: tuple[float, ...]
 
     @classmethod
     def of(cls, appraisal: Appraisal) -> "ExpectedData":
         fitted, noise = appraisal.fitted, appraisal.noise
         sigma = where(fitted, 1 / sqrt(noise.weight), 0)
-        return cls(appraisal.residual * fitted, sigma, float(noise.photon), tuple(map(float, noise.by_scale)))
+        photon = float(noise.photon) if noise.is_counted else 0.0
+        return cls(appraisal.residual * fitted, sigma, photon, tuple(map(float, noise.by_scale)))
 
     def drawn(self, data: DataTerm, seed: int, sample: int) -> DataTerm:
         """The data that was fitted, with one sample's pixels. Their noise depends on their place alone."""

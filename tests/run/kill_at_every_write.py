@@ -1,4 +1,4 @@
-"""python -m tests.run.kill_at_every_write OUT: kill -9 a run before each of its changes to the disk.
+"""python -m tests.run.kill_at_every_write OUT [extras]: kill -9 a run before each of its changes to the disk.
 
 Each run is a fork of this process, which spares it the imports. It replaces an older result.
 """
@@ -18,6 +18,7 @@ import daskrestore as dr
 from .scene import restore
 
 RUN = {"planes": 2, "iterations": 2, "tile": (50, 32), "method": "rl", "threads": 1, "checkpoint_every": 0}
+EXTRAS = {"planes": 0, "tile": None, "extras": ("flags", "psf"), "samples": 2}
 
 
 def survives(out, changes):
@@ -40,7 +41,8 @@ def survives(out, changes):
 def main(out):
     warnings.simplefilter("ignore", dr.RestoreWarning)
     os.fsync = lambda descriptor: None  # which a killed process cannot tell
-    older, new = out.parent / "older" / out.name, restore(**RUN).image
+    older, unbroken = out.parent / "older" / out.name, restore(**RUN)
+    new = unbroken.image
     old = restore(out=older, **RUN | {"iterations": 1}).image.compute()
     for changes in itertools.count():
         (shutil.copytree if older.is_dir() else shutil.copy)(older, out)
@@ -49,13 +51,15 @@ def main(out):
         if out.exists():
             left = dr.open_image(out).values
             assert np.array_equal(left, old) or np.array_equal(left, new), changes
-        np.testing.assert_array_equal(
-            restore(out=out, resume=True, overwrite=True, **RUN).image, new, changes
-        )
+        resumed = restore(out=out, resume=True, overwrite=True, **RUN)
+        np.testing.assert_array_equal(resumed.image, new, changes)
+        for name, array in unbroken.extras.items():
+            np.testing.assert_array_equal(resumed.extras[name], array, changes)
         assert set(out.parent.iterdir()) == {older.parent, out}, changes
         (shutil.rmtree if out.is_dir() else os.remove)(out)
     print(changes)
 
 
 if __name__ == "__main__":
+    RUN |= EXTRAS if sys.argv[2:] else {}
     main(Path(sys.argv[1]))

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 import daskrestore as dr
-from daskrestore._models.sky import model
+from daskrestore._api.catalogue import Listing
+from daskrestore._models.sky.model import SkyModel
 from daskrestore._models.sky.solver import ScaledFista
 from daskrestore._operators.upsampling import finer
 from daskrestore._tiles import Field
@@ -51,7 +52,7 @@ class OpaqueFista(ScaledFista):
         return Opaque(super().solution(state))
 
 
-class Hooked(model.SkyModel):
+class Hooked(SkyModel):
     """Its solution is no field, its PSF has a wider stamp, and it calls the very lowest pixels outliers."""
 
     upsamples = warns_of_poor_fit = True
@@ -75,7 +76,8 @@ class Hooked(model.SkyModel):
 
 def hook(monkeypatch):
     """Make `prior="multiscale"` that model."""
-    monkeypatch.setattr(model, "SkyModel", Hooked)
+    load = Listing.load
+    monkeypatch.setattr(Listing, "load", lambda *given: {SkyModel: Hooked}.get(load(*given), load(*given)))
 
 
 def with_dip(image, at=(30, 50), flux=2e3):

@@ -174,10 +174,10 @@ def test_kill_9_at_random_moments_and_resume_on_other_workers(launch, out, spill
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["out.zarr", "out.fits"])
-def test_kill_9_before_every_change_to_the_disk(launch, tmp_path, name):
+@pytest.mark.parametrize(("name", "more"), [("out.zarr", []), ("out.fits", []), ("out.zarr", ["extras"])])
+def test_kill_9_before_every_change_to_the_disk(launch, tmp_path, name, more):
     (tmp_path / "results").mkdir()
-    process = launch(instead=["-m", "tests.run.kill_at_every_write", tmp_path / "results" / name])
+    process = launch(instead=["-m", "tests.run.kill_at_every_write", tmp_path / "results" / name, *more])
     changes, complaints = process.communicate(timeout=900)
     assert process.returncode == 0, complaints
     assert int(changes) > 50

@@ -100,6 +100,16 @@ def test_a_wrong_psf_is_a_poor_fit_but_no_negative_source():
     assert result.below_sky == 0
 
 
+def test_wide_absorption_does_not_pass_for_a_shallow_part_nor_that_for_a_poor_fit():
+    y, x = np.indices(shape := (160, 256))
+    shallow, dark = x > 200, np.hypot(y - 80, x - 80) < 14
+    image = np.float32(noise(0, shape) * np.where(shallow, 2, 1) - 3 * dark)
+    result = restore(image, extras=("flags", "residual"), background=1e-9)
+    assert result.below_sky > dark.sum() / 2
+    assert not result.extras["flags"][:, 120:].any()
+    assert result.extras["residual"][:, 216:].std() == pytest.approx(1, abs=0.15)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [0, 0.7, 1.5, "photons", "few photons"])
 def test_noise_alone_is_no_poor_fit(kind):
@@ -113,7 +123,7 @@ def test_noise_alone_is_no_poor_fit(kind):
     assert kind == "few photons" or np.std(result.extras["residual"]) == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("suffix", [".zarr", ".fits"])
+@pytest.mark.parametrize("suffix", [pytest.param(".zarr", marks=pytest.mark.slow), ".fits"])
 def test_an_output_holds_them_with_their_wcs_units_and_bits(suffix, plain, tmp_path):
     fits.writeto(source := tmp_path / "in.fits", IMAGE, fits.Header(CARDS))
     out = tmp_path / f"out{suffix}"
@@ -149,6 +159,7 @@ def test_a_cluster_gives_the_same_bits(how, client, tmp_path, monkeypatch):
         assert_array_equal(computed[name], array)
 
 
+@pytest.mark.slow
 def test_labelled_planes_keep_their_coordinates(tmp_path):
     coords = {"band": ["g", "r"], "y": np.arange(72.0), "airmass": ("band", [1.1, 1.2])}
     cube = xr.DataArray([IMAGE, 2 * IMAGE], coords, ("band", "y", "x"), attrs={"units": "Jy"})
@@ -176,6 +187,7 @@ def test_labelled_planes_keep_their_coordinates(tmp_path):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:The sky lies")
 def test_other_models_have_them_too(model):
     extras = ALL if "background" in model else ("residual", "flags", "psf")
     result = dr.deconvolve(IMAGE, PSF, extras=extras, samples=2, **model)

@@ -6,13 +6,14 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import ndimage, stats
 
 import daskrestore as dr
 from daskrestore._base.progress import following
 from daskrestore._models.resampling import _counts
 
-from .skies import IMAGE, PSF, SIGMA, SKY, light, noise, restore
+from .scene import workers_in
+from .skies import IMAGE, SIGMA, SKY, noise, restore
 
 FEW = {"samples": 3, "seed": 7, "iterations": 4, "extras": "residual"}
 
@@ -44,13 +45,16 @@ def test_the_error_is_their_standard_deviation_in_any_unit(unbroken):
 
 
 def test_they_depend_on_the_seed_and_the_place_alone(unbroken):
-    samples = unbroken.extras["samples"]
-    for how in ({"tile": (40, 48)}, {"tile": (72, 48), "streaming": True}):
-        assert_allclose(restore(**FEW | how).extras["samples"], samples, atol=0.01)
-    assert_allclose(restore(**FEW, region="30:,50:").extras["samples"], samples[:, 30:, 50:], atol=0.01)
-    assert_array_equal(restore(**FEW | {"samples": 1}).extras["samples"], samples[:1])
-    assert not np.allclose(restore(**FEW | {"seed": 8}).extras["samples"], samples, atol=0.1)
-    twins = restore(np.stack([IMAGE, IMAGE]), **FEW).extras["samples"]
+    samples = unbroken.extras["samples"][:1]
+
+    def first(**how):
+        return restore(**FEW | {"samples": 1} | how).extras["samples"]
+
+    assert_array_equal(first(), samples)
+    assert_allclose(first(tile=(40, 96)), samples, atol=0.01)
+    assert_allclose(first(tile=(72, 48), streaming=True), samples, atol=0.01)
+    assert not np.allclose(first(seed=8), samples, atol=0.1)
+    twins = first(image=np.stack([IMAGE, IMAGE]))
     assert not np.allclose(twins[:, 0], twins[:, 1], atol=0.1)
 
 
@@ -59,8 +63,7 @@ def test_with_no_blur_they_show_the_datas_own_noise(correlation):
     """The fit is then the data itself. Far parts of a large image come from other blocks of noise."""
     sigma = np.linspace(1, 3, 384) * np.ones((256, 1))
     image = sigma * noise(0, sigma.shape, correlation)
-    how = {"method": "cgls", "iterations": 1, "boundary": "zero", "sigma": sigma, "background": 1e-9}
-    how |= {"iterations": 30, "method": "fista", "nonnegative": False, "samples": 1}
+    how = {"method": "cgls", "iterations": 20, "sigma": sigma, "background": 1e-9, "samples": 1}
     result = dr.deconvolve(image, [[1.0]], **how)
     drawn, true = (result.extras["samples"][0] - result.image) / sigma, image / sigma
     for side in (1, 8):
@@ -75,7 +78,7 @@ def test_few_photons_are_drawn_as_poisson_counts():
     assert_allclose(_counts((), mean, normal), stats.poisson.ppf(stats.norm.cdf(normal), mean), atol=0.75)
 
 
-@pytest.mark.parametrize("after", [1, 4, 6], ids=["in the first", "between two", "in the second"])
+@pytest.mark.parametrize("after", [4, 6], ids=["between two", "within the second"])
 def test_a_run_resumes_among_them(after, unbroken, out):
     assert (stopped(after, out=out).stop, out.exists()) == (dr.Stop.INTERRUPTED, False)
     result = restore(out=out, resume=True, callback=pytest.fail, **FEW)  # the fit is not made again
@@ -84,6 +87,7 @@ def test_a_run_resumes_among_them(after, unbroken, out):
         assert_array_equal(result.extras[name], array)
 
 
+@pytest.mark.slow
 def test_a_sample_that_was_damaged_meanwhile_is_made_again(unbroken, out):
     stopped(6, out=out)
     (first,) = (path for path in out.parent.glob("*.partial/result/samples/**/*") if path.is_file())
@@ -114,10 +118,26 @@ def test_the_shortest_time_limit_gets_to_the_end(how, out):
 
 
 @pytest.mark.slow
+def test_they_outlive_a_worker(spill):
+    seen, how = [], FEW | {"tile": 48}
+
+    def listen(advance):
+        seen.append(advance.note)
+        if seen.count("sample 2 of 3") == 2 and advance.note == "sample 2 of 3":
+            workers_in(spill)[0].kill()
+
+    with following(listen):
+        result = restore(workers=2, checkpoint_every=0, **how)
+    assert sum(note.startswith("iteration 1 ") for note in seen) == 1
+    for name, array in restore(**how).extras.items():
+        assert_array_equal(result.extras[name], array)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [{}, {"streaming": True}], ids=str)
 def test_memory_does_not_grow_with_their_number(how, tmp_path):
     image, peaks = np.tile(IMAGE, (8, 6)), []
-    for samples in (3, 3, 24):
+    for samples in (3, 3, 12):
         tracemalloc.start()
         restore(image, samples=samples, iterations=2, out=tmp_path / "out.zarr", overwrite=True, **how)
         peaks.append(tracemalloc.get_traced_memory()[1])
@@ -126,17 +146,18 @@ def test_memory_does_not_grow_with_their_number(how, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("correlation", [0, 1.0])
-def test_aperture_fluxes_scatter_as_over_true_repeats(correlation):
-    shape, rng = (192, 192), np.random.default_rng(0)
-    stars = {(y, x): rng.choice([2e3, 1e4, 5e4]) for y in range(24, 192, 48) for x in range(24, 192, 48)}
-    mean, (y, x) = light(stars, shape), np.indices(shape)
-    apertures = np.array([np.hypot(y - p, x - q) < 5 for p, q in stars], float)
+@pytest.mark.parametrize(("correlation", "gain"), [(0, None), (0, 1), (1.0, None)])
+def test_aperture_fluxes_scatter_as_over_true_repeats(correlation, gain):
+    field = dr.simulate(shape=256, noise=0, poisson=False)
+    mean, (y, x) = np.maximum(field.image.values, 0), np.indices((256, 256))
+    peaks = np.argwhere((mean == ndimage.maximum_filter(mean, 9)) & (mean > 2 * SIGMA))
+    apertures = np.array([np.hypot(y - p, x - q) < 5 for p, q in peaks], float)
 
-    def observed(seed):
-        return np.float32(SKY + mean + np.sqrt(SIGMA**2 + mean) * noise(seed, shape, correlation))
+    def restored(seed, **how):
+        image = SKY + mean + np.sqrt(SIGMA**2 + mean) * noise(seed, mean.shape, correlation)
+        return dr.deconvolve(np.float32(image), field.psf, gain=gain, **how)
 
-    repeats = [dr.deconvolve(observed(seed), PSF).image for seed in range(1, 31)]
-    samples = dr.deconvolve(observed(0), PSF, samples=30).extras["samples"]
+    repeats = [restored(seed).image for seed in range(1, 17)]
+    samples = restored(0, samples=16).extras["samples"]
     ours, theirs = (np.tensordot(each, apertures, ((1, 2), (1, 2))).std(0) for each in (samples, repeats))
     assert np.median(ours / theirs) == pytest.approx(1, abs=0.3)

@@ -15,8 +15,11 @@ from ..._base.options import flag, integer
 from ..._data.data_term import DataTerm
 from ..._data.grid import Grid
 from ..._estimate.choices import Choices
+from ..._estimate.noise_spectrum import NoiseSpectrum
 from ..._objectives.problem import Problem
+from ..._operators.blur import smoothed
 from ..._operators.forward_model import ForwardModel
+from ..._operators.starlet import Starlet, noise_gains
 from ..._psf import PSF
 from ..._tiles import Field, Value, full
 from ..base import Fit, Model, ModelCost, Request, Solution
@@ -94,9 +97,18 @@ class SkyModel(Model[SkyChoices]):
         return self.on_level(fit, A.framed(x, target), self.sky(fit))
 
     def noise(self, fit: Fit[SkyChoices], y: Field) -> PixelNoise:
-        loss = _squares(fit)
-        weight = loss.noise_weight(fit.data.A, y) * (1 - loss.guessed)
-        return PixelNoise(weight, loss.photon, fit.choices.statistics.noise_by_scale)
+        """The statistics are right about each band of correlated noise, but understate that of a single pixel."""
+        loss, levels = _squares(fit), fit.choices.statistics.noise_by_scale
+        rms = NoiseSpectrum(levels, fit.data.grid.shape).rms
+        # A gain gives the photon noise of a large sum, which resampling keeps. A measured slope goes with sigma.
+        photon = loss.photon * (rms / levels[-1] if fit.data.exposure.gain else rms) ** 2
+        # The residual's finest band alone shows where the data is shallow, or a poor fit would pass for noise.
+        residual, band = y - loss.b, noise_gains(Starlet(y.shape, 1))[0] * levels[0] / rms
+        finest = (residual - smoothed(residual, 2)) / band
+        weight = replace(loss, b=y - finest, weight=loss.weight / rms**2, photon=photon).noise_weight(
+            fit.data.A, y
+        )
+        return PixelNoise(weight * (1 - loss.guessed), photon, [level / rms for level in levels])
 
     def sky(self, fit: Fit[SkyChoices]) -> Field:
         return fit.choices.statistics.sky(fit.data)
