@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from .._base.errors import warn
 from .._operators.blur import Blur
 from .._psf import PSF, mean_stamp, with_stamps
 from .._psf.grids import cropped_psf
-from .._tiles import Field, Value, full, maximum, sqrt, where
+from .._tiles import Field, Value, full, maximum, minimum, sqrt, where
 from .base import Fit, Model, Solution
 from .noise import MeasuredNoise, PixelNoise
 
@@ -24,6 +24,13 @@ COUNTS = ("poor_fit", "below_sky", "outliers")
 _BEYOND_NOISE = 6.0  # standard deviations, which noise passes once in 500 megapixels
 _CORE = 0.02  # of a PSF's peak; fainter wings add nothing to a matched filter
 _LEAST_SEEN = 1e-3  # of the filter's power: a pixel that has less on good ones has no significance
+
+
+class PoorFit(NamedTuple):
+    """Each is 1 at such pixels."""
+
+    poor_fit: Field  # the residual is beyond noise, in the pixel itself or under the PSF
+    below_sky: Field  # the data lies so far below even the sky, as at a negative source
 
 
 @dataclass(frozen=True)
@@ -57,23 +64,22 @@ class Appraisal:
 
     def normalised_residual(self) -> Field:
         """Data minus model in standard deviations, and NaN where nothing was fitted."""
-        return where(self.fitted, self._sigmas, math.nan)
+        return where(self.fitted, -self.residual * self._root_weight, math.nan)
 
     @cached_property
-    def poor_fit(self) -> Field:
-        """1 where the residual is beyond noise, in the pixel itself or under the PSF."""
-        core = self._core.array
-        skew = self.noise.photon * self._root_weight
-        in_pixel = _beyond_noise(self._sigmas, skew)
-        return self.fitted * maximum(in_pixel, _beyond_noise(self._matched, skew * float(np.sum(core**3))))
-
-    def below_sky(self) -> Field:
-        """1 where the fit is poor because the data lies below even the sky, as at a negative source."""
-        core = self._core.array
-        light = maximum(self._light, 0) * self._root_weight
-        gain = float(core.sum()) / self.noise.spectrum.through(core)
-        lowest = maximum(-self._sigmas - light, -self._matched - gain * light)
-        return self.poor_fit * (lowest > _BEYOND_NOISE)
+    def misfit(self) -> PoorFit:
+        core, root = self._core, self._root_weight
+        sigmas, through = -self.residual * root, self.noise.spectrum.through(core.array)
+        # Under the PSF, in standard deviations. Beside bad pixels that comes out too small.
+        filtered = with_stamps(core, core.array / through)
+        matched: Field = Blur(filtered, root.shape).T @ (sigmas * self.fitted)
+        # A few photons reach further above their mean than Gaussian noise does (Cornish and Fisher 1938).
+        tail = root * (self.noise.photon * (_BEYOND_NOISE**2 - 1) / 6)
+        high = maximum(sigmas - tail, matched - tail * float(np.sum(core.array**3)))
+        low = -minimum(sigmas, matched)
+        light = maximum(self._light, 0) * root
+        lowest = -minimum(sigmas + light, matched + light * float(filtered.array.sum()))
+        return PoorFit(*(self.fitted * (each > _BEYOND_NOISE) for each in (maximum(high, low), lowest)))
 
     def flags(self) -> Field:
         """The sum of the `FLAG_BITS` that hold."""
@@ -86,7 +92,7 @@ class Appraisal:
             "masked": 1 - pixels.good,
             "saturated": saturated if level is None else maximum(saturated, pixels.raw >= level),
             "outlier": outliers,
-            "poor_fit": self.poor_fit,
+            "poor_fit": self.misfit.poor_fit,
         }
         return full(saturated, 0) + sum(plane * FLAG_BITS[name] for name, plane in planes.items())
 
@@ -112,17 +118,6 @@ class Appraisal:
     def _root_weight(self) -> Field:
         return sqrt(self.noise.weight)
 
-    @property
-    def _sigmas(self) -> Field:
-        return -self.residual * self._root_weight
-
-    @cached_property
-    def _matched(self) -> Field:
-        """The residual under the PSF, in standard deviations. Beside bad pixels it is too small."""
-        core = self._core
-        filtered: Field = Blur(core, self.residual.shape).T @ (self._sigmas * self.fitted)
-        return filtered / self.noise.spectrum.through(core.array)
-
     @cached_property
     def _psf(self) -> PSF:
         given = self.fit.data.exposure.psf
@@ -136,11 +131,6 @@ class Appraisal:
         bright = np.array([centre, *np.argwhere(stamp >= _CORE * stamp.max())])
         core = stamp[tuple(map(slice, bright.min(0), bright.max(0) + 1))]
         return PSF(core / np.linalg.norm(core), (centre - bright.min(0)).tolist(), normalize=False)
-
-
-def _beyond_noise(sigmas: Field, skew: Field) -> Field:
-    """A few photons reach further above their mean than Gaussian noise does (Cornish and Fisher 1938)."""
-    return maximum(sigmas > _BEYOND_NOISE + skew * ((_BEYOND_NOISE**2 - 1) / 6), sigmas < -_BEYOND_NOISE)
 
 
 def warn_of_poor_fit(chosen: Mapping[str, Any]) -> None:

@@ -50,7 +50,7 @@ class PieceOutcome:
             residual_norm = float(norm(piece.without_margin(appraisal.residual))) * fit.data.unit
         marks = {} if appraisal.outliers is None else {"outliers": appraisal.outliers}
         if self.model.warns_of_poor_fit or "flags" in products.extras:
-            marks |= {"poor_fit": appraisal.poor_fit, "below_sky": appraisal.below_sky()}
+            marks |= appraisal.misfit._asdict()
         counts = evaluate(*(total(piece.without_margin(each)) for each in marks.values()))
         return Findings(
             residual_norm,
