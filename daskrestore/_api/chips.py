@@ -63,7 +63,8 @@ def each_chip(command: str, restore: Callable[[A], Result], call: A) -> Result:
         **{each.name: checked[each.name] for each in fields(Products) if each.name in checked}
     )
     request = {name: _briefly(value) for name, value in arguments.items() if name not in _HOW_TO_RUN}
-    request |= {"extras": list(products.extras)} if "extras" in request else {}
+    if "extras" in request:  # in their plain form; a job file's default seed may be meant for another command
+        request |= {"extras": list(products.extras), "seed": products.seed if products.samples else 0}
     provenance = jsonable({"command": command, "request": request})
     output = None
     if options.out is not None:

@@ -49,10 +49,10 @@ def test_flags_mean_what_the_keywords_mean(capsys):
 
 def test_a_dry_run_prints_the_plan_and_writes_nothing(folder, capsys):
     assert (
-        main(["deconvolve", "in.fits", "out.zarr", "--psf", "gaussian:2", "--tile", "25", "--dry-run"]) == 0
+        main(["deconvolve", "in.fits", "out.zarr", "--psf", "gaussian:2", "--tile", "32", "--dry-run"]) == 0
     )
     plan = capsys.readouterr().out
-    assert all(words in plan for words in ("4 of 25 x 25", "halo overhead", "memory", "an iteration"))
+    assert all(words in plan for words in ("4 of 32 x 32", "halo overhead", "memory", "an iteration"))
     assert sorted(path.name for path in folder.iterdir()) == ["in.fits", "psf.npy"]
 
 
@@ -73,7 +73,7 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(folder, capsys):
         ("in.fits out.zarr", "--psf"),
         ("in.fits zero.npy --psf psf.npy", "--overwrite"),
         ("in.fits psf.npy --psf psf.npy --overwrite", "input"),
-        ("in.fits out.zarr --psf psf.npy --scheduler tcp://127.0.0.1:{port}", "Cannot reach"),
+        ("in.fits out.zarr --psf psf.npy --prior tv --scheduler tcp://127.0.0.1:{port}", "Cannot reach"),
     ],
 )
 def test_bad_input_gives_one_message_and_writes_nothing(arguments, words, folder, capsys):

@@ -113,7 +113,7 @@ def test_any_editors_text_is_read(read, encoding, newline):
     ("text", "message"),
     [
         (JOB + "iteratons = 3", "job 1: deconvolve has no option 'iteratons'. Did you mean 'iterations'"),
-        (JOB + "seed = 3", "no option 'seed'"),
+        (JOB + "rate = 3", "no option 'rate'"),
         (JOB.replace("command", "comand"), "Did you mean 'command'"),
         (JOB.replace("deconvolve", "deconvole"), "Did you mean 'deconvolve'"),
         (JOB.replace("deconvolve", "run"), "Unknown command"),
@@ -123,7 +123,7 @@ def test_any_editors_text_is_read(read, encoding, newline):
         ("[default]\n" + JOB, "Did you mean 'defaults'"),
         ("iterations = 3\n" + JOB, r"go under \[defaults\]"),
         ("[defaults]\nmethd = 'rl'\n" + JOB, "Did you mean 'method'"),
-        ("[defaults]\nseed = 1\n" + JOB, "none of these jobs"),
+        ("[defaults]\nrate = 1\n" + JOB, "none of these jobs"),
         ("[defaults.convert]\npsf = 'x'\n" + JOB, "convert has no option 'psf'"),
         ("[defaults]\nworkers = 0\n" + JOB, "workers must be at least 1"),
         (JOB + "workers = 2", "whole run"),
