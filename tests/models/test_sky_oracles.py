@@ -13,7 +13,7 @@ from daskrestore._data.exposure import Exposure
 from daskrestore._data.grid import Grid
 from daskrestore._io.source import ArraySource
 from daskrestore._models.base import Request
-from daskrestore._models.sky.model import SkyModel
+from daskrestore._models.sky.multiscale import MultiscaleModel
 from daskrestore._models.sky.subpixel import widened
 from daskrestore._solvers.loop import drive
 from daskrestore._tiles import Layout, ThreadExecutor, gather, load
@@ -30,7 +30,7 @@ def fit_of(image, levels, boundary="unknown", tile=None, mask=False):
     piece = Piece(0, (None, None), ThreadExecutor(1), Layout.regular(image.shape, tile), np.dtype(float))
     exposure = Exposure(ArraySource(image), PSF, mask=mask)
     data = DataTerm.read(exposure, Grid(image.shape, boundary), piece, "gaussian")
-    model = SkyModel(Request("gaussian", None, Limits()), levels)
+    model = MultiscaleModel(Request("gaussian", None, Limits()), levels)
     return model.build(data, model.estimate(data))
 
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import daskrestore as dr
 from daskrestore._api.catalogue import Listing
-from daskrestore._models.sky.model import SkyModel
+from daskrestore._models.sky.multiscale import MultiscaleModel
 from daskrestore._models.sky.solver import ScaledFista
 from daskrestore._operators.upsampling import finer
 from daskrestore._tiles import Field
@@ -52,7 +52,7 @@ class OpaqueFista(ScaledFista):
         return Opaque(super().solution(state))
 
 
-class Hooked(SkyModel):
+class Hooked(MultiscaleModel):
     """Its solution is no field, its PSF has a wider stamp, and it calls the very lowest pixels outliers."""
 
     upsamples = warns_of_poor_fit = True
@@ -77,7 +77,9 @@ class Hooked(SkyModel):
 def hook(monkeypatch):
     """Make `prior="multiscale"` that model."""
     load = Listing.load
-    monkeypatch.setattr(Listing, "load", lambda *given: {SkyModel: Hooked}.get(load(*given), load(*given)))
+    monkeypatch.setattr(
+        Listing, "load", lambda *given: {MultiscaleModel: Hooked}.get(load(*given), load(*given))
+    )
 
 
 def with_dip(image, at=(30, 50), flux=2e3):

@@ -10,7 +10,7 @@ from ..._operators.blur import smoothed
 from ..._psf import PSF
 from ..._tiles import Field, maximum, square
 from ..base import Fit, Model, ModelCost, Request
-from .model import SkyChoices, SkyModel
+from .multiscale import MultiscaleChoices, MultiscaleModel
 from .statistics import star_width
 from .weights import MISFIT
 
@@ -18,7 +18,7 @@ _SHARPER = 0.9  # the PSF's width over the stars', so that the model can fit a s
 
 
 @dataclass(frozen=True, kw_only=True)
-class SkyDenoisingChoices(SkyChoices):
+class SkyDenoisingChoices(MultiscaleChoices):
     scene: str
     fwhm: float | None = None  # of the stars, unless the user has given it
 
@@ -33,7 +33,7 @@ class SkyDenoising(Model[SkyDenoisingChoices]):
     def __init__(self, request: Request, fwhm: float | None = None) -> None:
         super().__init__(request)
         self.fwhm = None if fwhm is None else number("fwhm", fwhm, above=0, most=100)
-        self.sky_model = SkyModel(request, points=False)
+        self.sky_model = MultiscaleModel(request, points=False)
 
     def cost(self, grid: Grid, psf: None) -> ModelCost:
         return self.sky_model.cost(grid, PSF.gaussian(1.0, ndim=len(grid.shape)))

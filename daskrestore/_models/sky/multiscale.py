@@ -42,20 +42,20 @@ _MARGIN = 5  # spacings of the widest atoms, beyond which the data hardly moves 
 
 
 @dataclass(frozen=True)
-class SkyChoices(Choices):
+class MultiscaleChoices(Choices):
     stored_as: ClassVar = {"statistics": "survey"}
 
     statistics: SkyStatistics
     strength: float = _THRESHOLD
 
 
-class SkyModel(Model[SkyChoices]):
+class MultiscaleModel(Model[MultiscaleChoices]):
     """`strength` is the threshold of detection. The widest atoms lie 2^`levels` pixels apart.
 
     With `points` the scene is taken to be of stars. By default it is if the sample says so and there is no target.
     """
 
-    choices = SkyChoices
+    choices = MultiscaleChoices
     local = heeds_saturation = finds_sky = knows_noise = True
     needs_totals = False
 
@@ -69,11 +69,11 @@ class SkyModel(Model[SkyChoices]):
         margin = tuple(max(_MARGIN * spacing, cores) for spacing in pyramid.spacings[-1])
         return ModelCost(ScaledFista.footprint + Footprint(align=pyramid.align), Reach(margin, pyramid.align))
 
-    def estimate(self, data: DataTerm) -> SkyChoices:
+    def estimate(self, data: DataTerm) -> MultiscaleChoices:
         weighted = self.request.loss == "gaussian" and data.exposure.errors is not None
-        return SkyChoices(SkyStatistics.of(data.exposure, weighted, data.A.stamp))
+        return MultiscaleChoices(SkyStatistics.of(data.exposure, weighted, data.A.stamp))
 
-    def build(self, data: DataTerm, choices: SkyChoices) -> Fit[SkyChoices]:
+    def build(self, data: DataTerm, choices: MultiscaleChoices) -> Fit[MultiscaleChoices]:
         statistics, strength = choices.statistics, self.request.strength_or(choices.strength)
         atoms = self._atoms(data, statistics)
         loss = _loss(data, statistics, atoms.model)
@@ -90,13 +90,13 @@ class SkyModel(Model[SkyChoices]):
         fitted = replace(data, loss=loss, loss_unit=1.0)  # the loss is half of chi-squared
         return Fit(fitted, choices, problem, ScaledFista(problem), chosen)
 
-    def finish(self, fit: Fit[SkyChoices], x: Solution) -> Field:
+    def finish(self, fit: Fit[MultiscaleChoices], x: Solution) -> Field:
         A, target = fit.data.A, fit.data.grid.target_fwhm
         if target is not None:
             target = narrowed_target(target, sharing_variance(A.stamp, target))
         return self.on_level(fit, A.framed(x, target), self.sky(fit))
 
-    def noise(self, fit: Fit[SkyChoices], y: Field) -> PixelNoise:
+    def noise(self, fit: Fit[MultiscaleChoices], y: Field) -> PixelNoise:
         """The statistics are right about each band of correlated noise, but understate that of a single pixel."""
         loss, levels = _squares(fit), fit.choices.statistics.noise_by_scale
         rms = NoiseSpectrum(levels, fit.data.grid.shape).rms
@@ -110,10 +110,10 @@ class SkyModel(Model[SkyChoices]):
         )
         return PixelNoise(weight * (1 - loss.guessed), photon, [level / rms for level in levels])
 
-    def sky(self, fit: Fit[SkyChoices]) -> Field:
+    def sky(self, fit: Fit[MultiscaleChoices]) -> Field:
         return fit.choices.statistics.sky(fit.data)
 
-    def saturated(self, fit: Fit[SkyChoices]) -> Value:
+    def saturated(self, fit: Fit[MultiscaleChoices]) -> Value:
         return _squares(fit).guessed
 
     def _pyramid(self, A: ForwardModel) -> Pyramid:
@@ -140,7 +140,7 @@ class SkyModel(Model[SkyChoices]):
         )
 
 
-def _squares(fit: Fit[SkyChoices]) -> WeightedSquares:
+def _squares(fit: Fit[MultiscaleChoices]) -> WeightedSquares:
     assert isinstance(fit.data.loss, WeightedSquares)
     return fit.data.loss
 
