@@ -11,7 +11,8 @@ _LANES = 512  # partial sums kept side by side, so that the loop vectorises with
 def advance(*arrays: Array, momentum: float, lowest: float) -> tuple[Array, Array, Array]:
     """From a, z, g, d and p, the fluxes a', the point z' = a' + momentum (a' - a), and two sums.
 
-    a' is z - d g, shrunk by d p and no less than `lowest` <= 0. The sums are of p |a'| and of (a' - z)^2 / d.
+    a' is z - d g, shrunk by d |p|. It is no less than `lowest` <= 0; but where p is negative, it is no more
+    than 0. The sums are of |p a'| and of (a' - z)^2 / d.
     """
     a = arrays[0]
     out = [memory.empty(a.shape, a.dtype) for _ in range(2)]
@@ -40,11 +41,12 @@ def _advance(
         part = slice(start, start + _LANES)
         A, Z, G, D, P, new_A, new_Z = a[part], z[part], g[part], d[part], p[part], new_a[part], new_z[part]
         for i in range(A.size):
-            v, threshold = Z[i] - D[i] * G[i], D[i] * P[i]
-            new_A[i] = max(v - threshold, zero) + max(min(v + threshold, zero), lowest)
+            v, threshold = Z[i] - D[i] * G[i], D[i] * abs(P[i])
+            below = min(v + threshold, zero)
+            new_A[i] = below if P[i] < zero else max(v - threshold, zero) + max(below, lowest)
         for i in range(A.size):
             new_Z[i] = new_A[i] + momentum * (new_A[i] - A[i])
         for i in range(A.size):
             change = new_A[i] - Z[i]
-            penalty[i] += P[i] * abs(new_A[i])
+            penalty[i] += abs(P[i] * new_A[i])
             moved[i] += change * change / D[i]

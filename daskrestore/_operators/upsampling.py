@@ -21,16 +21,17 @@ def finer_layout(layout: Layout, factor: int) -> Layout:
     return Layout(tuple(tuple(factor * cut for cut in edges) for edges in layout.edges))
 
 
-def finer(x: Field, factor: int) -> Field:
+def finer(x: Field, factor: int, keeps_sign: bool = False) -> Field:
     """Share each pixel's flux smoothly among its parts, whose sum it remains.
 
     This is the piecewise quartic method (White and Adcroft 2008) without its limiter. The curve and its slope are
-    continuous, and cubics are kept exactly, but a point rings. Edges reflect.
+    continuous, and cubics are kept exactly, but a point rings. If it `keeps_sign`, the parts of a pixel are drawn
+    towards their mean until none has the other sign (Zhang and Shu 2010). Edges reflect.
     """
     if factor == 1:
         return x
     window = halo(x, [_REACH] * len(x.shape), mode="reflect")
-    return map_tiles(partial(_interpolated, factor), window, out=finer_layout(x.layout, factor))
+    return map_tiles(partial(_interpolated, factor, keeps_sign), window, out=finer_layout(x.layout, factor))
 
 
 def repeated_pixels(x: Field, factor: int) -> Field:
@@ -44,7 +45,7 @@ def _repeated(factor: int, box: Box, pixels: Array) -> Array:
     return pixels
 
 
-def _interpolated(factor: int, box: Box, window: Window) -> Array:
+def _interpolated(factor: int, keeps_sign: bool, box: Box, window: Window) -> Array:
     from scipy.ndimage import correlate1d
 
     coarse, reach = tuple(slice(s.start // factor, s.stop // factor) for s in box), [_REACH] * len(box)
@@ -52,6 +53,12 @@ def _interpolated(factor: int, box: Box, window: Window) -> Array:
     for axis in range(pixels.ndim):
         inner = (*[slice(None)] * axis, slice(_REACH, -_REACH))
         parts = np.stack([correlate1d(pixels, taps, axis)[inner] for taps in _taps(factor)], axis + 1)
+        if keeps_sign:
+            mean = np.expand_dims(pixels[inner], axis + 1) / factor
+            deepest = np.max((mean - parts) * np.sign(mean), axis + 1, keepdims=True)
+            parts = mean + (parts - mean) * (
+                abs(mean) / np.maximum(np.maximum(deepest, abs(mean)), np.finfo(mean.dtype).tiny)
+            )
         pixels = parts.reshape(*pixels.shape[:axis], -1, *pixels.shape[axis + 1 :])
     return pixels
 

@@ -118,7 +118,12 @@ def stellar_locus(peaks: list[Peak]) -> list[Peak]:
     """The members of the sharpest well-filled clump in size and shear, in their given order."""
     if not peaks:
         return []
-    features = np.array([p.features for p in peaks])
+    members = on_locus(np.array([p.features for p in peaks]))
+    return [p for p, member in zip(peaks, members, strict=True) if member]
+
+
+def on_locus(features: Stamp) -> Any:
+    """The same, as flags for rows of log size and the two components of shear."""
 
     def near(point: Stamp) -> Any:
         return np.abs(features - point).max(1) < _LOCUS_WIDTH
@@ -128,7 +133,7 @@ def stellar_locus(peaks: list[Peak]) -> list[Peak]:
     point = features[filled][features[filled, 0].argmin()]
     for _ in range(3):  # climb from the clump's edge to its middle
         point = np.median(features[near(point)], axis=0)
-    return [p for p, member in zip(peaks, near(point), strict=True) if member]
+    return near(point)
 
 
 def varying_locus(peaks: list[Peak], places: Stamp, weights: Stamp, degree: int) -> Any:

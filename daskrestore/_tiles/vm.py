@@ -108,7 +108,7 @@ def _log_single(x: np.float32, shift: int) -> np.float32:
 
 
 @kernel(inline="always")
-def _log_normal(x: Any, shift: int) -> Any:
+def log_of_normal(x: Any, shift: int) -> Any:
     return (
         _log_single(np.float32(x), shift) if isinstance(x, np.float32) else _log_double(np.float64(x), shift)
     )
@@ -119,12 +119,12 @@ def _logs(a: NDArray[Any], out: NDArray[Any]) -> None:
     """The rare special values are mended afterwards, since testing each for them would double the time."""
     number, least, usual = a.dtype.type, np.finfo(a.dtype).tiny, True
     for i in range(a.size):
-        out[i] = _log_normal(a[i], 0)
+        out[i] = log_of_normal(a[i], 0)
     for i in range(a.size):
         usual &= (a[i] >= least) & (a[i] < number(np.inf))
     for i in range(0 if usual else a.size):
         x = a[i]
-        finite = _log_normal(x * number(2.0**54), -54) if x < least else out[i]
+        finite = log_of_normal(x * number(2.0**54), -54) if x < least else out[i]
         out[i] = finite if (x > 0) & (x < np.inf) else -np.inf if x == 0 else x if x > 0 else np.nan
 
 

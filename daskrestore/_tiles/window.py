@@ -1,6 +1,6 @@
 """What a tile sees of its neighbours: which strips it needs, and how it reads through them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -83,6 +83,15 @@ class Window:
         for part, origin, flip in source_boxes(box, self.shape, self.mode):
             self._copy(origin, out[within(part, box)][flip])
         return out
+
+    def in_parts(self, box: Box, reach: int) -> Iterator[tuple[Box, Array]]:
+        """Boxes that cover the task's tile, each with its pixels and those within reach. Only rims are copied."""
+        (held, pixels), margin = self.pieces[0], [reach] * len(box)
+        inner = overlap(box, grow(held, [-reach] * len(box), [-reach] * len(box)))
+        if inner:
+            yield inner, pixels[within(grow(inner, margin, margin), held)]
+        for rim in around(inner, box) if inner else [box]:
+            yield rim, self.read(grow(rim, margin, margin))
 
     def _copy(self, box: Box, out: Array) -> None:
         for held, pixels in self.pieces:

@@ -40,18 +40,18 @@ class Atoms(Prior):
     noise_by_level: tuple[float, ...]  # the noise at each level's scale, over that of white noise
     typical: float  # the root of the weight of an empty sky
     points: bool  # whether the scene is mostly of points, which are then favoured from the start
-    sharing: tuple[float, ...]  # by axis, the variance by which the model's PSF is narrowed, if it is
     deepest: float  # how far the widest atoms may lower the sky
+    sharing: tuple[float, ...] = ()  # by axis, the variance by which the model's PSF is narrowed, if it is
 
     def value(self, x: Field) -> Reduction:
         """The scene's flux. The penalty itself is on the atoms, and their solver reports it."""
         return total(x)
 
     def forward(self, fluxes: Levels, magnitudes: bool = False) -> Field:
-        return (self._magnitudes if magnitudes else self.model) @ self.pyramid.synthesise(fluxes)
+        return (self.magnitudes if magnitudes else self.model) @ self.pyramid.synthesise(fluxes)
 
     def adjoint(self, y: Field, magnitudes: bool = False) -> Levels:
-        return self.pyramid.analyse((self._magnitudes if magnitudes else self.model).T @ y)
+        return self.pyramid.analyse((self.magnitudes if magnitudes else self.model).T @ y)
 
     def norms(self, weight: Field) -> Levels:
         """About the norm of each atom's weighted image: its gain, times the root weight and the part seen.
@@ -65,7 +65,7 @@ class Atoms(Prior):
             * (maximum(root, 0) + _FAINTEST_VIEW * self.typical)
             / (maximum(part, 0) + _FAINTEST_VIEW)
             * sqrt(maximum(part, LEAST_SEEN))
-            for gain, root, part in zip(self._gains, roots, seen, strict=True)
+            for gain, root, part in zip(self.gains, roots, seen, strict=True)
         )
 
     def gradients(
@@ -80,7 +80,7 @@ class Atoms(Prior):
             flux = 2 ** len(norm.shape) * pooled[level]  # a source between nodes is shared among so many
             reweighting = _REWEIGHTING if sharp else math.inf
             if self.points and level == 0:
-                flux, reweighting = _SHARED * flux + (1 - _SHARED) * fluxes[0], _POINT_REWEIGHTING
+                flux, reweighting = _SHARED * flux + (1 - _SHARED) * abs(fluxes[0]), _POINT_REWEIGHTING
             gradient = strength * self.thresholds[level] * self.noise_by_level[level] * norm
             gradients.append(gradient / (1 + flux * norm / (self.noise_by_level[level] * reweighting)))
         return tuple(gradients)
@@ -96,13 +96,13 @@ class Atoms(Prior):
                 (locally(partial(widened, self.sharing), 4, fluxes[0]), *fluxes[1:])
             )
         points, y = fluxes[0], self.forward(fluxes)
-        excess = self._magnitudes.T @ (loss.residual(y) / (maximum(y, 0) + _FAINT / self.typical))
+        excess = self.magnitudes.T @ (loss.residual(y) / (maximum(y, 0) + _FAINT / self.typical))
         excess = clip(
-            excess / maximum(self._magnitudes.T @ loss.measured, LEAST_SEEN), -WORST_ERROR, WORST_ERROR
+            excess / maximum(self.magnitudes.T @ loss.measured, LEAST_SEEN), -WORST_ERROR, WORST_ERROR
         )
         del y
         points.executor.flush(consuming=True)  # or the temporaries of both parts would be held at once
-        own, faint = smoothed(points * points), (self.typical * self._gains[0]) ** -2
+        own, faint = smoothed(points * points), (self.typical * self.gains[0]) ** -2
         around = 2 ** len(points.shape) * smoothed(points * smoothed(points)) - own
         shared = clip((around / (own + faint) - _ON_A_PIXEL) / _ON_A_PIXEL, 0, 1)
         return self.pyramid.synthesise((points * (1 - shared * excess), *fluxes[1:]))
@@ -114,9 +114,9 @@ class Atoms(Prior):
         return [0.0] * len(finer) + [-self.deepest * math.prod(widest) * bool(finer)]
 
     @cached_property
-    def _magnitudes(self) -> ForwardModel:
+    def magnitudes(self) -> ForwardModel:
         return self.model.magnitudes()
 
     @cached_property
-    def _gains(self) -> list[float]:
+    def gains(self) -> list[float]:
         return self.pyramid.gains(self.model.stamp)

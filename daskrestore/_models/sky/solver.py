@@ -14,7 +14,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -32,7 +32,7 @@ from .pyramid import Levels
 from .weights import WeightedSquares
 
 # The schedule, in steps. Sources must have sharpened before their penalty falls or their misfit is judged.
-_EARLY, _EVERY = 3, 10  # the steps are renewed at each of the first few, and then at this interval
+_EARLY, EVERY = 3, 10  # the steps are renewed at each of the first few, and then at this interval
 _REWEIGHT_AT = (40, 70)  # from the first of these on, the penalty is reweighted too
 _STEPS_PER_WIDTH = 14  # in all, for each pixel of the PSF's effective width: wide PSFs sharpen slowly
 _FEWEST_STEPS, _MOST_STEPS = 90, 200
@@ -57,6 +57,9 @@ class ScaledFistaState(State, tag="scaled-fista", stored_as={"step_sizes": "leng
     first: float = 0.0  # the length of the first step
 
 
+S = TypeVar("S", bound=ScaledFistaState)
+
+
 class ScaledFista(LocalSolver[ScaledFistaState]):
     footprint = Footprint(peak_arrays=16, state_arrays=8)
     tol = 1e-3
@@ -66,7 +69,7 @@ class ScaledFista(LocalSolver[ScaledFistaState]):
         assert isinstance(problem.prior, Atoms)
         self.problem, self.atoms = problem, problem.prior
         steps = min(max(_STEPS_PER_WIDTH * effective_width(problem.model.stamp), _FEWEST_STEPS), _MOST_STEPS)
-        self.iterations = _EVERY * round(steps / _EVERY)
+        self.iterations = EVERY * round(steps / EVERY)
 
     def start(self) -> ScaledFistaState:
         b = self.problem.loss.b
@@ -85,35 +88,50 @@ class ScaledFista(LocalSolver[ScaledFistaState]):
 
     def submit(self, state: ScaledFistaState) -> PendingStep[ScaledFistaState]:
         """Each part is run by itself and replaces the state, whose memory the next part can then use."""
-        flush = partial(state.x.executor.flush, consuming=True)
-        if state.steps in _REWEIGHT_AT:
-            state = replace(state, weight=self.problem.loss.weight, norms=())
-            # The step makes this image again, which spares holding it through the renewal.
-            fitted = self.problem.loss.fitted_weight(self.problem.model, self.atoms.forward(state.z))
-            flush()
-            state = replace(state, weight=fitted, norms=self.atoms.norms(fitted))
-            flush()
-        if not state.step_sizes:
-            state = self._renewed(state)
-            flush()
+        for part in self._parts(state):
+            state = part(state)
+            state.x.executor.flush(consuming=True)
         state, sums = self._advanced(state)
         step = PendingStep(state, partial(_figures, submit(*sums, consuming=True), state.first))
         return step if state.first else PendingStep(step.result())  # later states must know `first`
 
+    def _parts(self, state: ScaledFistaState) -> list[Callable[[Any], Any]]:
+        """What is due before the next step."""
+        reweighing: list[Callable[[Any], Any]] = (
+            [self._unweighted, self._reweighted, self._normed] if state.steps in _REWEIGHT_AT else []
+        )
+        return reweighing if state.step_sizes else [*reweighing, self._renewed]
+
+    def _unweighted(self, state: S) -> S:
+        return replace(state, weight=self.problem.loss.weight, norms=())
+
+    def _reweighted(self, state: ScaledFistaState) -> ScaledFistaState:
+        """The step makes the model's image again, which spares holding it through the renewal."""
+        y = self.atoms.forward(state.z)
+        return replace(state, weight=self.problem.loss.fitted_weight(self.problem.model, y))
+
+    def _normed(self, state: S) -> S:
+        return replace(state, norms=self.atoms.norms(state.weight))
+
+    def _linearised(self, state: ScaledFistaState) -> tuple[Field, Field, Levels]:
+        """At the point z: the model's image, its weighted residual, and the gradient of the smooth terms."""
+        y = self.atoms.forward(state.z)
+        pull = (y - self.problem.loss.b) * state.weight
+        return y, pull, self.atoms.adjoint(pull)
+
     def _advanced(self, state: ScaledFistaState) -> tuple[ScaledFistaState, list[Reduction]]:
         """The next state but for its figures, and the sums for those."""
-        atoms, loss, before = self.atoms, self.problem.loss, (state.x, *state.coarse)
+        loss, before = self.problem.loss, (state.x, *state.coarse)
         t, count, steps = (1 + math.sqrt(1 + 4 * state.t**2)) / 2, len(before), state.steps + 1
-        y = atoms.forward(state.z)
-        pull = (y - loss.b) * state.weight
+        y, pull, slopes = self._linearised(state)
         *fields, sums = map_tiles(
-            partial(_advance, (state.t - 1) / t, atoms.lowest),
-            *(*before, *state.z, *atoms.adjoint(pull), *state.step_sizes, *state.gradients),
+            partial(_advance, (state.t - 1) / t, [*self.atoms.lowest, 0.0][:count]),
+            *(*before, *state.z, *slopes, *state.step_sizes, *state.gradients),
             out=[*(level.layout for level in before * 2), None],
         )
         a, z = tuple(fields[:count]), tuple(fields[count:])
         state = replace(state, x=a[0], coarse=a[1:], z=z, steps=steps, t=t)
-        if steps < _EARLY or steps % _EVERY == 0:
+        if steps < _EARLY or steps % EVERY == 0:
             state = replace(state, step_sizes=(), gradients=())
         return state, [loss.residual_norm(y), dot(y - loss.b, pull), sums.then(sum)]
 
@@ -122,17 +140,24 @@ class ScaledFista(LocalSolver[ScaledFistaState]):
 
     def _renewed(self, state: ScaledFistaState) -> ScaledFistaState:
         fluxes = state.x, *state.coarse
-        atoms, pooled = self.atoms, tuple(smoothed(abs(level)) for level in fluxes)
-        v = tuple(flux + _SEED / norm for flux, norm in zip(pooled, state.norms, strict=True))
-        curvatures = atoms.adjoint(state.weight * atoms.forward(v, magnitudes=True), magnitudes=True)
-        step_sizes = tuple(
-            1 / maximum(curvature / scale, _LEAST_CURVATURE * norm * norm)
-            for scale, curvature, norm in zip(v, curvatures, state.norms, strict=True)
-        )
+        atoms, (pooled, v) = self.atoms, scales(fluxes, state.norms)
+        products = atoms.adjoint(state.weight * atoms.forward(v, magnitudes=True), magnitudes=True)
+        step_sizes = tuple(1 / each for each in map(majorant, products, v, state.norms))
         gradients = atoms.gradients(
             self.problem.strength, state.norms, fluxes, pooled, state.steps >= _REWEIGHT_AT[0]
         )
         return replace(state, step_sizes=step_sizes, gradients=gradients)
+
+
+def scales(fluxes: Levels, norms: Levels) -> tuple[Levels, Levels]:
+    """The local means of the fluxes' sizes, and v."""
+    pooled = tuple(smoothed(abs(level)) for level in fluxes)
+    return pooled, tuple(flux + _SEED / norm for flux, norm in zip(pooled, norms, strict=True))
+
+
+def majorant(product: Field, v: Field, norm: Field) -> Field:
+    """One over the step size, from the Hessian's product with v."""
+    return maximum(product / v, _LEAST_CURVATURE * norm * norm)
 
 
 def _figures(wait: Callable[[], list[Any]], first: float) -> dict[str, Any]:
