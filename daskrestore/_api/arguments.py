@@ -37,6 +37,10 @@ _counts = partial(number, least=0, most=_BRIGHTEST)
 _side = partial(integer, least=16, most=8192)
 
 
+def _outliers(name: str, value: Any) -> bool:
+    return choice(name, str(value).lower(), ("auto", "true", "false")) != "false"
+
+
 def _extras(name: str, value: Any) -> tuple[str, ...]:
     """From a name or several, each of which may list more between commas. They come back in a fixed order."""
     listed = value if isinstance(value, list | tuple | set | frozenset) else [] if value is None else [value]
@@ -113,7 +117,8 @@ class RestoreOptions(NoiseOptions, ResultOptions):
 class DeconvolveArguments(RestoreOptions):
     psf: Annotated[Any, Declared(flag=list[str])]
     """An array, a PSF, FILE, gaussian:FWHM, moffat:FWHM,BETA, disk:RADIUS, motion:LENGTH,ANGLE, stars,
-    stars:DEGREE, beads:FILE, widefield, confocal or lightsheet. Give several for one to each plane."""
+    stars:DEGREE, stars:size=N, beads:FILE, widefield, confocal or lightsheet. Give several for one to each
+    plane."""
     _: KW_ONLY
     prior: Annotated[str | None, Declared(listed=_described(PRIORS))] = None
     """{}, or none. By default it is chosen from the image."""
@@ -122,7 +127,8 @@ class DeconvolveArguments(RestoreOptions):
     loss: Annotated[str | None, Declared(listed=LOSSES)] = None
     """{}. By default poisson if gain is given or the method needs it."""
     strength: Annotated[Any, Declared(_strength)] = "auto"
-    """Multiplies the prior, also one that is chosen from the image. For multiscale it is a threshold in sigmas."""
+    """Multiplies the prior, also one that is chosen from the image. For sky and multiscale it is a threshold in
+    sigmas."""
     nonnegative: bool | None = None
     """By default on wherever the method can honour it."""
     background: Any = 0.0
@@ -133,6 +139,9 @@ class DeconvolveArguments(RestoreOptions):
     """The noise's standard deviation: a number, or an error map."""
     target_fwhm: Any = None
     """Restore to a Gaussian of this width in pixels, instead of to points."""
+    outliers: Annotated[bool | str | None, Declared(_outliers)] = None
+    """auto leaves out the cosmic rays and hot pixels of an image: what is clearly sharper than the PSF. false
+    keeps them. By default only the prior sky leaves them out."""
     add_residual: bool = False
     """Add data minus model: the noise, and the flux too faint to model."""
     extras: Annotated[str | Sequence[str], Declared(_extras, flag=list[str], listed=EXTRAS)] = ()

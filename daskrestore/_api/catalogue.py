@@ -92,6 +92,7 @@ CATALOGUE = (
     Listing("prior", "tv", "_models.classical.priors.sparse:TvPrior", "total variation", forms="analysis"),
 
     # A model is named as a prior is, and brings its own solver.
+    Listing("model", "sky", "_models.sky.model:SkyModel", "stars at free places, and extended light, on a smooth sky", "gaussian poisson", ndims=(2,), solver="sliding-fista"),
     Listing("model", "multiscale", "_models.sky.multiscale:MultiscaleModel", "positive atoms of several widths on a smooth sky", "gaussian poisson", bound="always", solver="scaled-fista"),
     Listing("model", "nonlocal", "_models.photograph.model:PhotographModel", "patches recur nearby, as in photographs", "gaussian poisson", solver="half-quadratic"),
     Listing("model", "hessian", "_models.stack.model:StackModel", "fluorescence that is smooth between its features", "gaussian poisson", bound="always", solver="penalised-rl"),

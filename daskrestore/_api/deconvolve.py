@@ -108,10 +108,12 @@ def _deconvolve(call: DeconvolveArguments) -> Result:
     else:
         optics = Optics.of(source, call.psf, **shaping)
         observation = observed(optics.image, optics.axes)
-    bound = formulation.nonnegative
+    bound, outliers = formulation.nonnegative, None if call.outliers is None else bool(call.outliers)
     job = Deconvolution(
         observation=observation,
-        request=Request(formulation.loss, call.strength, call.limits, bound, clips=bool(call.nonnegative)),
+        request=Request(
+            formulation.loss, call.strength, call.limits, bound, bool(call.nonnegative), outliers
+        ),
         dtype=call.dtype or working_type(optics.image.dtype),
         original_type=call.original_type,
         add_residual=call.add_residual,
@@ -176,6 +178,11 @@ class Deconvolution(Restoration):
                 f"{subject} restores onto the data's own pixels, so it cannot upsample. Give prior='sky', or leave "
                 "upsample out."
             )
+        if self.request.outliers and (len(self.grid.shape) != 2 or self.colour):
+            raise InputError(
+                f"Outliers are found in single images, but what is solved has shape {self.grid.shape}"
+                f"{' and three colours' if self.colour else ''}. Leave outliers out, and mask the bad pixels."
+            )
         of_a_sky = [name for name in asked.extras if name in ("sky", "significance")]
         if of_a_sky and not (self.has_background or all(model.finds_sky for model in models)):
             raise InputError(
@@ -218,7 +225,7 @@ class Deconvolution(Restoration):
             job = replace(job, observation=job.observation.with_header_saturation())
         if job.joins_colours:
             job = replace(job, optics=job.optics.in_one_shape())
-        return in_colour(job, started, self.colour, usual=True)
+        return in_colour(job, started, self.colour, usual=not self.request.outliers)
 
     def _remark(self) -> None:
         self.observation.check(self.formulation.loss)
@@ -236,12 +243,13 @@ class Deconvolution(Restoration):
     def _with_automatic_model(self, started: Mapping[str, Any]) -> "Deconvolution":
         """The one that the resumed run started with, or else the one for the kind of scene."""
         if started.get("command") == self.command and started["iterations"] == self.request.limits.iterations:
-            jobs = {prior: self._with_prior(prior, started["loss"]) for prior in AUTOMATIC_PRIORS.values()}
+            priors = (*AUTOMATIC_PRIORS.values(), "sky")
+            jobs = {prior: self._with_prior(prior, started["loss"]) for prior in priors}
             for job in (*jobs.values(), jobs[None]._for_any_tiling()):
                 if started["method"] in job.models and started["prior"] == job.formulation.prior:
                     return job
         if self.asked.upsample > 1:  # only the sky's model has stars to place on finer pixels
-            return self._with_prior(AUTOMATIC_PRIORS["sky"])
+            return self._with_prior("sky")
         scene = classify(self.observation.some_exposures(), mean_stamp(self.optics.psfs[0]))
         job = self._with_prior(AUTOMATIC_PRIORS[scene])
         return job if job.formulation.prior else job._for_any_tiling()

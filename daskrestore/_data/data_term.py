@@ -32,6 +32,9 @@ class DataTerm:
     totals: Totals  # of the whole plane, even if the piece is a part of it
     bad: int  # the piece's bad pixels, without those of its margin
     is_empty: bool  # whether no pixel of the piece is good
+    outliers: "Value | None" = (
+        None  # 1 at the pixels that were left out as cosmic rays; None if none were sought
+    )
 
     @classmethod
     def read(

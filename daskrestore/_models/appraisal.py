@@ -145,6 +145,6 @@ def warn_of_poor_fit(chosen: Mapping[str, Any]) -> None:
     if below := chosen.get("below_sky"):
         message += (
             f" At {below:,} of them the data lies below the model and below the sky: negative sources there are "
-            "lost. Restore the image's negative to get them."
+            "lost. Pass prior='sky' and nonnegative=False to restore them."
         )
     warn(message)

@@ -13,7 +13,7 @@ from .._operators.upsampling import finer
 from .._psf import PSF
 from .._solvers.base import Solver
 from .._solvers.stopping import Limits, StoppingRule
-from .._tiles import Field, Value, maximum
+from .._tiles import Field, Value, full, maximum
 from .noise import PixelNoise
 
 C = TypeVar("C", bound=Choices)
@@ -31,6 +31,7 @@ class Request:
     limits: Limits
     nonnegative: bool = False  # whether the unknowns are bounded
     clips: bool = False  # whether the user has asked in so many words for a result that is not negative
+    outliers: bool | None = None  # whether cosmic rays are left out; None leaves it to the model
 
     def strength_or(self, automatic: float) -> float:
         return automatic if self.strength is None else self.strength
@@ -66,6 +67,7 @@ class Model(Method, ABC, Generic[C]):
     needs_totals = True  # whether it uses the data's means, which a sample may not give well enough
     heeds_saturation = False  # whether the level that a header states is masked unasked
     upsamples = False  # whether `finish` gives pixels that are `grid.upsample` times finer than the data's
+    finds_outliers = False  # whether `build` heeds `Request.outliers`; otherwise the run does
     finds_sky = False  # whether it has a `sky`
     knows_noise = False  # whether it has a `noise`; otherwise the run measures that
     warns_of_poor_fit = False  # whether each fit is judged, and a poor one draws a warning
@@ -112,7 +114,7 @@ class Model(Method, ABC, Generic[C]):
 
     def outliers(self, fit: Fit[C], x: Solution) -> Field | None:
         """1 at the pixels that it left out as cosmic rays or the like. None if it looked for none."""
-        return None
+        return None if fit.data.outliers is None else full(fit.data.loss.b, 0) + fit.data.outliers
 
     def on_level(self, fit: Fit[C], scene: Field, level: Field | float) -> Field:
         """A scene on the level that the model found under the data, which may be negative unless zero is known.
@@ -122,4 +124,8 @@ class Model(Method, ABC, Generic[C]):
         factor = fit.data.grid.upsample
         level = finer(level, factor) if isinstance(level, Field) else level / factor ** len(scene.shape)
         image = scene + level / float(fit.data.A.stamp.sum())
-        return maximum(image, 0) if self.request.clips or fit.data.exposure.has_zero_point else image
+        return maximum(image, 0) if self.is_clipped(fit.data) else image
+
+    def is_clipped(self, data: DataTerm) -> bool:
+        """Whether the result must not be negative."""
+        return self.request.nonnegative and (self.request.clips or data.exposure.has_zero_point)

@@ -26,6 +26,8 @@ from .._io.source import Index
 from .._models.base import Model, ModelCost, Request
 from .._models.noise import MeasuredNoise
 from .._models.resampling import ExpectedData
+from .._models.sky.light import above_sky, outliers_in, without
+from .._models.sky.statistics import SkyStatistics
 from .._psf import PSF
 from .._psf.grids import cropped_psf
 from .._solvers.stopping import rules_for
@@ -35,7 +37,7 @@ from .job import Job, PieceProblem
 from .outcome import PieceOutcome
 
 _USUAL_STEPS = 100  # for the margin of a part, where the model decides how many it takes
-_NOISE = "measured noise"  # its name among the choices
+_NOISE, _OUTLIERS = "measured noise", "statistics for outliers"  # their names among the choices
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,6 +148,9 @@ class Restoration(Job):
     def _problem(self, data: DataTerm, method: str, choices: Stored, dtype: np.dtype[Any]) -> PieceProblem:
         """Its image has this type."""
         model, piece = self.models[method], data.piece
+        if _OUTLIERS in choices:
+            light = above_sky(data, SkyStatistics.from_json(choices[_OUTLIERS]), data.A)
+            data = without(data, outliers_in(light, data.A))
         fit = model.build(data, model.choices.from_json(choices))
         data = fit.data  # the fields that the model has replaced can now be freed
         measured = MeasuredNoise.from_json(choices[_NOISE]) if _NOISE in choices else None
@@ -199,6 +204,9 @@ class Restoration(Job):
             model.knows_noise or _NOISE in stored
         ):
             choices[_NOISE] = MeasuredNoise.of(data, self.has_background).to_json()
+        if self.request.outliers and not (model.finds_outliers or _OUTLIERS in stored):
+            weighted = self.request.loss != "poisson" and data.exposure.errors is not None
+            choices[_OUTLIERS] = SkyStatistics.of(data.exposure, weighted, data.A.stamp).to_json()
         return {**choices, **stored}
 
     # The description.
@@ -214,6 +222,7 @@ class Restoration(Job):
         strength = {"strength": "auto" if self.request.strength is None else self.request.strength}
         typed = {"original_type": True, "precision": self.dtype.name} if self.original_type else {}
         added = {"add_residual": True} if self.add_residual else {}
+        added |= {} if self.request.outliers is None else {"leave_out_outliers": self.request.outliers}
         return strength | added | typed | self.observation.settings | self.products.settings
 
     @property

@@ -5,6 +5,7 @@ galaxies stay smooth. It is kin to multiscale CLEAN (Cornwell 2008) and to Magai
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -21,21 +22,22 @@ from ..._operators.blur import smoothed
 from ..._operators.forward_model import ForwardModel
 from ..._operators.starlet import Starlet, noise_gains
 from ..._psf import PSF
-from ..._tiles import Field, Value, full
+from ..._tiles import Field, Value
 from ..base import Fit, Model, ModelCost, Request, Solution
 from ..noise import PixelNoise
 from .atoms import Atoms
+from .light import above_sky, outliers_in, without
 from .pyramid import Pyramid
-from .saturation import REACH, repaired
+from .saturation import REACH
 from .solver import ScaledFista
 from .statistics import SkyStatistics
 from .subpixel import narrowed, narrowed_target, sharing_variance
 from .weights import WeightedSquares
 
-_LEVELS = 5
+LEVELS = 5
 _THRESHOLD = 3.35  # standard deviations at which a point is detected: a few dozen false ones in a megapixel
-_THRESHOLD_FALL = 0.11  # of the threshold for each level, whose atoms are fewer and harm less when false
-_LEAST_THRESHOLD = 0.45  # of the threshold, where that fall ends
+# Times the threshold, for each level. Wider atoms are fewer, and harm less when false.
+_THRESHOLDS = [max(1 - 0.11 * level, 0.45) for level in range(7)]
 _AMONG_POINTS = 4.0  # times the threshold, for extended atoms in a scene of points, where they mimic blends
 _DEEPEST = 1.0  # standard deviations by which the fit may lower the sky; more would let it dig moats
 _MARGIN = 5  # spacings of the widest atoms, beyond which the data hardly moves a pixel
@@ -55,11 +57,12 @@ class MultiscaleModel(Model[MultiscaleChoices]):
     With `points` the scene is taken to be of stars. By default it is if the sample says so and there is no target.
     """
 
-    choices = MultiscaleChoices
-    local = heeds_saturation = finds_sky = knows_noise = True
+    choices: ClassVar[type[Choices]] = MultiscaleChoices
+    local = heeds_saturation = finds_outliers = finds_sky = knows_noise = True
     needs_totals = False
+    seeks_outliers = False  # unless the user says
 
-    def __init__(self, request: Request, levels: int = _LEVELS, points: bool | None = None) -> None:
+    def __init__(self, request: Request, levels: int = LEVELS, points: bool | None = None) -> None:
         super().__init__(request)
         self.levels = integer("levels", levels, least=0, most=8)
         self.points = None if points is None else flag("points", points)
@@ -70,25 +73,21 @@ class MultiscaleModel(Model[MultiscaleChoices]):
         return ModelCost(ScaledFista.footprint + Footprint(align=pyramid.align), Reach(margin, pyramid.align))
 
     def estimate(self, data: DataTerm) -> MultiscaleChoices:
-        weighted = self.request.loss == "gaussian" and data.exposure.errors is not None
-        return MultiscaleChoices(SkyStatistics.of(data.exposure, weighted, data.A.stamp))
+        return MultiscaleChoices(SkyStatistics.of(data.exposure, self._is_weighted(data), data.A.stamp))
 
     def build(self, data: DataTerm, choices: MultiscaleChoices) -> Fit[MultiscaleChoices]:
         statistics, strength = choices.statistics, self.request.strength_or(choices.strength)
-        atoms = self._atoms(data, statistics)
-        loss = _loss(data, statistics, atoms.model)
-        problem = Problem(atoms.model, loss, atoms, strength, nonnegative=True)
-        stated = data.known_sigma if statistics.weighted else None
-        chosen: dict[str, Any] = {
-            "strength": strength,
-            "sigma": stated * data.unit if stated else statistics.sigma,
-            "sky": float(np.median(statistics.mesh)),
-            "photon_variance": statistics.photon,
-            "levels": len(atoms.pyramid) - 1,
-            "points": atoms.points,
-        }
-        fitted = replace(data, loss=loss, loss_unit=1.0)  # the loss is half of chi-squared
-        return Fit(fitted, choices, problem, ScaledFista(problem), chosen)
+        A, target = data.A, data.grid.target_fwhm
+        sharing = () if target is None else tuple(sharing_variance(A.stamp, target).tolist())
+        if sharing:
+            A = A.with_stamps(narrowed(A.psf.array, sharing))
+        points = statistics.points and target is None if self.points is None else self.points
+        atoms = replace(self._atoms_through(A, data, statistics, points, _THRESHOLDS), sharing=sharing)
+        data = self._fitted(data, statistics, A)
+        problem: Problem[Any] = Problem(A, data.loss, atoms, strength, nonnegative=True)
+        return Fit(
+            data, choices, problem, ScaledFista(problem), self._chosen(data, statistics, atoms, strength)
+        )
 
     def finish(self, fit: Fit[MultiscaleChoices], x: Solution) -> Field:
         A, target = fit.data.A, fit.data.grid.target_fwhm
@@ -119,13 +118,39 @@ class MultiscaleModel(Model[MultiscaleChoices]):
     def _pyramid(self, A: ForwardModel) -> Pyramid:
         return Pyramid(A.shape_in, self.levels, A.shape_out)
 
-    def _atoms(self, data: DataTerm, statistics: SkyStatistics) -> Atoms:
-        A, pyramid, target = data.A, self._pyramid(data.A), data.grid.target_fwhm
-        sharing = () if target is None else tuple(sharing_variance(A.stamp, target).tolist())
-        if sharing:
-            A = A.with_stamps(narrowed(A.psf.array, sharing))
-        points = statistics.points and target is None if self.points is None else self.points
-        thresholds = np.maximum(1 - _THRESHOLD_FALL * np.arange(len(pyramid)), _LEAST_THRESHOLD)
+    def _is_weighted(self, data: DataTerm) -> bool:
+        return self.request.loss == "gaussian" and data.exposure.errors is not None
+
+    def _fitted(self, data: DataTerm, statistics: SkyStatistics, A: ForwardModel) -> DataTerm:
+        """Its loss is half of chi-squared."""
+        data = replace(data, loss=(light := above_sky(data, statistics, A)), loss_unit=1.0)
+        seeks = self.seeks_outliers if self.request.outliers is None else self.request.outliers
+        return without(data, outliers_in(light, A)) if seeks else data
+
+    def _chosen(
+        self, data: DataTerm, statistics: SkyStatistics, atoms: Atoms, strength: float
+    ) -> dict[str, Any]:
+        stated = data.known_sigma if statistics.weighted else None
+        return {
+            "strength": strength,
+            "sigma": stated * data.unit if stated else statistics.sigma,
+            "sky": 0.0 if data.exposure.automatic_background else float(np.median(statistics.mesh)),
+            "photon_variance": statistics.photon,
+            "levels": len(atoms.pyramid) - 1,
+            "points": atoms.points,
+        }
+
+    def _atoms_through(
+        self,
+        A: ForwardModel,
+        data: DataTerm,
+        statistics: SkyStatistics,
+        points: bool,
+        by_level: Sequence[float],
+    ) -> Atoms:
+        """The last of the thresholds `by_level` holds for any further levels too."""
+        pyramid = self._pyramid(A)
+        thresholds = np.take(by_level, range(len(pyramid)), mode="clip")
         thresholds[1:-1] *= _AMONG_POINTS if points else 1
         typical = math.sqrt(statistics.typical) / (statistics.sigma / data.unit)
         return Atoms(
@@ -135,7 +160,6 @@ class MultiscaleModel(Model[MultiscaleChoices]):
             noise_by_level=statistics.noise_through(pyramid.gains(A.stamp / A.stamp.sum()), A.shape_out),
             typical=typical,
             points=points,
-            sharing=sharing,
             deepest=_DEEPEST / typical / float(A.stamp.sum()),
         )
 
@@ -143,18 +167,3 @@ class MultiscaleModel(Model[MultiscaleChoices]):
 def _squares(fit: Fit[MultiscaleChoices]) -> WeightedSquares:
     assert isinstance(fit.data.loss, WeightedSquares)
     return fit.data.loss
-
-
-def _loss(data: DataTerm, statistics: SkyStatistics, A: ForwardModel) -> WeightedSquares:
-    """For the light above the sky, with a guess at each core that saturation has destroyed."""
-    given, sky = data.loss, statistics.sky(data)
-    light = given.b - (A @ sky / A.stamp.sum() if A.boundary == "zero" else sky)
-    weight = full(light, (statistics.sigma / data.unit) ** -2) * given.good
-    if statistics.weighted:
-        assert data.known_sigma
-        weight = full(light, (statistics.sigma * data.known_sigma) ** -2) * given.weight
-    light = light * given.good
-    guessed: Value = 0.0
-    if len(light.shape) == 2:
-        light, weight, guessed = repaired(given.b, light, weight, data.A.stamp)
-    return WeightedSquares(light, weight=weight, photon=statistics.photon / data.unit, guessed=guessed)

@@ -15,10 +15,12 @@ from ..._data.exposure import Exposure
 from ..._estimate.background import Sky, sky_under
 from ..._estimate.choices import Choices
 from ..._estimate.noise import Patches, bands, noise_by_scale
+from ..._estimate.noise_spectrum import NoiseSpectrum
 from ..._estimate.photon_noise import lone_count, photon_slope
 from ..._estimate.scene import SIGNIFICANT, shapes_in
 from ..._operators.forward_model import effective_width
 from ..._tiles import Array, Field
+from .ground import count_peaks, stiffened
 from .pyramid import Pyramid
 
 _SAMPLE, _SIDE = 1 << 19, 128  # pixels in all, and along the side of a patch
@@ -27,6 +29,7 @@ _LEAST_PHOTONS = 0.5  # the least noise, where a photon's height is known; a lon
 _GAP = 16  # pixels, that fit between the stars of a crowded field
 _GAP_SHARE = 0.02  # of the sample, that is taken to lie in such gaps
 _GAP_SIGMAS = 2.05  # the quantile of normal noise for that share
+_SIGNED = 0.25  # the share of the sources that are negative, at the least, in a difference image
 _MOST_OVERSTATED = 6  # a stated error that is so far above the measured one gives only relative weights
 
 # A rich field of stars.
@@ -56,9 +59,11 @@ class SkyStatistics(Choices):
     noise_by_scale: list[float]  # for each starlet band, the white noise that is as strong there, over sigma
     photon: float
     points: bool  # whether most of the light is in points
+    signed: bool = False  # whether negative sources are about as common as positive ones
 
     @classmethod
-    def of(cls, exposure: Exposure, weighted: bool, stamp: Array) -> "SkyStatistics":
+    def of(cls, exposure: Exposure, weighted: bool, stamp: Array, stiff: bool = False) -> "SkyStatistics":
+        """A `stiff` sky leaves large objects all their light. It also corrects an automatic background."""
         shape = exposure.shape
         sky = Sky(np.zeros((1,) * len(shape)), shape, np.dtype(np.float64))
         if not exposure.automatic_background:
@@ -85,13 +90,27 @@ class SkyStatistics(Choices):
         levels = np.maximum(levels, least or float(not levels.any()))
         shares = -np.diff([*np.square(_band_gains(patches[0][0].shape, len(levels))), 0])
         sigma = math.sqrt(shares @ levels**2)
-        if not exposure.automatic_background:
+        positive, negative = count_peaks(patches, levels.tolist()) if stiff else (0, 0)
+        signed = negative > 1 and negative >= _SIGNED * (positive + negative)
+        if stiff:
+            sky = stiffened(sky, exposure, [box for box, _ in sample], patches, levels[-1], signed)
+        elif not exposure.automatic_background:
             sky = _flattened(sky, sigma / math.sqrt(typical))
+        if not negative and (stiff or not exposure.automatic_background):
             sky = replace(sky, mesh=sky.mesh - _above_the_gaps(less(sky), levels[min(1, len(levels) - 1)]))
-            patches = less(sky)
+        patches = less(sky)
         photon = 1 / gain if gain else photon_slope(patches, sigma, stamp)
         points = is_of_points(patches, levels.tolist(), stamp)
-        return cls(sky.mesh.tolist(), weighted, typical, sigma, (levels / sigma).tolist(), photon, points)
+        return cls(
+            sky.mesh.tolist(), weighted, typical, sigma, (levels / sigma).tolist(), photon, points, signed
+        )
+
+    def of_single_pixels(self, exposure: Exposure) -> "SkyStatistics":
+        """The same noise, with each pixel's `sigma`. The bands' shares understate that for correlated noise."""
+        rms = NoiseSpectrum(self.noise_by_scale, exposure.shape).rms
+        photon = self.photon if exposure.gain else self.photon * rms**2  # a measured slope goes with sigma
+        levels = [level / rms for level in self.noise_by_scale]
+        return replace(self, sigma=self.sigma * rms, noise_by_scale=levels, photon=photon)
 
     def sky(self, data: DataTerm) -> Field:
         """The smooth sky under a piece, as it is in the data, in the data term's units."""

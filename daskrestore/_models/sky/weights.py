@@ -66,6 +66,18 @@ class WeightedSquares(PhotonLimited):
         excess = minimum(_DISTRUST * where(weight, excess / weight, 0), square(WORST_ERROR * maximum(y, 0)))
         return _distrusting(weight, excess, model)
 
+    def weight_among_stars(self, model: ForwardModel, y: Field, doubt: Value) -> Field:
+        """The noise's weights, with the `doubt` that a wrong PSF leaves on stars, and any misfit beyond that.
+
+        Neither reaches further than the light that causes it, so a bright star does not hide its neighbours.
+        """
+        weight = self.noise_weight(model, y)
+        if isinstance(doubt, Field):
+            weight = weight / (1 + weight * square(smoothed(doubt)))
+        y.executor.flush(consuming=True)
+        excess = maximum(smoothed(square(y - self.b) * weight, 2) - MISFIT, 0)
+        return weight / (1 + minimum(_DISTRUST * excess, weight * square(WORST_ERROR * y)))
+
 
 def _neighbourhood(shape: Shape) -> Blur:
     long = max(sum(n > 1 for n in shape), 1)

@@ -1,0 +1,168 @@
+"""The model "sky": stars at free places, and extended light that is sparse where faint and smooth where bright.
+
+It starts as the multiscale model does. Points then leave the atoms and become stars, whose places are not bound
+to the pixels, and bright light comes under a prior on its curvature. The PSF is first corrected from the frame's
+own stars.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..._base.errors import InputError, warn
+from ..._base.method import Footprint
+from ..._base.options import flag
+from ..._data.data_term import DataTerm
+from ..._data.grid import Grid
+from ..._objectives.problem import Problem
+from ..._operators.blur import Blur
+from ..._operators.upsampling import finer
+from ..._psf import PSF, target_kernel
+from ..._tiles import Field
+from ..base import Fit, ModelCost, Request
+from .multiscale import LEVELS, MultiscaleChoices, MultiscaleModel
+from .psf.correction import MOST_STRETCH, PsfCorrection
+from .sliding_fista import Scene, SlidingFista
+from .smoothness import Smoothness
+from .stars.drawing import with_stars
+from .stars.profile import Profile, resolution
+from .stars.search import Search
+from .stars.table import CELL
+from .statistics import SkyStatistics
+
+_FALSE_STARS = (
+    20e-6  # for each pixel: the peaks of noise that pass the threshold, most of them with little flux
+)
+# Over the stars' threshold, those of the atoms, finest first. That one is high, so faint points become stars.
+_ATOMS = (1.3, 1.0, 0.87, 0.78, 0.65, 0.5)
+_FINEST = 0.9  # in a scene of points, where blends that no stars can fit are left to these atoms
+_CROWDED = 0.75  # the stars' own, in a scene of points: so many more are real that the same share is false
+_WIDEST = 12.0  # pixels; a coarser resolution does not lower the threshold further
+_PLACE_ERROR = 0.28  # resolutions, for each unit of the PSF's error: the standard deviation of a Gaussian PSF
+_NOTABLE = 0.1  # a stretch of the PSF that is worth a warning
+
+
+@dataclass(frozen=True, kw_only=True)
+class SkyChoices(MultiscaleChoices):
+    correction: PsfCorrection
+
+
+class SkyModel(MultiscaleModel):
+    """With `correct_psf` false, the PSF is taken as it is stated."""
+
+    choices = SkyChoices
+    upsamples = warns_of_poor_fit = seeks_outliers = True
+
+    def __init__(
+        self, request: Request, levels: int = LEVELS, points: bool | None = None, correct_psf: bool = True
+    ) -> None:
+        super().__init__(request, levels, points)
+        self.correct_psf = flag("correct_psf", correct_psf)
+
+    def cost(self, grid: Grid, psf: PSF) -> ModelCost:
+        if len(grid.shape) != 2:
+            raise InputError(
+                f"The prior 'sky' is for images, but what is solved has shape {grid.shape}. Give "
+                "prior='multiscale' for a signal or a volume, or a PSF of two axes for each plane."
+            )
+        footprint, reach = super().cost(grid, psf)
+        align = math.lcm(footprint.align, CELL)
+        return ModelCost(SlidingFista.footprint + Footprint(align=align), replace(reach, lattice=align))
+
+    def estimate(self, data: DataTerm) -> SkyChoices:
+        statistics = SkyStatistics.of(data.exposure, self._is_weighted(data), data.A.stamp, stiff=True)
+        statistics = statistics.of_single_pixels(data.exposure)
+        correction = PsfCorrection.of(data.exposure, statistics) if self.correct_psf else PsfCorrection()
+        _remark_on(correction)
+        return SkyChoices(statistics, _threshold(resolution(data.A.stamp)), correction=correction)
+
+    def psf(self, given: PSF, choices: MultiscaleChoices) -> PSF:
+        return _correction(choices).applied_to(given)
+
+    def build(self, data: DataTerm, choices: MultiscaleChoices) -> Fit[MultiscaleChoices]:
+        assert data.exposure.psf is not None
+        statistics, strength = choices.statistics, self.request.strength_or(choices.strength)
+        A = data.grid.forward_model(self.psf(data.exposure.psf, choices), data.piece)
+        points = statistics.points if self.points is None else self.points
+        atoms = self._atoms_through(A, data, statistics, points, (_FINEST, *_ATOMS[1:]) if points else _ATOMS)
+        data = self._fitted(data, statistics, A)
+        noise = atoms.noise_by_level[0]
+        search = Search(
+            Profile.of(A),
+            threshold=strength * (_CROWDED if points else 1),
+            noise=noise,
+            faintest=noise / atoms.typical / atoms.gains[0],
+            psf_error=_correction(choices).error,
+            points=points,
+        )
+        problem: Problem[Any] = Problem(A, data.loss, atoms, strength, nonnegative=True)
+        smoothness = None if points else Smoothness(noise / atoms.typical, search.profile.width)
+        solver = SlidingFista(problem, search, smoothness, self._signed(data, statistics))
+        chosen = self._chosen(data, statistics, atoms, strength) | _reported(_correction(choices))
+        return Fit(data, choices, problem, solver, chosen | {"signed": solver.signed is True})
+
+    def finish(self, fit: Fit[MultiscaleChoices], x: Scene) -> Field:
+        A, grid, search = fit.problem.model, fit.data.grid, _solver(fit).search
+        is_finer = grid.upsample > 1
+        light = _upsampled(A.framed(x.light), grid) if is_finer else A.framed(x.light, grid.target_fwhm)
+        error = _PLACE_ERROR * search.profile.width * search.psf_error
+        image = with_stars(light, x.stars, A.margin, grid.target_fwhm, grid.upsample, error)
+        return self.on_level(fit, image, 0.0 if fit.data.exposure.automatic_background else self.sky(fit))
+
+    def residual(self, fit: Fit[MultiscaleChoices], x: Scene) -> Field:
+        return fit.data.loss.residual(_solver(fit).image_of(x))
+
+    def _signed(self, data: DataTerm, statistics: SkyStatistics) -> bool | None:
+        if not self.request.nonnegative:
+            return True
+        return False if self.is_clipped(data) else statistics.signed or None
+
+
+def _threshold(width: float) -> float:
+    """Filtered noise has v exp(-v^2 / 2) / sqrt(2 pi) peaks above v sigmas in width^2 pixels (Adler 1981)."""
+    v = 4.0
+    for _ in range(4):
+        v = math.sqrt(2 * math.log(v / (math.sqrt(2 * math.pi) * min(width, _WIDEST) ** 2 * _FALSE_STARS)))
+    return round(v, 2)
+
+
+def _correction(choices: MultiscaleChoices) -> PsfCorrection:
+    assert isinstance(choices, SkyChoices)
+    return choices.correction
+
+
+def _solver(fit: Fit[MultiscaleChoices]) -> SlidingFista:
+    assert isinstance(fit.solver, SlidingFista)
+    return fit.solver
+
+
+def _upsampled(light: Field, grid: Grid) -> Field:
+    fine = finer(light, grid.upsample, keeps_sign=True)
+    return (
+        fine
+        if grid.target_fwhm is None
+        else Blur(target_kernel(grid.target_fwhm, 2), fine.shape, "reflect") @ fine
+    )
+
+
+def _reported(correction: PsfCorrection) -> dict[str, Any]:
+    return {
+        "psf_stars": correction.stars,
+        "psf_scale": math.exp(correction.stretch[0]) if correction.stretch else 1.0,
+        "psf_wings": correction.wings.radius,
+        "psf_error": correction.error,
+    }
+
+
+def _remark_on(correction: PsfCorrection) -> None:
+    if correction.stretch and abs(size := correction.stretch[0]) > _NOTABLE:
+        warn(
+            f"The {correction.stars} brightest points of this image are {math.exp(size):.2f} times as wide as "
+            "the PSF, which was corrected to fit them. If they are not stars, pass options={'correct_psf': False} "
+            "(--option correct_psf=false)."
+        )
+    elif correction.size < -MOST_STRETCH:
+        warn(
+            f"The {correction.stars} brightest points of this image are much sharper than the PSF, too much for it "
+            "to be corrected. Check its width and the size of its pixels, or pass psf='stars'."
+        )

@@ -1,0 +1,1 @@
+"""Correct the stated PSF from a frame's own bright stars."""

@@ -1,0 +1,1 @@
+"""Stars with free places and fluxes: how they are kept, found, moved and drawn."""
