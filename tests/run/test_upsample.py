@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import daskrestore as dr
-from daskrestore._api import catalogue
 from daskrestore._io.metadata.upsampled import upsampled
 from daskrestore._io.read.inputs import read_image
 from daskrestore._operators.upsampling import finer
@@ -149,11 +148,10 @@ def test_a_map_keeps_its_corner(raster, corner, tmp_path):
     assert east - (column + corner) * 10 == 5e5 - (2 + corner) * 30
 
 
-def test_an_automatic_run_takes_the_skys_model(monkeypatch):
-    monkeypatch.setitem(catalogue.AUTOMATIC_PRIORS, "sky", "multiscale")
+def test_an_automatic_run_takes_the_skys_model():
     edges = np.kron(np.random.default_rng(0).random((4, 4)), np.ones((24, 24)))
-    assert dr.deconvolve(edges, PSF, dry_run=True).prior != "multiscale"
-    assert dr.deconvolve(edges, PSF, upsample=2, dry_run=True).prior == "multiscale"
+    assert dr.deconvolve(edges, PSF, dry_run=True).prior != "sky"
+    assert dr.deconvolve(edges, PSF, upsample=2, dry_run=True).prior == "sky"
 
 
 @pytest.mark.slow

@@ -21,9 +21,10 @@ VALID = [(name, loss, prior) for name, loss, prior in EVERY if SOLVERS[name].bou
 # Each method's first problem, and each loss and prior once more with the method that "auto" takes.
 USUAL = [next(case for case in VALID if case[0] == name) for name in SOLVERS]
 USUAL += [("auto", loss, None) for loss in LOSSES[1:]] + [("auto", "gaussian", prior) for prior in PRIORS]
+SLOW = ("auto", "sliding-fista")  # the second takes long to compile
 usual = pytest.mark.parametrize(
     "case",
-    [pytest.param(case, marks=[pytest.mark.slow] * (case[0] == "auto")) for case in USUAL],
+    [pytest.param(case, marks=[pytest.mark.slow] * (case[0] in SLOW)) for case in USUAL],
     ids=lambda case: "-".join(map(str, case)),
 )
 
