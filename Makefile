@@ -17,7 +17,7 @@ test: $(call with,dev)
 # The slow tests, and those that start Slurm, MPI and an S3 server (see .ci/services).
 test-more: $(call with,dev$(comma)oracles)
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "slow and not service" $(ARGS)
-	$(BIN)/pytest -m service $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -m service $(ARGS)
 
 lint: $(call with,dev)
 	$(BIN)/ruff check .
