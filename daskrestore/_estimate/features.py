@@ -15,13 +15,11 @@ from .noise import Patches
 _REACH = 3.0  # scales, within which a feature is judged
 _CLEAR = 5.0  # standard deviations of the filtered noise, from which a feature counts
 
-_ALIKE = (
-    0.9  # the correlation with the PSF that stars reach, and the corners and dots of photographs seldom do
-)
+# The correlation with the PSF that stars reach, and the corners and dots of photographs seldom do.
+_ALIKE = 0.9
 
-_COARSE = (
-    2.5  # scales; at this one a step keeps half of its gradient, a slope all, and a star's flank a fifth
-)
+# Scales; at this one a step keeps half of its gradient, a slope all, and a star's flank a fifth.
+_COARSE = 2.5
 _STEP_GRADIENT = math.sqrt(2 / (1 + _COARSE**2))
 _STEP_TOLERANCE = 0.2  # halfway to either of those, or less
 _STRAIGHT = 0.7  # the coherence of the gradients along an edge; in a cloud it is about 0.3

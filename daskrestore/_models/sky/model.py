@@ -6,7 +6,7 @@ own stars.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from ..._base.errors import InputError, warn
@@ -27,12 +27,10 @@ from .smoothness import Smoothness
 from .stars.drawing import with_stars
 from .stars.profile import Profile, resolution
 from .stars.search import Search
-from .stars.table import CELL
 from .statistics import SkyStatistics
 
-_FALSE_STARS = (
-    20e-6  # for each pixel: the peaks of noise that pass the threshold, most of them with little flux
-)
+# For each pixel: the peaks of noise that pass the threshold, most of them with little flux.
+_FALSE_STARS = 20e-6
 # Over the stars' threshold, those of the atoms, finest first. That one is high, so faint points become stars.
 _ATOMS = (1.3, 1.0, 0.87, 0.78, 0.65, 0.5)
 _FINEST = 0.9  # in a scene of points, where blends that no stars can fit are left to these atoms
@@ -66,8 +64,7 @@ class SkyModel(MultiscaleModel):
                 "prior='multiscale' for a signal or a volume, or a PSF of two axes for each plane."
             )
         footprint, reach = super().cost(grid, psf)
-        align = math.lcm(footprint.align, CELL)
-        return ModelCost(SlidingFista.footprint + Footprint(align=align), replace(reach, lattice=align))
+        return ModelCost(SlidingFista.footprint + Footprint(align=footprint.align), reach)
 
     def estimate(self, data: DataTerm) -> SkyChoices:
         statistics = SkyStatistics.of(data.exposure, self._is_weighted(data), data.A.stamp, stiff=True)

@@ -31,16 +31,12 @@ _LIFTS = (2, 4)
 _REWEIGHTINGS = (2, 5)
 _SLIDES = (2, 3, 4, 5)
 _BIRTHS = (3, 4, 5)
-_STEPS_PER_WIDTH, _MOST_STEPS = (
-    12,
-    200,
-)  # for each pixel of the PSF's effective width; wide ones sharpen slowly
+# For each pixel of the PSF's effective width; wide ones sharpen slowly.
+_STEPS_PER_WIDTH, _MOST_STEPS = (12, 200)
 
-_UNSEEN = 1e-6  # of a typical star's norm, for one that lies on bad pixels
 _LEAST_FADE = 1e-3  # of a penalty, which must keep its sign
-_NEGATIVE = (
-    5.5  # standard deviations by which the data must lie below the sky, for an atom there to be negative
-)
+# Standard deviations by which the data must lie below the sky, for an atom there to be negative.
+_NEGATIVE = 5.5
 _STAR_SHARE = 8.0  # a star's v, in pixels of the finest level's, which gives the two like shares of a step
 _STAR_SEED = 2.0  # standard deviations of flux besides
 
@@ -191,7 +187,7 @@ class SlidingFista(ScaledFista):
         scene, step_size, gradient = pyramid.synthesise(v), full(stars.sizes, 1), stars.sizes
         if has_stars:
             stars = replace(stars, places=replace(stars.places, sign=abs(stars.places.sign)))
-            norm = maximum(stars.values_of(state.norms[0]), _UNSEEN / self.search.faintest)
+            norm = maximum(stars.values_of(state.norms[0]), self.search.least_norm)
             own = _STAR_SHARE * abs(stars.values_of(v[0])) + _STAR_SEED / norm
             scene = replace(stars, sizes=own).added_to(scene)
         product = A.T @ (state.weight * (A @ scene))

@@ -21,16 +21,14 @@ _SOFTENING = 4.0  # from which brightness is taken by its logarithm
 
 _FAINT = 0.02  # the share below which the curvature is not penalised at all, as on most of a sky
 _LEAST_CURVATURE = 0.1  # that any light is expected to have, for each square pixel
-_WIDTH = (
-    6.3  # pixels; at a resolution that is so many times coarser, each pixel's curvature weighs so much less
-)
+# Pixels; at a resolution that is so many times coarser, each pixel's curvature weighs so much less.
+_WIDTH = 6.3
 _BRIGHTNESS_PASSES, _CURVATURE_PASSES = 8, 2  # of smoothing; each adds half a pixel^2
 
 # Bounds on the Hessian, with room for all levels to move at once.
 _PIXELS = 192.0  # three times the norm of the squared curvature
-_SPLINES = (
-    16.0  # over 16^level: the same for a wider atom, and for its gradient times that of the log's slope
-)
+# Over 16^level: the same for a wider atom, and for its gradient times that of the log's slope.
+_SPLINES = 16.0
 _UNEVEN = 8.0  # over 4^level: for the curvature of that slope
 
 

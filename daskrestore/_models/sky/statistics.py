@@ -96,9 +96,10 @@ class SkyStatistics(Choices):
             sky = stiffened(sky, exposure, [box for box, _ in sample], patches, levels[-1], signed)
         elif not exposure.automatic_background:
             sky = _flattened(sky, sigma / math.sqrt(typical))
-        if not negative and (stiff or not exposure.automatic_background):
-            sky = replace(sky, mesh=sky.mesh - _above_the_gaps(less(sky), levels[min(1, len(levels) - 1)]))
-        patches = less(sky)
+        if stiff or not exposure.automatic_background:
+            excess = 0.0 if negative else _above_the_gaps(less(sky), levels[min(1, len(levels) - 1)])
+            sky = replace(sky, mesh=sky.mesh - excess)
+            patches = less(sky)
         photon = 1 / gain if gain else photon_slope(patches, sigma, stamp)
         points = is_of_points(patches, levels.tolist(), stamp)
         return cls(

@@ -26,9 +26,8 @@ _RIVALS = 0.2  # stars must outnumber the other sources that are up to so much l
 _CLEAN = 0.3  # the share of the stars that is taken to be free of hidden neighbours
 _TELLING = 100.0  # the signal-to-noise ratio from which a star shows a misfit of a few percent
 _ODD, _LEAST_ODD = 2.5, 0.04  # times a clean star's misfit, and at the least, for a source to be left out
-_SYSTEMATIC = (
-    0.002  # the error of a stretch, and of a core's pixel over the peak, that neighbours leave at best
-)
+# The error of a stretch, and of a core's pixel over the peak, that neighbours leave at best.
+_SYSTEMATIC = 0.002
 _FEWEST_FOR_A_CORE = 6  # stars
 
 

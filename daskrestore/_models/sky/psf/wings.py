@@ -17,10 +17,8 @@ _GROWTH = 1.3  # of the radius, from one ring to the next
 _DARK = 1e-4  # of a stamp's peak
 _MOST_STARS = 30  # the brightest
 _DETECTED = 5.0  # standard errors
-_SLOPES = (
-    3,
-    5,
-)  # wings fall as a sum of these powers of the radius: that of diffraction, and about a Moffat's
+# Wings fall as a sum of these powers of the radius: that of diffraction, and about a Moffat's.
+_SLOPES = (3, 5)
 _MATTERS = 0.05  # standard deviations of a pixel, in the wings of the brightest star
 
 

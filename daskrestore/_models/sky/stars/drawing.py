@@ -15,9 +15,8 @@ from .table import FLUX, PLACE, VARIANCES, Stars, read, widened
 _TAILS = 5.0  # standard deviations of a Gaussian that are drawn
 _MOST_DOUBT = 2.0  # of the data's pixels; an error of place that is drawn as no larger
 _NARROWEST = 0.6  # pixels; a Gaussian with a smaller standard deviation would lose its centroid on the pixels
-_OFF_CENTRE = (
-    2.5  # standard errors, by which a point must lie off a pixel's centre to be shared with the next
-)
+# Standard errors, by which a point must lie off a pixel's centre to be shared with the next.
+_OFF_CENTRE = 2.5
 
 
 def with_stars(

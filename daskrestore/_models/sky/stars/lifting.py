@@ -21,10 +21,8 @@ from .table import FLUX, PLACE, Stars, Table, habitat, lies_in, moved, pack, rea
 # In chi-squared. A star may fit so much worse than a lone clump, which has more ways to follow the noise.
 _ALLOWANCE = 8.0
 _STAR_COST = 20.0  # and must fit so much better than a ripple on bright light
-_SECOND_STAR_COST = {
-    False: 14.0,
-    True: 4.0,
-}  # by whether the scene is of stars, where blends outnumber galaxies
+# By whether the scene is of stars, where blends outnumber galaxies.
+_SECOND_STAR_COST = {False: 14.0, True: 4.0}
 _SPLIT = 12.0  # by which two stars must fit better than one
 _MIXTURE = 6.0  # by which a star may fit worse than the same with some of the clump
 _HOSTED = 16.0  # by which such a mixture must fit better than the clump, for a star on a galaxy

@@ -14,6 +14,7 @@ from .table import Table, lies_in
 # A star's penalty ends at so many times the threshold, which is thus a firm one (Gao and Bruce 1997).
 # Flux is then unbiased, and still continuous in the data.
 FIRM = 1.6
+_UNSEEN = 1e-6  # of a typical star's norm, for one that lies on bad pixels
 _BLOCK = 800**2  # pixels, whose stars' images are held at once
 
 
@@ -25,6 +26,10 @@ class Search:
     faintest: float  # the flux of a star whose signal-to-noise ratio is 1, on a typical empty sky
     psf_error: float  # the share of a bright star's image that the PSF is expected to miss
     points: bool  # whether the scene is mostly of stars
+
+    @property
+    def least_norm(self) -> float:
+        return _UNSEEN / self.faintest
 
     def data_window(self, field: Field, reach: int) -> HaloInput:
         """For the pixels of the data that lie within reach of a tile of the scene."""

@@ -118,7 +118,7 @@ def _stepped(
     width, fluxes = search.profile.width, stars[:, FLUX].copy()
     pairs, distances, starts = pairs_within(stars[:, PLACE], stars[:, PLACE], 2 * _NEIGHBOURHOOD * width)
     blocks, own = _symmetric(images, corners, weight, pairs), pairs[:, 0] == pairs[:, 1]
-    norms = np.maximum(np.sqrt(blocks[own, 0, 0]), 1e-6 / search.faintest)
+    norms = np.maximum(np.sqrt(blocks[own, 0, 0]), search.least_norm)
     floors, sizes = _FLOOR / norms, abs(fluxes)
     moves = np.maximum(sizes, floors) * _PLACE_PRIOR * width
     blocks[own] += np.c_[1e-4 * norms**2, moves**-2, moves**-2][..., None] * np.eye(3)
