@@ -15,13 +15,15 @@ _SIDE = 32  # of a block, with the reach
 
 
 @kernel(inline="always")
-def _logs(u: Array, softening: float, out: Array) -> None:
+def _tangents(u: Array, origin: Array, softening: float, logs: Array, slopes: Array) -> None:
+    """The log of u along its tangent at the origin, and that tangent's slope."""
     one = u.dtype.type(1)
     inverse = one / softening
     for j in range(len(u)):
-        v = u[j] * inverse
-        size = log_of_normal(abs(v) + np.sqrt(v * v + one), 0)
-        out[j] = size if v > 0 else -size
+        v = origin[j] * inverse
+        root = np.sqrt(v * v + one)
+        size, slopes[j] = log_of_normal(abs(v) + root, 0), inverse / root
+        logs[j] = (size if v > 0 else -size) + (u[j] - origin[j]) * slopes[j]
 
 
 @kernel
@@ -82,22 +84,8 @@ def _add_out(block: Array, rows: int, columns: int, out: Array, top: int, left: 
 @kernel
 def _gradient(work: Array, softening: float) -> None:
     """On a flattened block, in long loops. What comes out within reach of its edges has no meaning."""
-    u, origin, k, logs, yy, xx, xy, out = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-        work[5],
-        work[6],
-        work[7],
-    )
-    _logs(origin, softening, logs)
-    for j in range(_SIDE**2):
-        out[j] = u.dtype.type(1) / np.sqrt(
-            origin[j] * origin[j] + softening * softening
-        )  # the tangent's slope
-        logs[j] += (u[j] - origin[j]) * out[j]
+    k, logs, yy, xx, xy, out = work[2], work[3], work[4], work[5], work[6], work[7]
+    _tangents(work[0], work[1], softening, logs, out)
     for j in range(_SIDE, _SIDE**2 - _SIDE - 1):
         yy[j] = k[j] * (logs[j - _SIDE] + logs[j + _SIDE] - logs[j] - logs[j])
     for j in range(_SIDE, _SIDE**2 - _SIDE - 1):

@@ -94,8 +94,16 @@ class Window:
             yield rim, self.read(grow(rim, margin, margin))
 
     def _copy(self, box: Box, out: Array) -> None:
+        """`overlap` and `within` are written out, since their calls would hold the GIL longer than a rim's copy."""
         for held, pixels in self.pieces:
-            if shared := overlap(box, held):
-                out[within(shared, box)] = pixels[within(shared, held)]
-                if shared == box:
+            target, source = [], []
+            for a, b in zip(box, held, strict=True):
+                start, stop = max(a.start, b.start), min(a.stop, b.stop)
+                if start >= stop:
+                    break
+                target.append(slice(start - a.start, stop - a.start))
+                source.append(slice(start - b.start, stop - b.start))
+            else:
+                out[tuple(target)] = part = pixels[tuple(source)]
+                if part.size == out.size:
                     return

@@ -76,6 +76,6 @@ def draw_all(cores: Cores, stars: Array) -> tuple[Array, Array]:
 @kernel
 def add_images(images: Array, corners: Array, fluxes: Array, out: Array) -> None:
     for s in range(len(images)):
-        for i in range(images.shape[2]):
+        for i in range(images.shape[2] if fluxes[s] else 0):
             for j in range(images.shape[3]):
                 out[corners[s, 0] + i, corners[s, 1] + j] += fluxes[s] * images[s, 0, i, j]

@@ -41,8 +41,9 @@ def deposit(stars: Array, image: Array) -> None:
     for s in range(len(stars)):
         top, left = lagrange(stars[s, 0], down), lagrange(stars[s, 1], across)
         for i in range(max(-top, 0), min(image.shape[0] - top, TAPS)):
+            share = stars[s, 2] * down[0, i]
             for j in range(max(-left, 0), min(image.shape[1] - left, TAPS)):
-                image[top + i, left + j] += stars[s, 2] * down[0, i] * across[0, j]
+                image[np.uintp(top + i), np.uintp(left + j)] += share * across[0, np.uintp(j)]
 
 
 @kernel
@@ -52,8 +53,10 @@ def interpolate(stars: Array, image: Array) -> Array:
     for s in range(len(stars)):
         top, left = lagrange(stars[s, 0], down), lagrange(stars[s, 1], across)
         for i in range(TAPS):
+            row = 0.0
             for j in range(TAPS):
-                values[s] += down[0, i] * across[0, j] * image[top + i, left + j]
+                row += across[0, j] * image[np.uintp(top + i), np.uintp(left + j)]
+            values[s] += down[0, i] * row
     return values
 
 
