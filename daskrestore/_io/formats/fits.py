@@ -387,7 +387,7 @@ def write_like(
                 filler = b" " if hdu.header.get("XTENSION") == "TABLE" else b"\0"
                 stream.write(filler * (-hdu.length % _BLOCK))
         records = {index: json.loads(_record(image)) for index, image in results.items()}
-        indices = itertools.count(sum(hdu.name != _RECORD for hdu in hdus))
+        indices = itertools.count(sum(hdu.name.upper() != _RECORD for hdu in hdus))
         for name, images in zip(_free_names(extras, hdus), extras.values(), strict=True):
             for version, extra in enumerate(images, 1):
                 _write_image(
