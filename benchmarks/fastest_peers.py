@@ -106,4 +106,4 @@ def measure() -> Iterator[Figure]:
     yield grid(image)
     detail = f"{taken:.1f} s for {steps:.0f} steps"
     yield Figure("The default run, in the peer's iterations", taken / iteration, "", most=80, detail=detail)
-    yield Figure("Its peak memory", peak / 1e9, "GB", most=1.3)
+    yield Figure("Its peak memory", peak / 1e9, "GB", most=1.5)

@@ -54,5 +54,5 @@ def measure() -> Iterator[Figure]:
     faintest = SIGMA * dr.PSF.gaussian(TARGET).array.max() / np.linalg.norm(field.psf)
     peaks = np.count_nonzero((restored > faintest) & (restored == ndimage.maximum_filter(restored, 3)))
     yield Figure(
-        "False peaks as high as a star of S/N 1", peaks * 1e6 / restored.size, "a megapixel", most=100
+        "False peaks as high as a star of S/N 1", peaks * 1e6 / restored.size, "a megapixel", most=20
     )

@@ -141,7 +141,7 @@ DECODERS |= {
 # "auto" takes the first of these that solves the problem, or the next if that needs less of too little memory.
 _AUTOMATIC_SOLVERS = ("cgls", "lbfgs", "rl", "fista", "primal-dual", "interior", *_MODEL_SOLVERS)
 # With nothing stated, the kind of scene picks the prior and the denoiser. None is the usual choice.
-AUTOMATIC_PRIORS = {"sky": "multiscale", "edges": "nonlocal", "stack": "hessian", "noiseless": None}
+AUTOMATIC_PRIORS = {"sky": "sky", "edges": "nonlocal", "stack": "hessian", "noiseless": None}
 AUTOMATIC_DENOISERS = {"sky": "multiscale", "edges": None, "stack": "dct", "noiseless": None}
 _AUTOMATIC_DECODERS = {1: "pocs", 2: "dct"}  # for signals, and for images
 

@@ -15,7 +15,7 @@ from .._data.exposure import Exposure
 from .._data.grid import Grid
 from .._data.optics import Optics, star_axes
 from .._estimate.metadata import observation_of
-from .._estimate.scene import classify, is_stack
+from .._estimate.scene import classify, is_image, is_stack
 from .._io import store
 from .._io.image import with_channels
 from .._io.read.inputs import read_image
@@ -243,7 +243,7 @@ class Deconvolution(Restoration):
     def _with_automatic_model(self, started: Mapping[str, Any]) -> "Deconvolution":
         """The one that the resumed run started with, or else the one for the kind of scene."""
         if started.get("command") == self.command and started["iterations"] == self.request.limits.iterations:
-            priors = (*AUTOMATIC_PRIORS.values(), "sky")
+            priors = (*AUTOMATIC_PRIORS.values(), "multiscale")
             jobs = {prior: self._with_prior(prior, started["loss"]) for prior in priors}
             for job in (*jobs.values(), jobs[None]._for_any_tiling()):
                 if started["method"] in job.models and started["prior"] == job.formulation.prior:
@@ -251,6 +251,8 @@ class Deconvolution(Restoration):
         if self.asked.upsample > 1:  # only the sky's model has stars to place on finer pixels
             return self._with_prior("sky")
         scene = classify(self.observation.some_exposures(), mean_stamp(self.optics.psfs[0]))
+        if scene == "sky" and not is_image(self.grid.shape):  # as a spectrum, which has peaks but no stars
+            return self._with_prior("multiscale")
         job = self._with_prior(AUTOMATIC_PRIORS[scene])
         return job if job.formulation.prior else job._for_any_tiling()
 

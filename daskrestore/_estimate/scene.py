@@ -60,6 +60,10 @@ def is_signal(shape: Shape) -> bool:
     return sum(n > 1 for n in shape) < 2
 
 
+def is_image(shape: Shape) -> bool:
+    return len(shape) == 2 and not is_signal(shape)
+
+
 def is_stack(shape: Shape) -> bool:
     return sum(n > 1 for n in shape) == 3
 
@@ -91,7 +95,7 @@ def classify(exposures: Sequence[Exposure], stamp: Array | None = None) -> Scene
         return "noiseless"
     if celestial or not votes or np.median(votes) >= (_PEAKED_SIGNAL if is_signal(shape) else _PEAKED):
         return "sky"
-    if stamp is None or is_signal(shape) or len(shape) != 2:
+    if stamp is None or not is_image(shape):
         return "edges"
     guess = statistics.median_low(_guess(sample, sigma, stamp) for sample, sigma in samples)
     if guess is _Guess.DOUBTFUL:

@@ -12,7 +12,7 @@ from .._base.errors import warn
 from .._operators.blur import Blur
 from .._psf import PSF, mean_stamp, with_stamps
 from .._psf.grids import cropped_psf
-from .._tiles import Field, Value, full, maximum, minimum, sqrt, where
+from .._tiles import Field, Value, full, maximum, minimum, sqrt, square, where
 from .base import Fit, Model, Solution
 from .noise import MeasuredNoise, PixelNoise
 
@@ -22,6 +22,7 @@ COUNTS = ("poor_fit", "below_sky", "outliers")
 """The names in `chosen` of counts of pixels, which add up over tiles, planes and chips."""
 
 _BEYOND_NOISE = 6.0  # standard deviations, which noise passes once in 500 megapixels
+_PRECISION = 0.002  # of the model's light: a sampled PSF cannot be moved between pixels more exactly
 _CORE = 0.02  # of a PSF's peak; fainter wings add nothing to a matched filter
 _LEAST_SEEN = 1e-3  # of the filter's power: a pixel that has less on good ones has no significance
 
@@ -68,7 +69,8 @@ class Appraisal:
 
     @cached_property
     def misfit(self) -> PoorFit:
-        core, root = self._core, self._root_weight
+        core, weight = self._core, self.noise.weight
+        root = sqrt(weight / (1 + weight * square(_PRECISION * self._light)))
         sigmas, through = -self.residual * root, self.noise.spectrum.through(core.array)
         # Under the PSF, in standard deviations. Beside bad pixels that comes out too small.
         filtered = with_stamps(core, core.array / through)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._tiles import Field, Reduction, Value, dot, largest, log, maximum, norm, sqrt, total, where
+from .._tiles import Field, Reduction, Value, dot, full, largest, log, maximum, norm, sqrt, total, where
 
 _LEAST_MODEL = 1e-6  # relative to the counts; about where an FFT's rounding lies in single precision
 
@@ -81,13 +81,20 @@ class Gaussian(SmoothLoss):
 
 @dataclass(frozen=True, kw_only=True)
 class PhotonLimited(Gaussian):
-    """Least squares in which light adds photon noise. `weight` is that of a pixel without light."""
+    """Least squares in which light adds photon noise. `weight` is that of a pixel without light.
 
-    weight: Field  # 0 at bad pixels; `good` is not used
+    It alone marks the bad pixels, by zeros.
+    """
+
     photon: float = 0.0  # the variance that a unit of light adds
 
+    @property
+    def seen(self) -> Field:
+        """1 at the good pixels."""
+        return self.weight > 0 if isinstance(self.weight, Field) else full(self.b, float(self.weight > 0))
+
     def residual(self, y: Field) -> Field:
-        return where(self.weight > 0, y - self.b, 0)
+        return where(self.seen, y - self.b, 0)
 
     def weight_under(self, light: Field) -> Field:
         return self.weight / (1 + self.weight * self.photon * maximum(light, 0))

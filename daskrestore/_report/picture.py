@@ -121,6 +121,7 @@ def _fitted(
     if target is not None and "upsample" in settings:
         target = np.divide(target, settings["upsample"]).tolist()
     how = {"prior": settings.get("prior"), "colour": "colour" in settings}
+    how["corrects_psf"] = bool(np.any(chosen.get("psf_stars")))
     return FittedResult(scene, observation, optics, sigma, edge, target, *photons, **how)
 
 

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._data.optics import Optics
 from .._estimate.background import with_background
 from .._io.derived import mapped
 from .._io.source import Array, Index, Source, placed_plane, plane, plane_indices
+from .._models.sky.model import corrected_psf
 from .._models.sky.subpixel import restored_star
 from .._operators.blur import Blur, blurred_box
 from .._psf import PSF, mean_stamp, target_kernel, with_stamps
@@ -60,10 +61,13 @@ class FittedResult:
     photon_variance: float | Sequence[float] = 0.0  # as estimated, for each unit of light above the sky
     sky: float | Sequence[float] = 0.0
     prior: str | None = field(default=None, kw_only=True)
+    corrects_psf: bool = field(default=False, kw_only=True)  # whether the run did, from the image's stars
     colour: bool = field(default=False, kw_only=True)  # whether the colours were restored jointly
     region: Box | None = field(default=None, kw_only=True)  # the part of the image that was restored
     padding: Source | None = field(default=None, kw_only=True)  # true where the result holds no scene
     _exposures: dict[Index, Exposure] = field(default_factory=dict, init=False)  # each with its background
+
+    _corrected: dict[Index, PSF] = field(default_factory=dict, init=False)
 
     def data(self, index: Index, box: Box) -> View:
         """The image less its background, and less any offset that the result lacks."""
@@ -78,6 +82,8 @@ class FittedResult:
         model, variance = self._model(index, box), 1 / np.where(weight > 0, weight, np.nan)
         if not self.observation.states_noise:
             variance *= (sigma or np.nan) ** 2 + photon * np.maximum(model - sky, 0)
+        if self.prior == "sky" and self.target_fwhm is None:
+            variance += _sharing_error(model) ** 2
         return (data - model) / np.sqrt(variance)
 
     @property
@@ -102,9 +108,18 @@ class FittedResult:
 
     def _read(self, index: Index, box: Box) -> tuple[View, View]:
         index, box = self._in_image(index, box)
+        return self._exposure(index).read(box)
+
+    def _exposure(self, index: Index) -> Exposure:
         if index not in self._exposures:
             self._exposures[index] = with_background(self.observation.exposure(index))
-        return self._exposures[index].read(box)
+        return self._exposures[index]
+
+    def _psf(self, given: PSF, index: Index) -> PSF:
+        if self.corrects_psf and index not in self._corrected:
+            exposure = replace(self._exposure(index), psf=given)
+            self._corrected[index] = corrected_psf(exposure, exposure.errors is not None)
+        return self._corrected.get(index, given)
 
     def _kept_offset(self, index: Index, box: Box) -> View | float:
         """A denoised result keeps the camera's offset, and a deblurred one does not."""
@@ -150,7 +165,7 @@ class FittedResult:
         if self.optics is None:
             return x.read(box).astype(np.float64) - self._kept_offset(index, box)
         index, part = self._in_image(index, whole(x.shape))
-        psf = cropped_psf(self.optics.at(index), self.observation.plane_shape, part)
+        psf = cropped_psf(self._psf(self.optics.at(index), index), self.observation.plane_shape, part)
         edge = "reflect" if self._is_open else self.boundary
         kernel = psf if self.target_fwhm is None else _quotient(psf, self._restored_star(psf))
         blur = Blur(kernel, x.shape, edge)
@@ -167,6 +182,14 @@ class FittedResult:
                 at = np.arange(s.start, s.stop)
                 np.moveaxis(model, axis, 0)[(at < first) | (at >= n - last)] = np.nan
         return model
+
+
+def _sharing_error(model: View) -> View:
+    """A point that is shared among pixels is wider than the star that was fitted, by up to a quarter pixel^2."""
+    from scipy.ndimage import correlate1d, maximum_filter
+
+    curvature = sum(abs(correlate1d(np.nan_to_num(model), [1, -2, 1], axis)) for axis in range(model.ndim))
+    return np.asarray(maximum_filter(curvature, 3) / 8)
 
 
 def _margins(psf: PSF, axis: int) -> tuple[int, int]:

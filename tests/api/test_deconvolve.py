@@ -117,10 +117,13 @@ def test_a_bright_source_just_outside_the_frame_does_not_ring():
     scene[60, 27], scene[70, 70] = 1e5, 3e3
     b = (dr.Blur(psf, scene.shape) @ scene + np.random.default_rng(0).normal(size=scene.shape))[30:90, 30:90]
     edge = {
-        boundary: dr.deconvolve(b, psf, boundary=boundary).image[:, :15].max()
+        boundary: dr.deconvolve(b, psf, prior="multiscale", boundary=boundary).image[:, :15].max()
         for boundary in ("unknown", "reflect")
     }
     assert edge["unknown"] < 30 < 1000 < b[:, 0].max() < edge["reflect"]
+    default = dr.deconvolve(b, psf).image[:, :15]  # which lets a little of that light spill over the edge
+    assert default.sum() < 0.01 * 1e5
+    assert (np.diff(default[30]) < 0.5).all()
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """What a newcomer is likely to get wrong is met with a message that leads to the remedy."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -70,6 +72,7 @@ def test_the_true_gain_does_not_make_a_faint_scene_worse(ndim):
 
 @pytest.mark.parametrize("prior", [None, "none"])
 def test_a_flat_variance_map_gives_what_its_number_gives(prior):
+    warnings.filterwarnings("ignore", "The model does not fit")  # at a few pixels of such sharp, bright stars
     y, x = (np.mgrid[:64, :64] % 32 - 15.5) / 2.5
     image = (1400 * 0.5 ** (4 * (x * x + y * y)) + np.random.default_rng(0).normal(size=x.shape)).astype("f4")
     number, flat = (

@@ -259,7 +259,8 @@ def test_noise_is_measured_where_a_sparse_mosaic_has_pixels():
 
 def test_the_flag_by_which_nicmos_marks_a_source_masks_nothing(data):
     path = data / "formats" / "nicmos_sci_err_dq.fits"
-    with pytest.warns(dr.RestoreWarning, match="mask_bits=1023"):
+    poor_fit = pytest.warns(dr.RestoreWarning, match="does not fit")  # the PSF is a guess
+    with poor_fit, pytest.warns(dr.RestoreWarning, match="mask_bits=1023"):
         result = dr.deconvolve(path, "gaussian:2")
     assert result.masked == np.count_nonzero(fits.getdata(path, "DQ") & 256)
     assert float(result.image.sum()) == pytest.approx(fits.getdata(path, "SCI").sum(), rel=0.1)

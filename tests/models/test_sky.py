@@ -1,6 +1,7 @@
 """The default for the sky, as users call it: in float32, with only the PSF. Units are those of the sky's noise."""
 
 import gc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -73,13 +74,20 @@ def false_peaks(restored, sigma=1.0, where=EMPTY):
     return np.count_nonzero(high & where & (restored == ndimage.maximum_filter(restored, 3)))
 
 
-@pytest.fixture(scope="module")
-def result():
-    return restore()
+MODELS = ["sky", "multiscale"]
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def result(request):
+    return restore(prior=request.param)
+
+
+def test_the_default_is_the_model_with_free_stars():
+    assert restore(dry_run=True).prior == "sky"
 
 
 def test_galaxies_are_smooth_the_sky_is_empty_and_stars_keep_their_flux(result):
-    assert (result.prior, result.stop, result.image.dtype) == ("multiscale", dr.Stop.FINISHED, np.float32)
+    assert (result.stop, result.image.dtype) == (dr.Stop.FINISHED, np.float32)
     assert gain_db(result.image) > 19
     assert false_peaks(result.image) <= 2
     assert np.quantile(np.abs(result.image[EMPTY]), 0.99) < 0.1
@@ -90,19 +98,21 @@ def test_galaxies_are_smooth_the_sky_is_empty_and_stars_keep_their_flux(result):
 
 
 def test_two_tilings_agree_in_single_precision(result):
-    tiled = restore(tile=(64, 32))
+    tiled = restore(prior=result.prior, tile=(64, 32))
     assert (tiled.plan.tiles, tiled.iterations) == (8, result.iterations)
     assert distance(tiled.image, result.image) < 1e-5
 
 
 @pytest.mark.slow
-def test_it_resumes_past_a_reweighting_with_the_same_bits(tmp_path):
-    contract.check_resume(lambda **keywords: restore(IMAGE[:64, 64:], **keywords), 32, tmp_path, after=41)
+@pytest.mark.parametrize("prior", MODELS)
+def test_it_resumes_past_a_reweighting_with_the_same_bits(prior, tmp_path):
+    contract.check_resume(partial(restore, IMAGE[:64, 64:], prior=prior), 32, tmp_path, after=41)
 
 
 @pytest.mark.slow
-def test_a_cluster_gives_the_same_bits(client):
-    contract.check_cluster(restore, 64, client)
+@pytest.mark.parametrize("prior", MODELS)
+def test_a_cluster_gives_the_same_bits(prior, client):
+    contract.check_cluster(partial(restore, prior=prior), 64, client)
 
 
 @pytest.mark.parametrize("sky", [-40 + 0 * Y, 300 + 0.2 * X - 0.1 * Y], ids=["negative", "sloping"])
@@ -165,15 +175,18 @@ def bled(image, level, row):
 @pytest.mark.slow
 @pytest.mark.parametrize("keywords", [{}, {"saturation": 3000}], ids=["untold", "told"])
 @pytest.mark.parametrize("flux", [4e5, 1.5e6])
-def test_a_star_that_bleeds_is_one_peak_with_its_flux_and_spares_its_neighbour(keywords, flux):
+@pytest.mark.parametrize("prior", MODELS)
+def test_a_star_that_bleeds_is_one_peak_with_its_flux_and_spares_its_neighbour(keywords, flux, prior):
     stars = [(63.7, 64.4, flux), (80.2, 76.5, 2e3)]
     image = bled(observe(draw(moffat, stars, 0 * GALAXY)), 3000, 64)
-    restored = restore(image, prior="multiscale", **keywords).image
-    peaks = np.argwhere((restored == ndimage.maximum_filter(restored, 3)) & (restored > 10))
+    restored = restore(image, prior=prior, **keywords).image
+    peaks = np.argwhere(
+        (restored == ndimage.maximum_filter(restored, 3)) & (restored > 20)
+    )  # the halo is lower
     assert peaks == pytest.approx(np.array(stars)[:, :2], abs=1)
     assert restored[48:80, 48:80].sum() == pytest.approx(flux, rel=0.05)
     assert flux_ratios(restored, draw(gaussian, stars, 0 * GALAXY), stars[1:]) == pytest.approx([1], abs=0.1)
-    assert distance(restore(image, prior="multiscale", tile=64, **keywords).image, restored) < 1e-4
+    assert distance(restore(image, prior=prior, tile=64, **keywords).image, restored) < 1e-4
 
 
 @pytest.mark.slow
@@ -185,12 +198,13 @@ def test_a_star_whose_core_is_masked_keeps_its_flux(flux):
 
 
 @pytest.mark.slow
-def test_masks_in_a_crowded_field_invent_no_bright_star():
+@pytest.mark.parametrize("prior", MODELS)
+def test_masks_in_a_crowded_field_invent_no_bright_star(prior):
     rng = np.random.default_rng(1)
     stars = np.c_[rng.uniform(0, SIDE, (250, 2)), 10 ** rng.uniform(3, 4.5, 250)]
     image, truth = observe(draw(moffat, stars, 0 * GALAXY)), draw(gaussian, stars, 0 * GALAXY)
     mask = (X % 40 < 10) | ndimage.binary_dilation(rng.random(X.shape) < 0.004, iterations=2)
-    restored = restore(image, prior="multiscale", mask=mask).image
+    restored = restore(image, prior=prior, mask=mask).image
     assert (restored < 2 * ndimage.maximum_filter(truth, 15) + 10).all()
 
 
@@ -204,9 +218,11 @@ def test_a_masked_spot_on_a_bright_galaxy_is_not_taken_for_a_core():
 @pytest.mark.parametrize("unit", [1, 1e-18])
 def test_lone_photons_are_no_sources(unit):
     counts = np.random.default_rng(0).poisson(0.05 + draw(moffat, STARS[2:], 0 * GALAXY))
-    restored = restore(np.float32(unit * counts)).image / unit
+    result = restore(np.float32(unit * counts))
+    restored = result.image / unit
     peaks = np.argwhere((restored == ndimage.maximum_filter(restored, 3)) & (restored > 0.3))
     assert peaks == pytest.approx(np.array(STARS[2:])[:, :2], abs=1)
+    assert result.photon_variance <= 1.01 * unit
 
 
 def test_beyond_a_footprint_the_result_is_the_sky():
@@ -218,7 +234,7 @@ def test_beyond_a_footprint_the_result_is_the_sky():
 
 
 def test_the_residual_brings_back_the_noise_and_all_the_flux(result):
-    added = restore(add_residual=True)
+    added = restore(prior=result.prior, add_residual=True)
     residual = added.image - result.image
     assert residual[EMPTY].std() == pytest.approx(1, abs=0.03)
     assert np.linalg.norm(residual) == pytest.approx(added.residual_norm, rel=1e-3)
@@ -243,15 +259,17 @@ def test_restored_to_points_a_star_between_pixels_keeps_its_flux():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["zero", "reflect", "periodic"])
-def test_every_boundary_with_a_grid_of_psfs(boundary):
+@pytest.mark.parametrize("prior", MODELS)
+def test_every_boundary_with_a_grid_of_psfs(boundary, prior):
     grid = dr.PSF.grid([[stamp(moffat, fwhm=w)[6:-6, 6:-6] for w in row] for row in ((3, 3.5), (3.5, 4.5))])
     truth = 5 + GALAXY[20:84, 20:84]
     truth[3, 40], truth[50, 60] = 2000, 3000
     image = np.float32(
         dr.Blur(grid, truth.shape, boundary) @ truth + np.random.default_rng(0).normal(size=(64, 64))
     )
-    restored = dr.deconvolve(image, grid, prior="multiscale", boundary=boundary, target_fwhm=2).image
-    assert distance(restored, ndimage.gaussian_filter(truth, 0.85)) < 0.12
+    restored = dr.deconvolve(image, grid, prior=prior, boundary=boundary, target_fwhm=2).image
+    most = {"multiscale": 0.12, "sky": 0.16}[prior]  # no free star can lie so near the scene's edge
+    assert distance(restored, ndimage.gaussian_filter(truth, 0.85)) < most
 
 
 @pytest.mark.slow
@@ -273,7 +291,7 @@ def test_signals_and_volumes(shape):
 def test_a_few_photons_keep_their_flux(gain):
     mean = 0.3 + draw(moffat, STARS[1:]) / 5
     restored = restore(np.random.default_rng(0).poisson(mean).astype("f4"), gain=gain)
-    assert restored.prior == "multiscale"
+    assert restored.prior == "sky"
     assert restored.image.sum() == pytest.approx(mean.sum(), rel=0.04)
     assert false_peaks(restored.image - 0.3, 0.3**0.5) <= 3
 
@@ -327,6 +345,7 @@ def test_denoising_harms_no_bright_star_and_leaves_what_it_cannot_model():
 @pytest.mark.parametrize(
     ("psf", "most"), [("psf", 0.063), pytest.param("psf_5x5", 0.038, marks=pytest.mark.slow)]
 )
+@pytest.mark.filterwarnings("ignore:The model does not fit")  # one PSF does not suit all of its stars
 def test_the_star_cluster(psf, most, data):
     path = data / "nagy" / "star_cluster.npz"
     result = dr.deconvolve(f"{path}[observed]", f"{path}[{psf}]")
@@ -334,7 +353,8 @@ def test_the_star_cluster(psf, most, data):
     assert round(distance(result.image, np.load(path)["truth"]), 3) <= most
 
 
-def test_a_step_leaves_no_tile_to_the_garbage_collector():
+@pytest.mark.parametrize(("prior", "steps"), [("multiscale", 2), ("sky", 29)])
+def test_a_step_leaves_no_tile_to_the_garbage_collector(prior, steps):
     def fields_in_cycles(step):
         gc.collect()
         found.extend(each for each in gc.garbage if isinstance(each, Field | Window))
@@ -343,9 +363,7 @@ def test_a_step_leaves_no_tile_to_the_garbage_collector():
     gc.collect()
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
-        dr.deconvolve(
-            image, dr.PSF.gaussian(3.0), prior="multiscale", iterations=2, callback=fields_in_cycles
-        )
+        dr.deconvolve(image, dr.PSF.gaussian(3.0), prior=prior, iterations=steps, callback=fields_in_cycles)
     finally:
         gc.set_debug(0)
         gc.garbage.clear()

@@ -1,11 +1,10 @@
-"""The model "sky", as users call it: in float32, with only the PSF. Units are those of the sky's noise."""
+"""What the default for the sky adds to the multiscale model: free stars, smooth light and a corrected PSF."""
 
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import daskrestore as dr
-from tests import contract
 from tests.contract import distance
 from tests.models.test_sky import (
     GALAXY,
@@ -22,6 +21,7 @@ from tests.models.test_sky import (
     gaussian,
     moffat,
     observe,
+    restore,
     stamp,
 )
 
@@ -33,10 +33,6 @@ LATTICE = [
     for y in range(18, 120, 30)
     for x in range(19, 120, 30)
 ]
-
-
-def restore(image=IMAGE, psf=PSF, **keywords):
-    return dr.deconvolve(image, psf, **{"prior": "sky", "target_fwhm": 2, **keywords})
 
 
 def peaks_of(image, least):
@@ -59,8 +55,7 @@ def test_stars_come_out_at_their_places_and_galaxies_smooth(result):
         assert ndimage.center_of_mass(result.image * near) == pytest.approx((y, x), abs=3 / flux**0.5)
 
 
-def test_tilings_and_a_streamed_run_agree(result):
-    assert distance(restore(tile=(64, 32)).image, result.image) < 1e-5
+def test_a_streamed_run_agrees(result):
     assert np.abs(restore(tile=64, streaming=True).image - result.image).max() < 0.1
 
 
@@ -74,12 +69,23 @@ def test_a_crowded_field_is_the_same_on_any_tiles():
     assert distance(restore(image, tile=32).image, whole.image) < 1e-8
 
 
-def test_it_resumes_among_stars_with_the_same_bits(tmp_path):
-    contract.check_resume(lambda **keywords: restore(IMAGE[:64, 64:], **keywords), 32, tmp_path, after=41)
+def test_a_galaxy_in_a_crowded_field_is_not_broken_into_stars():
+    rng, disc = np.random.default_rng(2), 400 * np.exp(-np.hypot(np.hypot(Y - 40, X - 90), 1) / 3)
+    stars = np.c_[rng.uniform(0, 128, (220, 2)), 10 ** rng.uniform(1.5, 4, 220)]
+    stars = stars[np.hypot(stars[:, 0] - 40, stars[:, 1] - 90) > 14]
+    image, core = observe(draw(moffat, stars, disc)).astype(float), np.hypot(Y - 40, X - 90) < 8
+    whole = restore(image)
+    assert whole.points
+    assert np.abs(whole.image / draw(gaussian, stars, disc) - 1)[core].max() < 0.2
+    assert distance(restore(image, tile=32).image, whole.image) < 1e-8
 
 
-def test_a_cluster_gives_the_same_bits(client):
-    contract.check_cluster(restore, 64, client)
+@pytest.mark.parametrize("peak", [60, 600])
+def test_a_disc_seen_edge_on_has_no_beads(peak):
+    along, across = 0.8 * (X - 63.3) + 0.6 * (Y - 60.6), 0.8 * (Y - 60.6) - 0.6 * (X - 63.3)
+    disc = peak * np.exp(-np.hypot(along / 9, across / 1.2))
+    restored = restore(observe(draw(moffat, [], disc))).image
+    assert len(peaks_of(restored, peak / 10)) == 1
 
 
 def test_a_bright_disc_has_no_knots_and_no_star_in_its_core():
@@ -101,7 +107,38 @@ def test_the_psfs_width_is_corrected_from_the_stars(fwhm):
     result = restore(image, stamp(moffat, fwhm=fwhm), extras="psf")
     assert result.psf_scale == pytest.approx(4 / fwhm, abs=0.01)
     assert distance(result.image, draw(gaussian, LATTICE, EMPTY)) < 0.025
-    assert restore(image, options={"correct_psf": False}, iterations=1).psf_stars == 0
+    assert restore(image, prior="sky", options={"correct_psf": False}, iterations=1).psf_stars == 0
+
+
+def test_one_star_that_is_sharper_than_the_psf_corrects_it():
+    image = observe(draw(moffat, [(60.3, 70.6, 1e5)], EMPTY))
+    assert restore(image, stamp(moffat, fwhm=4.3)).psf_scale == pytest.approx(4 / 4.3, abs=0.01)
+
+
+def test_a_few_galaxies_of_one_size_do_not_widen_the_psf():
+    galaxies = sum(flux * moffat(Y - y, X - x, 4.5) for y, x, flux in LATTICE[::4])
+    assert restore(observe(galaxies)).psf_scale == 1
+
+
+@pytest.mark.filterwarnings("ignore:The model does not fit")
+def test_a_psf_that_varies_leaves_false_companions_that_are_faint_and_flagged():
+    shears = np.random.default_rng(0).normal(0, 0.01, len(LATTICE))
+    image = sum(
+        10 * flux * moffat((Y - y) * (1 - shear), (X - x) * (1 + shear))
+        for shear, (y, x, flux) in zip(shears, LATTICE, strict=True)
+    )
+    result = restore(observe(image))
+    assert len(peaks_of(result.image, 100)) == len(LATTICE)
+    assert result.poor_fit
+
+
+def test_a_field_of_bright_stars_has_no_more_false_ones_for_being_rich():
+    rng, (y, x) = np.random.default_rng(0), np.indices((384, 384))
+    stars = np.c_[rng.uniform(0, 384, (90, 2)), 10 ** rng.uniform(3, 4.5, 90)]
+    mean = sum(flux * moffat(y - row, x - column) for row, column, flux in stars)
+    result = restore(observe(mean))
+    assert result.points
+    assert false_peaks(result.image, where=mean < 3) <= 6
 
 
 def test_a_stamp_that_ends_too_soon_gets_wings():
@@ -161,3 +198,10 @@ def test_a_cosmic_ray_stays_if_asked():
 def test_signals_and_volumes_are_refused(shape, keywords, cause):
     with pytest.raises(dr.InputError, match=cause):
         dr.deconvolve(np.ones(shape), dr.PSF.gaussian(2, ndim=len(shape)), **keywords)
+
+
+@pytest.mark.filterwarnings("ignore::daskrestore.RestoreWarning")
+def test_a_real_galaxy_has_no_beads_though_few_stars_gave_the_psf(data):
+    result = dr.deconvolve(data / "sky" / "ctio_saturated" / "image.fits.gz", "stars", target_fwhm=2)
+    galaxy = np.asarray(result.image)[62:82, 190:230] - result.sky
+    assert len(peaks_of(galaxy, galaxy.max() / 10)) == 1

@@ -19,7 +19,7 @@ from daskrestore._psf import target_kernel
 from daskrestore._report import figure, picture, views
 from daskrestore._report.psf_panel import draw_psf
 from daskrestore._report.residual import FittedResult
-from tests.star_fields import Counting
+from tests.star_fields import Counting, draw, lattice
 
 RNG = np.random.default_rng(0)
 PLANE, BOX = (None, None), (slice(0, 33), slice(20, 50))
@@ -67,11 +67,13 @@ def test_the_residual_follows_a_varying_psf_and_a_target():
     np.testing.assert_allclose(residual(dr.Blur(psf, x.shape) @ x, softened, psf, "zero", 2), 0, atol=0.01)
 
 
-def test_the_residual_allows_for_the_shape_of_the_skys_restored_stars():
+def test_the_residual_allows_for_the_shape_of_the_multiscale_models_stars():
     stars, psf = np.zeros((48, 64)), dr.PSF.gaussian(2.5)
     stars[16, 30] = stars[24, 42] = 2e4
     image = read_image(dr.Blur(psf, stars.shape) @ stars + RNG.normal(size=stars.shape))
-    restored = dr.deconvolve(image.source.read((slice(0, 48), slice(0, 64))), psf, target_fwhm=2).image
+    restored = dr.deconvolve(
+        image.source.read((slice(0, 48), slice(0, 64))), psf, prior="multiscale", target_fwhm=2
+    ).image
     fit = partial(
         FittedResult,
         ArraySource(restored),
@@ -83,6 +85,24 @@ def test_the_residual_allows_for_the_shape_of_the_skys_restored_stars():
     )
     own, gaussian = (np.abs(fit(prior=prior).residual(PLANE, BOX)).max() for prior in ("multiscale", None))
     assert own < 5 < gaussian
+
+
+@pytest.mark.parametrize("target", [None, 2])
+def test_the_residual_is_that_under_the_corrected_psf(target):
+    rng = np.random.default_rng(0)
+    places = lattice(rng, 96, 24)
+    pixels = draw((96, 96), places, [2e4] * len(places), fwhm=3.5) + rng.normal(size=(96, 96))
+    image, psf = read_image(pixels), dr.PSF.moffat(3.85, 3)
+    restored = ArraySource(dr.deconvolve(pixels, psf, target_fwhm=target).image)
+    fit = partial(
+        FittedResult, restored, Observation.of(image, (0, 1)), Optics.of(image, psf), 1.0, "zero", target
+    )
+    corrected, stated = (
+        np.abs(fit(prior="sky", corrects_psf=each).residual(PLANE, (slice(0, 96),) * 2)).max()
+        for each in (True, False)
+    )
+    assert corrected < 6
+    assert stated > 6 or target is None  # where the allowance for shared points hides it
 
 
 def test_binning_across_boxes_ignores_nan(monkeypatch):

@@ -297,6 +297,7 @@ def test_what_cannot_be_given_is_refused_at_once(keywords, words, tmp_path, monk
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.filterwarnings("ignore:The model does not fit")  # after so few steps
 def test_a_strength_applies_to_the_automatic_model(out):
     how = {"strength": 6.0, "iterations": 3}
     result = dr.deconvolve(IMAGE, PSF, out=out, **how)

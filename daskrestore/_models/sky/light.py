@@ -5,7 +5,7 @@ from dataclasses import replace
 from ..._data.data_term import DataTerm
 from ..._estimate.outliers import outliers
 from ..._operators.forward_model import ForwardModel
-from ..._tiles import Value, full
+from ..._tiles import Field, Value, evaluate, full, largest, smallest
 from .saturation import repaired
 from .statistics import SkyStatistics
 from .weights import WeightedSquares
@@ -23,17 +23,28 @@ def above_sky(data: DataTerm, statistics: SkyStatistics, A: ForwardModel) -> Wei
     guessed: Value = 0.0
     if len(light.shape) == 2:
         light, weight, guessed = repaired(given.b, light, weight, data.A.stamp)
-    return WeightedSquares(light, weight=weight, photon=statistics.photon / data.unit, guessed=guessed)
+    return WeightedSquares(
+        light, weight=_compact(weight), photon=statistics.photon / data.unit, guessed=guessed
+    )
+
+
+def _compact(weight: Field) -> Value:
+    """Even weights are a number, and take no memory."""
+    least, most = evaluate(smallest(weight), largest(weight))
+    return float(most) if least == most else weight
 
 
 def outliers_in(light: WeightedSquares, A: ForwardModel) -> Value:
     """1 at cosmic rays and hot pixels. A guessed core is no evidence."""
-    return outliers(light.b, light.weight * (1 - light.guessed), A.psf, light.photon)
+    return outliers(light.b, light.measured * light.weight, A.psf, light.photon)
 
 
 def without(data: DataTerm, hits: Value) -> DataTerm:
     """With these outliers as bad pixels."""
     loss, kept = data.loss, 1 - hits
-    good = loss.good * kept
-    weight = good if loss.weight is loss.good else loss.weight * kept
+    weight = loss.weight * kept
+    if isinstance(loss, WeightedSquares):  # whose weight alone marks them
+        good = loss.good
+    else:
+        good = weight if loss.weight is loss.good else loss.good * kept
     return replace(data, loss=replace(loss, b=loss.b * kept, good=good, weight=weight), outliers=hits)

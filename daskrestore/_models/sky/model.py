@@ -13,28 +13,32 @@ from ..._base.errors import InputError, warn
 from ..._base.method import Footprint
 from ..._base.options import flag
 from ..._data.data_term import DataTerm
+from ..._data.exposure import Exposure
 from ..._data.grid import Grid
 from ..._objectives.problem import Problem
 from ..._operators.blur import Blur
 from ..._operators.upsampling import finer
-from ..._psf import PSF, target_kernel
-from ..._tiles import Field
+from ..._psf import PSF, mean_stamp, target_kernel
+from ..._tiles import Array, Field
 from ..base import Fit, ModelCost, Request
 from .multiscale import LEVELS, MultiscaleChoices, MultiscaleModel
+from .psf.bright_stars import peak_density
 from .psf.correction import MOST_STRETCH, PsfCorrection
 from .sliding_fista import Scene, SlidingFista
 from .smoothness import Smoothness
 from .stars.drawing import with_stars
+from .stars.joining import without_ghosts
 from .stars.profile import Profile, resolution
 from .stars.search import Search
 from .statistics import SkyStatistics
 
 # For each pixel: the peaks of noise that pass the threshold, most of them with little flux.
 _FALSE_STARS = 20e-6
+# In a scene of points, so many for each significant peak, as under a false discovery rate. Most are in blends.
+_FALSE_SHARE = 0.3
 # Over the stars' threshold, those of the atoms, finest first. That one is high, so faint points become stars.
 _ATOMS = (1.3, 1.0, 0.87, 0.78, 0.65, 0.5)
-_FINEST = 0.9  # in a scene of points, where blends that no stars can fit are left to these atoms
-_CROWDED = 0.75  # the stars' own, in a scene of points: so many more are real that the same share is false
+_MOST_FALSE = 0.07  # in a square resolution, which is at 2.3 standard deviations
 _WIDEST = 12.0  # pixels; a coarser resolution does not lower the threshold further
 _PLACE_ERROR = 0.28  # resolutions, for each unit of the PSF's error: the standard deviation of a Gaussian PSF
 _NOTABLE = 0.1  # a stretch of the PSF that is worth a warning
@@ -43,6 +47,7 @@ _NOTABLE = 0.1  # a stretch of the PSF that is worth a warning
 @dataclass(frozen=True, kw_only=True)
 class SkyChoices(MultiscaleChoices):
     correction: PsfCorrection
+    crowding: float = 1.0  # the share of the strength that is the threshold for points
 
 
 class SkyModel(MultiscaleModel):
@@ -67,47 +72,60 @@ class SkyModel(MultiscaleModel):
         return ModelCost(SlidingFista.footprint + Footprint(align=footprint.align), reach)
 
     def estimate(self, data: DataTerm) -> SkyChoices:
-        statistics = SkyStatistics.of(data.exposure, self._is_weighted(data), data.A.stamp, stiff=True)
-        statistics = statistics.of_single_pixels(data.exposure)
+        statistics = _statistics(data.exposure, self._is_weighted(data), data.A.stamp)
         correction = PsfCorrection.of(data.exposure, statistics) if self.correct_psf else PsfCorrection()
         _remark_on(correction)
-        return SkyChoices(statistics, _threshold(resolution(data.A.stamp)), correction=correction)
+        width = resolution(data.A.stamp)
+        density = peak_density(data.exposure, statistics, width) if self._is_of_points(statistics) else 0.0
+        usual, crowded = (
+            _threshold(width, max(_FALSE_STARS, false)) for false in (0, _FALSE_SHARE * density)
+        )
+        return SkyChoices(statistics, usual, correction=correction, crowding=crowded / usual)
 
     def psf(self, given: PSF, choices: MultiscaleChoices) -> PSF:
-        return _correction(choices).applied_to(given)
+        return _own(choices).correction.applied_to(given)
 
     def build(self, data: DataTerm, choices: MultiscaleChoices) -> Fit[MultiscaleChoices]:
         assert data.exposure.psf is not None
         statistics, strength = choices.statistics, self.request.strength_or(choices.strength)
         A = data.grid.forward_model(self.psf(data.exposure.psf, choices), data.piece)
-        points = statistics.points if self.points is None else self.points
-        atoms = self._atoms_through(A, data, statistics, points, (_FINEST, *_ATOMS[1:]) if points else _ATOMS)
+        points, crowding = self._is_of_points(statistics), _own(choices).crowding
+        atoms, among_stars = self._atoms_through(A, data, statistics, False, _ATOMS), None
+        if points:
+            among_stars = self._atoms_through(A, data, statistics, True, (crowding * _ATOMS[0], *_ATOMS[1:]))
         data = self._fitted(data, statistics, A)
         noise = atoms.noise_by_level[0]
         search = Search(
             Profile.of(A),
-            threshold=strength * (_CROWDED if points else 1),
+            threshold=strength * crowding,
             noise=noise,
             faintest=noise / atoms.typical / atoms.gains[0],
-            psf_error=_correction(choices).error,
+            psf_error=_own(choices).correction.error,
             points=points,
         )
         problem: Problem[Any] = Problem(A, data.loss, atoms, strength, nonnegative=True)
-        smoothness = None if points else Smoothness(noise / atoms.typical, search.profile.width)
-        solver = SlidingFista(problem, search, smoothness, self._signed(data, statistics))
-        chosen = self._chosen(data, statistics, atoms, strength) | _reported(_correction(choices))
-        return Fit(data, choices, problem, solver, chosen | {"signed": solver.signed is True})
+        smoothness = Smoothness(noise / atoms.typical, search.profile.width)
+        solver = SlidingFista(problem, search, smoothness, among_stars, self._signed(data, statistics))
+        chosen = self._chosen(data, statistics, atoms, strength) | _reported(_own(choices).correction)
+        return Fit(
+            data, choices, problem, solver, chosen | {"points": points, "signed": solver.signed is True}
+        )
 
     def finish(self, fit: Fit[MultiscaleChoices], x: Scene) -> Field:
         A, grid, search = fit.problem.model, fit.data.grid, _solver(fit).search
         is_finer = grid.upsample > 1
         light = _upsampled(A.framed(x.light), grid) if is_finer else A.framed(x.light, grid.target_fwhm)
         error = _PLACE_ERROR * search.profile.width * search.psf_error
-        image = with_stars(light, x.stars, A.margin, grid.target_fwhm, grid.upsample, error)
+        image = with_stars(
+            light, without_ghosts(search, x.stars), A.margin, grid.target_fwhm, grid.upsample, error
+        )
         return self.on_level(fit, image, 0.0 if fit.data.exposure.automatic_background else self.sky(fit))
 
     def residual(self, fit: Fit[MultiscaleChoices], x: Scene) -> Field:
         return fit.data.loss.residual(_solver(fit).image_of(x))
+
+    def _is_of_points(self, statistics: SkyStatistics) -> bool:
+        return statistics.points if self.points is None else self.points
 
     def _signed(self, data: DataTerm, statistics: SkyStatistics) -> bool | None:
         if not self.request.nonnegative:
@@ -115,17 +133,28 @@ class SkyModel(MultiscaleModel):
         return False if self.is_clipped(data) else statistics.signed or None
 
 
-def _threshold(width: float) -> float:
+def corrected_psf(exposure: Exposure, weighted: bool) -> PSF:
+    """The PSF that the model fits an exposure with, measured again."""
+    assert exposure.psf is not None
+    statistics = _statistics(exposure, weighted, mean_stamp(exposure.psf))
+    return PsfCorrection.of(exposure, statistics).applied_to(exposure.psf)
+
+
+def _statistics(exposure: Exposure, weighted: bool, stamp: Array) -> SkyStatistics:
+    return SkyStatistics.of(exposure, weighted, stamp, stiff=True).of_single_pixels(exposure)
+
+
+def _threshold(width: float, false: float) -> float:
     """Filtered noise has v exp(-v^2 / 2) / sqrt(2 pi) peaks above v sigmas in width^2 pixels (Adler 1981)."""
-    v = 4.0
+    v, share = 4.0, min(min(width, _WIDEST) ** 2 * false, _MOST_FALSE)
     for _ in range(4):
-        v = math.sqrt(2 * math.log(v / (math.sqrt(2 * math.pi) * min(width, _WIDEST) ** 2 * _FALSE_STARS)))
+        v = math.sqrt(2 * math.log(v / (math.sqrt(2 * math.pi) * share)))
     return round(v, 2)
 
 
-def _correction(choices: MultiscaleChoices) -> PsfCorrection:
+def _own(choices: MultiscaleChoices) -> SkyChoices:
     assert isinstance(choices, SkyChoices)
-    return choices.correction
+    return choices
 
 
 def _solver(fit: Fit[MultiscaleChoices]) -> SlidingFista:
@@ -155,8 +184,8 @@ def _remark_on(correction: PsfCorrection) -> None:
     if correction.stretch and abs(size := correction.stretch[0]) > _NOTABLE:
         warn(
             f"The {correction.stars} brightest points of this image are {math.exp(size):.2f} times as wide as "
-            "the PSF, which was corrected to fit them. If they are not stars, pass options={'correct_psf': False} "
-            "(--option correct_psf=false)."
+            "the PSF, which was corrected to fit them. If they are not stars, pass prior='sky' and "
+            "options={'correct_psf': False} (--prior sky --option correct_psf=false)."
         )
     elif correction.size < -MOST_STRETCH:
         warn(

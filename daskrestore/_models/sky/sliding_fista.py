@@ -14,9 +14,11 @@ from ..._base.method import Footprint
 from ..._objectives.problem import Problem
 from ..._operators.forward_model import effective_width
 from ..._tiles import Field, Value, clip, full, largest, maximum, square, where
+from .atoms import Atoms
+from .diffuse import diffuse_parts
 from .pyramid import Levels, Pyramid
 from .smoothness import Smoothness
-from .solver import EVERY, ScaledFista, ScaledFistaState, majorant, scales
+from .solver import ScaledFista, ScaledFistaState, majorant, scales
 from .stars.lifting import lifted
 from .stars.search import FIRM, Search
 from .stars.sliding import slid
@@ -29,10 +31,10 @@ _ROUNDS = 7
 _SMOOTH_FROM = 1
 _LIFTS = (2, 4)
 _REWEIGHTINGS = (2, 5)
-_SLIDES = (2, 3, 4, 5)
-_BIRTHS = (3, 4, 5)
+_SLIDES = (3, 5)
+_CROWDED_SLIDES = (2, 3, 4, 5)  # in a scene of points, where one star's move changes many others
 # For each pixel of the PSF's effective width; wide ones sharpen slowly.
-_STEPS_PER_WIDTH, _MOST_STEPS = (12, 200)
+_STEPS_PER_WIDTH, _MOST_STEPS = 11, 200
 
 _LEAST_FADE = 1e-3  # of a penalty, which must keep its sign
 # Standard deviations by which the data must lie below the sky, for an atom there to be negative.
@@ -52,6 +54,7 @@ class SlidingFistaState(ScaledFistaState, tag="sliding-fista"):
 
     places: StarPlaces
     negative: tuple[Value, ...]  # for each level of atoms, 1 where they are negative and not positive
+    diffuse: Value  # 1 where extended light is expected: everywhere, unless the scene is of points
     smoothing: tuple[Field, ...] = ()  # the light at the last renewal, and the stiffness that it gave
 
     @property
@@ -69,31 +72,37 @@ class SlidingFistaState(ScaledFistaState, tag="sliding-fista"):
 
 
 class SlidingFista(ScaledFista):
-    """`signed` says whether light is negative wherever the data is, or nowhere; or if None, where it plainly is."""
+    """`signed` says whether light is negative wherever the data is, or nowhere; or if None, where it plainly is.
+
+    In a scene of points, the atoms have the penalty `among_stars`, except where light proves to be diffuse.
+    """
 
     footprint = Footprint(peak_arrays=20, state_arrays=11, align=CELL)
+    interval = 9
 
     def __init__(
         self,
         problem: Problem[WeightedSquares],
         search: Search,
-        smoothness: Smoothness | None,
+        smoothness: Smoothness,
+        among_stars: Atoms | None,
         signed: bool | None,
     ) -> None:
         super().__init__(problem)
         self.search, self.smoothness, self.signed = search, smoothness, signed
-        steps = min(
-            max(_STEPS_PER_WIDTH * effective_width(problem.model.stamp), _ROUNDS * EVERY), _MOST_STEPS
-        )
-        *self._starts, self.iterations = (
-            EVERY * round(k * steps / _ROUNDS / EVERY) for k in range(_ROUNDS + 1)
-        )
+        self.among_stars = among_stars
+        steps = min(_STEPS_PER_WIDTH * effective_width(problem.model.stamp), _MOST_STEPS)
+        renewals = max(steps / _ROUNDS / self.interval, 1)  # in a round
+        *self._starts, self.iterations = (self.interval * round(k * renewals) for k in range(_ROUNDS + 1))
 
     def start(self) -> SlidingFistaState:
         state = super().start()
         stars, negative = Stars.none(state.x), self._negative(state)
         more: dict[str, Any] = {"coarse": (*state.coarse, stars.sizes), "z": (*state.z, stars.sizes)}
-        return SlidingFistaState(**vars(state) | more, places=stars.places, negative=negative)
+        diffuse = 0.0 if self.among_stars else 1.0
+        return SlidingFistaState(
+            **vars(state) | more, places=stars.places, negative=negative, diffuse=diffuse
+        )
 
     def solution(self, state: SlidingFistaState) -> Scene:  # type: ignore[override]
         return Scene(self.atoms.pyramid.synthesise(state.fluxes[:-1]), state.stars)
@@ -119,13 +128,15 @@ class SlidingFista(ScaledFista):
         parts: list[Callable[[Any], Any]] = [] if state.step_sizes else [partial(replace, smoothing=())]
         if turn in _REWEIGHTINGS:
             parts += [self._unweighted, self._refitted_weight, self._normed]
+        if turn == _LIFTS[0] and self.among_stars:
+            parts.append(lambda state: replace(state, diffuse=diffuse_parts(state.x, self.search)))
         if turn in _LIFTS:
             parts.append(self._lifted)
-        if turn in _SLIDES:
-            parts.append(partial(self._slid, births=turn in _BIRTHS))
+        if turn in (_CROWDED_SLIDES if self.among_stars else _SLIDES):
+            parts.append(partial(self._slid, births=turn != _LIFTS[0]))
         if not state.step_sizes:
             parts.append(self._renewed)
-            if self.smoothness and state.steps >= self._starts[_SMOOTH_FROM]:
+            if state.steps >= self._starts[_SMOOTH_FROM]:
                 parts += [self._stiffened, self._shortened]
         return parts
 
@@ -136,7 +147,7 @@ class SlidingFista(ScaledFista):
         pull = (y - self.problem.loss.b) * state.weight
         gradient = A.T @ pull
         at_stars = stars.values_of(gradient) if self._has_stars(state) else stars.sizes
-        if self.smoothness and state.smoothing:
+        if state.smoothing:
             gradient = self.smoothness.added_gradient(gradient, light, *state.smoothing)
         return y, pull, (*pyramid.analyse(gradient), at_stars)
 
@@ -144,18 +155,15 @@ class SlidingFista(ScaledFista):
         return state.steps >= self._starts[_LIFTS[0]]
 
     def _refitted_weight(self, state: SlidingFistaState) -> SlidingFistaState:
-        loss, A, scene = self.problem.loss, self.problem.model, self.solution(state)
-        if state.steps <= self._starts[_LIFTS[0]]:
-            return replace(state, weight=loss.noise_weight(A, self.image_of(scene)))
-        error, stars = self.search.psf_error, scene._replace(light=full(scene.light, 0))
-        doubt = error and error * abs(self.image_of(stars))
-        return replace(state, weight=loss.weight_among_stars(A, self.image_of(scene), doubt))
+        loss = self.problem.loss
+        rule = loss.weight_among_stars if state.steps > self._starts[_LIFTS[0]] else loss.noise_weight
+        return replace(state, weight=rule(self.problem.model, self.image_of(self.solution(state))))
 
     def _lifted(self, state: SlidingFistaState) -> SlidingFistaState:
         """The light that stars replace is taken from the two finest levels, in proportion to what each has."""
         scene = self.solution(state)
         residual = self.problem.loss.b - self.image_of(scene)
-        stars, replaced = lifted(self.search, scene.stars, scene.light, residual, state.weight)
+        stars, replaced = lifted(self.search, scene.stars, scene.light, residual, state.weight, state.diffuse)
         finest = Pyramid(scene.light.shape, min(len(self.atoms.pyramid) - 1, 1), self.problem.model.shape_out)
         fine = finest.synthesise(state.fluxes[: len(finest)])
         taken = finest.analyse(where(replaced * fine > 0, clip(replaced / fine, 0, 1), 0) * abs(fine))
@@ -199,24 +207,41 @@ class SlidingFista(ScaledFista):
             )
         step_sizes = (1 / each for each in map(majorant, pyramid.analyse(product), v, state.norms))
 
-        # Unless the scene is of points, the finest atoms' penalty never falls, or they would take the faint stars.
-        pooled = pooled if atoms.points else (full(pooled[0], 0), *pooled[1:])
-        gradients = atoms.gradients(self.problem.strength, state.norms, fluxes, pooled, has_stars)
+        gradients = self._atoms_gradients(state, pooled)
         marked = (each * (1 - 2 * negative) for each, negative in zip(gradients, state.negative, strict=True))
         return replace(state, step_sizes=(*step_sizes, step_size), gradients=(*marked, gradient))
 
+    def _atoms_gradients(self, state: SlidingFistaState, pooled: Levels) -> Levels:
+        """In diffuse light the finest atoms' penalty never falls, or they would take the faint stars."""
+
+        def of(atoms: Atoms, pooled: Levels) -> Levels:
+            return atoms.gradients(
+                self.problem.strength, state.norms, state.fluxes, pooled, self._has_stars(state)
+            )
+
+        usual = partial(of, self.atoms, (full(pooled[0], 0), *pooled[1:]))
+        if not self.among_stars:
+            return usual()
+        sparse = of(self.among_stars, pooled)
+        if not isinstance(state.diffuse, Field):
+            return sparse
+        levels = zip(sparse, usual(), self.atoms.pyramid.analyse(state.diffuse), strict=True)
+        return tuple(a + (b - a) * share for a, b, share in levels)
+
     def _stiffened(self, state: SlidingFistaState) -> SlidingFistaState:
         """Where light is bright, the prior on its curvature takes the place of the atoms' penalty."""
-        assert self.smoothness
+        if not (isinstance(state.diffuse, Field) or state.diffuse):
+            return state
         light = self.atoms.pyramid.synthesise(state.fluxes[:-1])
-        share = self.smoothness.share(light)
+        share = self.smoothness.share(light) * state.diffuse
         finest, *fades = (maximum(1 - each, _LEAST_FADE) for each in self.atoms.pyramid.analyse(share))
         gradients = (*map(Field.__mul__, state.gradients, (square(finest), *fades)), state.gradients[-1])
         return replace(state, gradients=gradients, smoothing=(light, self.smoothness.stiffness(light, share)))
 
     def _shortened(self, state: SlidingFistaState) -> SlidingFistaState:
         """The step sizes that this prior allows too."""
-        assert self.smoothness
+        if not state.smoothing:
+            return state
         majorants = self.smoothness.majorants(self.atoms.pyramid, *state.smoothing)
         sizes = (1 / (1 / size + each) for size, each in zip(state.step_sizes, majorants, strict=False))
         return replace(state, step_sizes=(*sizes, state.step_sizes[-1]))

@@ -32,7 +32,7 @@ from .pyramid import Levels
 from .weights import WeightedSquares
 
 # The schedule, in steps. Sources must have sharpened before their penalty falls or their misfit is judged.
-_EARLY, EVERY = 3, 10  # the steps are renewed at each of the first few, and then at this interval
+_EARLY = 3  # the step sizes are renewed at each of the first few
 _REWEIGHT_AT = (40, 70)  # from the first of these on, the penalty is reweighted too
 _STEPS_PER_WIDTH = 14  # in all, for each pixel of the PSF's effective width: wide PSFs sharpen slowly
 _FEWEST_STEPS, _MOST_STEPS = 90, 200
@@ -64,12 +64,13 @@ class ScaledFista(LocalSolver[ScaledFistaState]):
     footprint = Footprint(peak_arrays=16, state_arrays=8)
     tol = 1e-3
     figures_lag = True
+    interval = 10  # steps between later renewals
 
     def __init__(self, problem: Problem[WeightedSquares]) -> None:
         assert isinstance(problem.prior, Atoms)
         self.problem, self.atoms = problem, problem.prior
         steps = min(max(_STEPS_PER_WIDTH * effective_width(problem.model.stamp), _FEWEST_STEPS), _MOST_STEPS)
-        self.iterations = EVERY * round(steps / EVERY)
+        self.iterations = self.interval * round(steps / self.interval)
 
     def start(self) -> ScaledFistaState:
         b = self.problem.loss.b
@@ -103,7 +104,8 @@ class ScaledFista(LocalSolver[ScaledFistaState]):
         return reweighing if state.step_sizes else [*reweighing, self._renewed]
 
     def _unweighted(self, state: S) -> S:
-        return replace(state, weight=self.problem.loss.weight, norms=())
+        """Let the old weights go before the new are made. What stands in for them is held anyway."""
+        return replace(state, weight=self.problem.loss.b, norms=())
 
     def _reweighted(self, state: ScaledFistaState) -> ScaledFistaState:
         """The step makes the model's image again, which spares holding it through the renewal."""
@@ -131,7 +133,7 @@ class ScaledFista(LocalSolver[ScaledFistaState]):
         )
         a, z = tuple(fields[:count]), tuple(fields[count:])
         state = replace(state, x=a[0], coarse=a[1:], z=z, steps=steps, t=t)
-        if steps < _EARLY or steps % EVERY == 0:
+        if steps < _EARLY or steps % self.interval == 0:
             state = replace(state, step_sizes=(), gradients=())
         return state, [loss.residual_norm(y), dot(y - loss.b, pull), sums.then(sum)]
 

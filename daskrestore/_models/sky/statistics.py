@@ -36,6 +36,7 @@ _MOST_OVERSTATED = 6  # a stated error that is so far above the measured one giv
 _WINDOW = 8  # pixels; the standard deviation of a window that holds a source's details
 _POINTLIKE = 1.4  # the third band's power over the second's, relative to the PSF's: 2 to 4 in a galaxy
 _NEARLY_ALL = 0.9  # the share of the sources' area that must be pointlike
+_MOST = 0.8  # the same for a model that tells diffuse light among the stars
 _RICH = 0.04  # the share of the sample that the sources must cover
 _RESOLVING = 12  # pixels; under a PSF of greater effective width the bands cannot tell galaxies from stars
 
@@ -85,7 +86,8 @@ class SkyStatistics(Choices):
             levels = np.maximum(levels, 1)
         gain = exposure.gain
         peak = max(float(np.abs(b * np.sqrt(weight)).max()) for b, weight in patches)
-        count = 1 / gain if gain else lone_count([patch for _, patch in sample]) * typical**0.5
+        lone = 0.0 if gain else lone_count([patch for _, patch in sample])
+        count = 1 / gain if gain else lone * typical**0.5
         least = max(_LEAST_NOISE * peak, _LEAST_PHOTONS * count)
         levels = np.maximum(levels, least or float(not levels.any()))
         shares = -np.diff([*np.square(_band_gains(patches[0][0].shape, len(levels))), 0])
@@ -100,8 +102,9 @@ class SkyStatistics(Choices):
             excess = 0.0 if negative else _above_the_gaps(less(sky), levels[min(1, len(levels) - 1)])
             sky = replace(sky, mesh=sky.mesh - excess)
             patches = less(sky)
-        photon = 1 / gain if gain else photon_slope(patches, sigma, stamp)
-        points = is_of_points(patches, levels.tolist(), stamp)
+        # Among lone photons the dark sky's differences are mostly zero, and the slope comes out far too steep.
+        photon = 1 / gain if gain else min(photon_slope(patches, sigma, stamp), lone or math.inf)
+        points = is_of_points(patches, levels.tolist(), stamp, _MOST if stiff else _NEARLY_ALL)
         return cls(
             sky.mesh.tolist(), weighted, typical, sigma, (levels / sigma).tolist(), photon, points, signed
         )
@@ -150,7 +153,7 @@ def _band_gains(shape: Shape, bands: int) -> Array:
     return np.resize(Pyramid(long, bands - 1).gains(np.ones((1,) * len(shape))), bands)
 
 
-def is_of_points(patches: Patches, levels: list[float], stamp: Array) -> bool:
+def is_of_points(patches: Patches, levels: list[float], stamp: Array, share: float) -> bool:
     """Whether a sky is rich in sources, nearly all points, whose power spreads over the bands as the PSF's."""
     from scipy.ndimage import gaussian_filter
 
@@ -165,7 +168,7 @@ def is_of_points(patches: Patches, levels: list[float], stamp: Array) -> bool:
         lit = (details[2] > SIGNIFICANT * levels[2]) & (high > SIGNIFICANT * levels[2] ** 2)
         ratios += (high[lit] / np.maximum(low[lit], 1e-3 * high[lit])).tolist()
     rich = len(ratios) > _RICH * sum(np.count_nonzero(weight[every]) for _, weight in patches)
-    return bool(rich and np.quantile(ratios, _NEARLY_ALL) < _POINTLIKE * coarse / fine)
+    return bool(rich and np.quantile(ratios, share) < _POINTLIKE * coarse / fine)
 
 
 def star_width(exposure: Exposure) -> float:

@@ -29,6 +29,7 @@ _ONSET = 3.0  # the slope with which the variance rises beyond that ratio
 # A wrong PSF shows as a misfit at bright sources.
 _PEAK_ERROR = 0.03  # of a peak's height, before there is a fit; a pit that the first steps dug would stay
 _DISTRUST = 3.0  # the variance added, over the misfit seen: the fit has absorbed most of the error
+_LOCAL_DISTRUST = 0.5  # the same where it does not spread; with more, a star's peak would be let go
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,14 +41,14 @@ class WeightedSquares(PhotonLimited):
     @property
     def measured(self) -> Field:
         """1 at the pixels that are neither bad nor guessed."""
-        return (self.weight > 0) * (1 - self.guessed)
+        return self.seen * (1 - self.guessed)
 
     def residual(self, y: Field) -> Field:
         return where(self.measured, y - self.b, 0)
 
     def first_weight(self, model: ForwardModel) -> Field:
         """The weights by the data's own light. Until there is a fit, the PSF is in doubt at each peak."""
-        seen = maximum(smoothed(self.weight > 0, _passes(model)), LEAST_SEEN)
+        seen = maximum(smoothed(self.seen, _passes(model)), LEAST_SEEN)
         light = smoothed(self.b, _passes(model)) / seen
         return _distrusting(self.weight_under(light), square(_PEAK_ERROR * maximum(self.b - light, 0)), model)
 
@@ -66,17 +67,12 @@ class WeightedSquares(PhotonLimited):
         excess = minimum(_DISTRUST * where(weight, excess / weight, 0), square(WORST_ERROR * maximum(y, 0)))
         return _distrusting(weight, excess, model)
 
-    def weight_among_stars(self, model: ForwardModel, y: Field, doubt: Value) -> Field:
-        """The noise's weights, with the `doubt` that a wrong PSF leaves on stars, and any misfit beyond that.
-
-        Neither reaches further than the light that causes it, so a bright star does not hide its neighbours.
-        """
+    def weight_among_stars(self, model: ForwardModel, y: Field) -> Field:
+        """The noise's weights, and lower at the misfit itself but not around it, so that no neighbour is hidden."""
         weight = self.noise_weight(model, y)
-        if isinstance(doubt, Field):
-            weight = weight / (1 + weight * square(smoothed(doubt)))
         y.executor.flush(consuming=True)
         excess = maximum(smoothed(square(y - self.b) * weight, 2) - MISFIT, 0)
-        return weight / (1 + minimum(_DISTRUST * excess, weight * square(WORST_ERROR * y)))
+        return weight / (1 + minimum(_LOCAL_DISTRUST * excess, weight * square(WORST_ERROR * y)))
 
 
 def _neighbourhood(shape: Shape) -> Blur:

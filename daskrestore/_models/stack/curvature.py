@@ -46,7 +46,7 @@ class QuasiLikelihood(PhotonLimited):
 
     def expected(self) -> tuple[Field, Field]:
         """The weights by the data's own light; and the weight times the light, for a fit that is a little high."""
-        light = maximum(smoothed(self.b, 2) / maximum(smoothed(self.weight > 0, 2), _LEAST_SEEN), 0)
+        light = maximum(smoothed(self.b, 2) / maximum(smoothed(self.seen, 2), _LEAST_SEEN), 0)
         weight = self.weight_under(light)
         high = maximum(light, self.b) + 1 / sqrt(weight + (weight <= 0))
         return weight, high * self.weight_under(high)

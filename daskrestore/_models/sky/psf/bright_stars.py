@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._base.boxes import Box
 from ...._data.exposure import Exposure
 from ...._estimate.background import Sky
 from ...._kernels.stars.clumps import find_peaks
@@ -47,11 +48,18 @@ class StarFit(NamedTuple):
     oddity: float  # the share that even a stretched PSF misses, anywhere in the core
 
 
-def candidates(exposure: Exposure, statistics: SkyStatistics, width: float, radius: int) -> list[Candidate]:
-    """The peaks that stand highest above their surroundings at the PSF's scale, with squares of this radius."""
+class _Patch(NamedTuple):
+    box: Box
+    light: Array  # above the sky
+    weight: Array
+    peaks: Array
+    heights: Array  # of those above their surroundings at the PSF's scale, over the noise
+
+
+def _patches(exposure: Exposure, statistics: SkyStatistics, width: float) -> Iterator[_Patch]:
     from scipy.ndimage import uniform_filter
 
-    sky, found = Sky(np.array(statistics.mesh), exposure.shape, np.dtype(np.float32)), []
+    sky = Sky(np.array(statistics.mesh), exposure.shape, np.dtype(np.float32))
     narrow, wide = (2 * round(share * width) + 1 for share in (0.2, 0.8))
     for box, (b, stated) in exposure.sample(_SAMPLE, _SIDE):
         weight = (stated if statistics.weighted else stated > 0) / statistics.sigma**2
@@ -59,12 +67,33 @@ def candidates(exposure: Exposure, statistics: SkyStatistics, width: float, radi
         sigmas = np.float32(b * np.sqrt(weight) * narrow / max(statistics.noise_by_scale))
         heights = np.maximum(uniform_filter(sigmas, narrow) - uniform_filter(sigmas, wide), 0)
         peaks = find_peaks(heights, _NEIGHBOUR, 1)
-        found += [(heights[*at], at, peaks, box, b, weight) for at in peaks[heights[*peaks.T] > _BRIGHT]]
+        yield _Patch(box, b, weight, peaks, heights[*peaks.T])
+
+
+def peak_density(exposure: Exposure, statistics: SkyStatistics, width: float) -> float:
+    """The significant peaks for each good pixel."""
+    peaks = pixels = 0
+    for patch in _patches(exposure, statistics, width):
+        peaks += len(patch.peaks)
+        pixels += int(np.count_nonzero(patch.weight))
+    return peaks / max(pixels, 1)
+
+
+def candidates(exposure: Exposure, statistics: SkyStatistics, width: float, radius: int) -> list[Candidate]:
+    """The highest peaks, with squares of this radius."""
+    found = [
+        (height, at, patch)
+        for patch in _patches(exposure, statistics, width)
+        for height, at in zip(patch.heights, patch.peaks, strict=True)
+        if height > _BRIGHT
+    ]
     found.sort(key=lambda each: -each[0])
     ranks = np.unique(np.geomspace(_EVERY, _EVERY + len(found), _MOST + 1)[:-1].round() - _EVERY)
 
     def cut_out() -> Iterator[Candidate]:
-        for _, (y, x), peaks, box, b, weight in (found[int(rank)] for rank in ranks if rank < len(found)):
+        for _, (y, x), (box, b, weight, peaks, _) in (
+            found[int(rank)] for rank in ranks if rank < len(found)
+        ):
             pixels, dark = (np.nan_to_num(cutout(each, y, x, radius)) for each in (b, weight))
             lit = dark / (1 + dark * statistics.photon * np.maximum(pixels, 0))
             others = peaks[np.hypot(*(peaks - (y, x)).T) > _APART * width] - (y, x)

@@ -4,6 +4,7 @@ Each part is the robust mean of what the bright stars show, and is made only as 
 scatter. So a PSF that is right stays as it is.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -26,9 +27,11 @@ _RIVALS = 0.2  # stars must outnumber the other sources that are up to so much l
 _CLEAN = 0.3  # the share of the stars that is taken to be free of hidden neighbours
 _TELLING = 100.0  # the signal-to-noise ratio from which a star shows a misfit of a few percent
 _ODD, _LEAST_ODD = 2.5, 0.04  # times a clean star's misfit, and at the least, for a source to be left out
+_PLAIN = 5.0  # standard errors
 # The error of a stretch, and of a core's pixel over the peak, that neighbours leave at best.
 _SYSTEMATIC = 0.002
-_FEWEST_FOR_A_CORE = 6  # stars
+# Stars, to widen the PSF, change its core or doubt it: a few galaxies may pass for stars, but none is sharper.
+_MANY = 6
 
 
 @dataclass(frozen=True)
@@ -62,16 +65,18 @@ class PsfCorrection(Choices):
             return fitted([(star.candidate, star.offset) for star in stars])
 
         peaks = candidates(exposure, statistics, resolution(stamp), WIDEST * 5 // 4)
-        stars = _stars_among(fitted([(each, np.zeros(2)) for each in peaks]))
+        fits = fitted([(each, np.zeros(2)) for each in peaks])
+        stars = _stars_among(fits) or list(filter(_is_plainly_sharper, fits))
         if not stars:
             return correction
         if abs(size := float(np.median([star.stretch[0] for star in stars]))) > MOST_STRETCH:
             return cls(stars=len(stars), size=size)
         for part in (cls._stretched, cls._stretched, cls._winged, cls._stretched, cls._cored, cls._cored):
-            if len(stars) >= MIN_STARS and (changed := part(correction, stars, psf, exposure)) != correction:
+            if stars and (changed := part(correction, stars, psf, exposure)) != correction:
                 correction = changed
                 stars = again(stars)
-        error = np.quantile([star.misfit for star in stars if star.energy > _TELLING**2] or [0], _CLEAN)
+        misfits = [star.misfit for star in stars if star.energy > _TELLING**2]
+        error = np.quantile(misfits, _CLEAN) if len(misfits) >= (1 if statistics.points else _MANY) else 0
         return replace(correction, error=float(error), stars=len(stars), size=size)
 
     def applied_to(self, psf: PSF) -> PSF:
@@ -107,16 +112,20 @@ class PsfCorrection(Choices):
         stretches, errors = np.array([(star.stretch + so_far, star.errors) for star in stars]).transpose(
             1, 0, 2
         )
+        if len(stars) < MIN_STARS:
+            return replace(self, stretch=np.average(stretches, 0, errors**-2).tolist())
         stretch = significant_mean(stretches, errors**2, _SYSTEMATIC)
         return replace(self, stretch=stretch.tolist() if stretch.any() else [])
 
     def _winged(self, stars: list[StarFit], psf: PSF, exposure: Exposure) -> "PsfCorrection":
+        if len(stars) < MIN_STARS:
+            return self
         return replace(self, wings=Wings.of(stars, self.applied_to(psf), exposure.shape))
 
     def _cored(self, stars: list[StarFit], psf: PSF, exposure: Exposure) -> "PsfCorrection":
         from scipy.ndimage import shift
 
-        if len(stars) < _FEWEST_FOR_A_CORE:
+        if len(stars) < _MANY:
             return self
         residuals = np.array(
             [shift(star.residual / star.flux, -star.offset, mode="nearest") for star in stars]
@@ -129,6 +138,12 @@ class PsfCorrection(Choices):
         return replace(self, core=(core + np.array(self.core or 0)).tolist()) if core.any() else self
 
 
+def _is_plainly_sharper(fit: StarFit) -> bool:
+    """Nothing but a star has the PSF's shape on a smaller scale, so one is enough."""
+    is_clean = fit.energy > _TELLING**2 and fit.oddity <= _LEAST_ODD
+    return is_clean and -fit.stretch[0] > _PLAIN * math.hypot(fit.errors[0], _SYSTEMATIC)
+
+
 def _stars_among(fits: list[StarFit]) -> list[StarFit]:
     """The sharpest group of one size and shear, if there is a clear one."""
     fits = [fit for fit in fits if fit.errors[0] < _MEASURED and fit.stretch[0] > -0.9]
@@ -138,6 +153,7 @@ def _stars_among(fits: list[StarFit]) -> list[StarFit]:
         return []
     stretches = np.array([fit.stretch for fit in fits])
     members = on_locus(stretches)
-    rivals = ~members & (abs(stretches[:, 0] - np.median(stretches[members, 0])) < _RIVALS)
-    is_clear = members.sum() >= max(MIN_STARS, rivals.sum())
+    size = np.median(stretches[members, 0])
+    rivals = ~members & (abs(stretches[:, 0] - size) < _RIVALS)
+    is_clear = members.sum() >= max(_MANY if size > _MEASURED else MIN_STARS, rivals.sum())
     return [fit for fit, member in zip(fits, members, strict=True) if member and is_clear]

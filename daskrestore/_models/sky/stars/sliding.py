@@ -13,6 +13,7 @@ from ...._kernels.stars.clumps import find_peaks
 from ...._kernels.stars.gauss_newton import correlations, local_steps, overlaps
 from ...._kernels.stars.images import add_images, draw_all
 from ...._tiles import Array, Field, Window, halo, map_tiles
+from .joining import joined
 from .search import FIRM, Search, by_blocks, pairs_within
 from .table import (
     FLUX,
@@ -22,7 +23,6 @@ from .table import (
     Stars,
     Table,
     habitat,
-    in_order,
     lies_in,
     moved,
     pack,
@@ -34,7 +34,7 @@ from .table import (
 
 _STEPS = 2  # of Gauss and Newton
 _FLOOR = 3.0  # standard deviations; a smaller flux is too uncertain to divide by
-_DISTINCT = 3.5  # the signal-to-noise ratio that a star must keep when its neighbours are free
+_DISTINCT = 2.5  # the signal-to-noise ratio that a star must keep when its neighbours are free
 _BLENDED = 2.0  # the factor by which free neighbours raise the variance of a blended star's flux
 _LEAST_ERROR = 0.005  # of a star's light that may pass for a neighbour, even under a PSF that seems right
 
@@ -83,24 +83,25 @@ def _slide_block(search: Search, windows: tuple[Window, ...], block: Box) -> Tab
     stars, absent = stars[order], order >= len(old)  # from the residual, so far
     (residual, weight), cores = search.read_data(box, *windows[:2]), profile.on(box)
     bounds = np.array([(span.start, span.stop - 1) for span in home]).T - [span.start for span in box]
-    for step in range(_STEPS):
+    for _ in range(_STEPS):
         images, corners = draw_all(cores, stars)
-        add_images(images[absent], corners[absent], -stars[absent, FLUX], residual)
-        after, significance, blended = _stepped(search, stars, images, corners, residual, weight)
+        add_images(images, corners, -stars[:, FLUX] * absent, residual)
+        after, doubtful = _stepped(search, stars, images, corners, residual, weight)
+        add_images(images, corners, stars[:, FLUX].copy(), residual)
+        del images  # before the next are drawn
         after[:, PLACE] = np.clip(after[:, PLACE], *bounds)
-        if step == _STEPS - 1:
-            after = _joined(after, blended & (significance < _DISTINCT), _BLEND * profile.width)
-        else:
-            add_images(images, corners, stars[:, FLUX].copy(), residual)
-        stars = in_order(after[after[:, FLUX] != 0])
-        absent = np.ones(len(stars), bool)
+        kept = np.flatnonzero(after[:, FLUX])
+        order = kept[np.lexsort(after[kept, 1::-1].T)]
+        stars, doubtful, absent = after[order], doubtful[order], np.ones(len(order), bool)
+    pairs, distances, _ = pairs_within(stars[:, PLACE], stars[:, PLACE], _BLEND * profile.width)
+    stars = joined(stars, pairs[doubtful[pairs[:, 0]]], distances[doubtful[pairs[:, 0]]])
     return moved(stars, box, 1)
 
 
 def _found(search: Search, significance: Array, old: Table, border: int) -> Table:
     """Each starts with less than the flux that the threshold leaves it, and so with none at the threshold."""
     width, threshold = search.profile.width, search.threshold
-    peaks = find_peaks(significance, _COMPANION * threshold, border)
+    peaks = find_peaks(significance, threshold * (_COMPANION if search.points else 1), border)
     heights, nearest = significance[*peaks.T].astype(float), np.full(len(peaks), np.inf)
     bright = old[abs(old[:, FLUX]) > _HOST * search.faintest] if search.points else old[:0]
     for stars, reach in ((bright, _HOSTING * width), (old, _PLACE_PRIOR * width)):
@@ -113,8 +114,8 @@ def _found(search: Search, significance: Array, old: Table, border: int) -> Tabl
 
 def _stepped(
     search: Search, stars: Table, images: Array, corners: Array, residual: Array, weight: Array
-) -> tuple[Table, Array, Array]:
-    """The stars after a step; their signal-to-noise ratios with free neighbours; and whether they are blended."""
+) -> tuple[Table, Array]:
+    """The stars after a step, and whether each is a doubtful part of a blend."""
     width, fluxes = search.profile.width, stars[:, FLUX].copy()
     pairs, distances, starts = pairs_within(stars[:, PLACE], stars[:, PLACE], 2 * _NEIGHBOURHOOD * width)
     blocks, own = _symmetric(images, corners, weight, pairs), pairs[:, 0] == pairs[:, 1]
@@ -128,20 +129,16 @@ def _stepped(
     precisions = variances[:, 0] ** -0.5
     b[:, 0] -= np.sign(fluxes) * precisions * np.maximum(search.threshold - sizes * precisions / FIRM, 0)
     steps, _ = local_steps(starts, pairs, blocks, near, b, fluxes, floors, 2 * _MOVE * width)
-    shed = (
-        np.bincount(pairs[:, 0], np.maximum(blocks[:, 0, 0], 0) * sizes[pairs[:, 1]] * (near & ~own))
-        / norms**2
-    )
-    errors = np.hypot(
-        1 / precisions, (_LEAST_ERROR + search.psf_error) * shed
-    )  # with what a wrong PSF may shed
+    shared = np.maximum(blocks[:, 0, 0], 0) * sizes[pairs[:, 1]] * (near & ~own)
+    shed = (_LEAST_ERROR + search.psf_error) * np.bincount(pairs[:, 0], shared) / norms**2  # by a wrong PSF
+    errors = np.hypot(1 / precisions, shed)
 
     sizes, after = np.maximum(sizes + np.sign(fluxes) * steps[:, 0], 0), stars.copy()
     scales = (np.sign(fluxes) * np.maximum(sizes, floors))[:, None]
     after[:, PLACE] += np.clip(steps[:, 1:] / scales, -_MOVE * width, _MOVE * width)
     after[:, FLUX], after[:, VARIANCES] = np.sign(fluxes) * sizes, variances[:, 1:] / scales**2
     after[:, PRECISION] = precisions
-    return after, sizes / errors, (errors * norms) ** 2 > _BLENDED
+    return after, (sizes < _DISTINCT * errors) & ((errors * norms) ** 2 > _BLENDED)
 
 
 def _symmetric(images: Array, corners: Array, weight: Array, pairs: Array) -> Array:
@@ -151,19 +148,3 @@ def _symmetric(images: Array, corners: Array, weight: Array, pairs: Array) -> Ar
     mirrored = np.lexsort(pairs.T)
     blocks[~upper] = blocks[mirrored[~upper]].mT
     return blocks
-
-
-def _joined(stars: Table, doubtful: Array, reach: float) -> Table:
-    """Each doubtful star gives its flux to the nearest brighter one of its sign, unless that is giving its own."""
-    pairs, distances, _ = pairs_within(stars[:, PLACE], stars[:, PLACE], reach)
-    weak, strong = stars[pairs.T, FLUX]
-    able = doubtful[pairs[:, 0]] & (weak * strong > 0) & (abs(weak) < abs(strong))
-    pairs = pairs[able][np.lexsort((distances[able], pairs[able, 0]))]
-    pairs = pairs[np.unique(pairs[:, 0], return_index=True)[1]]
-    givers, takers = pairs[~np.isin(pairs[:, 1], pairs[:, 0])].T
-    fluxes, moments = stars[:, FLUX].copy(), np.zeros((len(stars), 2))
-    np.add.at(moments, takers, (stars[givers, PLACE] - stars[takers, PLACE]) * fluxes[givers, None])
-    np.add.at(stars[:, FLUX], takers, fluxes[givers])
-    stars[takers, PLACE] += moments[takers] / stars[takers, FLUX, None]
-    stars[givers, FLUX] = 0
-    return stars

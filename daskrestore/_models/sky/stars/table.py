@@ -104,10 +104,6 @@ def table_of(places: Any, fluxes: Any) -> Table:
     return np.c_[places, fluxes, np.zeros((len(fluxes), _COLUMNS - 3))]
 
 
-def in_order(table: Table) -> Table:
-    return table[np.lexsort((table[:, X], table[:, Y]))]
-
-
 def lies_in(table: Table, box: Box) -> Array:
     y, x, (rows, columns) = table[:, Y], table[:, X], box
     return (y >= rows.start) & (y < rows.stop) & (x >= columns.start) & (x < columns.stop)
