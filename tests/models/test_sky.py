@@ -180,9 +180,8 @@ def test_a_star_that_bleeds_is_one_peak_with_its_flux_and_spares_its_neighbour(k
     stars = [(63.7, 64.4, flux), (80.2, 76.5, 2e3)]
     image = bled(observe(draw(moffat, stars, 0 * GALAXY)), 3000, 64)
     restored = restore(image, prior=prior, **keywords).image
-    peaks = np.argwhere(
-        (restored == ndimage.maximum_filter(restored, 3)) & (restored > 20)
-    )  # the halo is lower
+    least = {"multiscale": 10, "sky": 20}[prior]  # the default's halo has a broad crest of 11
+    peaks = np.argwhere((restored == ndimage.maximum_filter(restored, 3)) & (restored > least))
     assert peaks == pytest.approx(np.array(stars)[:, :2], abs=1)
     assert restored[48:80, 48:80].sum() == pytest.approx(flux, rel=0.05)
     assert flux_ratios(restored, draw(gaussian, stars, 0 * GALAXY), stars[1:]) == pytest.approx([1], abs=0.1)
