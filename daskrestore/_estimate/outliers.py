@@ -19,7 +19,7 @@ import numpy as np
 
 from .._kernels.sharpness import OFFSETS, REACH, flag_hits
 from .._psf import PSF
-from .._tiles import Array, Field, Value, largest
+from .._tiles import Array, Field, Value, flags_or_zero
 from .._tiles.neighbourhood import locally
 from .noise import noise_level
 
@@ -38,7 +38,7 @@ def outliers(light: Field, weight: Field, psf: PSF, photon: float) -> Value:
     """
     limits = np.max([_limits(stamp) for stamp in psf.array.reshape(-1, *psf.shape)], axis=0)
     flags = locally(partial(_of_both_signs, limits, photon), REACH, light, weight, mode="zero")
-    return flags if float(largest(flags)) else 0.0
+    return flags_or_zero(flags)
 
 
 def _of_both_signs(limits: Array, photon: float, light: Array, weight: Array) -> Array:

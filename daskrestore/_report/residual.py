@@ -66,7 +66,6 @@ class FittedResult:
     region: Box | None = field(default=None, kw_only=True)  # the part of the image that was restored
     padding: Source | None = field(default=None, kw_only=True)  # true where the result holds no scene
     _exposures: dict[Index, Exposure] = field(default_factory=dict, init=False)  # each with its background
-
     _corrected: dict[Index, PSF] = field(default_factory=dict, init=False)
 
     def data(self, index: Index, box: Box) -> View:

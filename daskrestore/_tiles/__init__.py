@@ -12,6 +12,7 @@ from .field import (
     evaluate,
     everywhere,
     exp,
+    flags_or_zero,
     full,
     halo,
     isfinite,

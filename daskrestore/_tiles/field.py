@@ -207,6 +207,11 @@ def smallest(a: Field) -> Reduction:
     return largest(-a).then(lambda value: -value)
 
 
+def flags_or_zero(flags: Field) -> Value:
+    """The number 0, which takes no memory, in place of a nonnegative field that is 0 everywhere."""
+    return flags if float(largest(flags)) else 0.0
+
+
 def evaluate(*values: Reduction | float, consuming: bool = False) -> list[Any]:
     """Run all pending work, and return the reductions' values. Plain numbers pass through.
 

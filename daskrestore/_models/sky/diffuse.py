@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._base.masks import dilated
 from ..._operators.blur import smoothed
-from ..._tiles import Array, Field, Value, largest
+from ..._tiles import Array, Field, Value, flags_or_zero
 from ..._tiles.neighbourhood import locally
 from .stars.search import Search
 
@@ -24,8 +24,7 @@ def diffuse_parts(points: Field, search: Search) -> Value:
     width = search.profile.width
     half, around = (max(round(share * width), _FEWEST) for share in (_GAPLESS, _OUTSKIRTS))
     lit = partial(_gapless, _LEAST * search.faintest / width**2, half, around)
-    found = smoothed(locally(lit, 2 * half + around, points, smoothed(points, 2)), 2)
-    return found if float(largest(found)) else 0.0
+    return flags_or_zero(smoothed(locally(lit, 2 * half + around, points, smoothed(points, 2)), 2))
 
 
 def _gapless(least: float, half: int, around: int, points: Array, mean: Array) -> Array:

@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..._base.boxes import Box, extent, grow, overlap, whole, within
 from ..._base.masks import dilated
 from ..._psf import width
-from ..._tiles import Array, Field, Value, Window, halo, largest, map_tiles, memory
+from ..._tiles import Array, Field, Value, Window, flags_or_zero, halo, map_tiles, memory
 from .moffat_core import MOST_WINGS, SPILL, fit_moffat_core
 
 # What is lost.
@@ -40,7 +40,7 @@ def repaired(image: Field, light: Field, weight: Field, stamp: Array) -> tuple[F
     windows = (halo(each, (REACH, REACH)) for each in (image, light, weight))
     fwhm = math.sqrt(math.prod(width.fwhm(line) for line in width.cuts(stamp)))
     light, weight, guessed = map_tiles(partial(_repair, fwhm), *windows, out=[light.layout] * 3)
-    return light, weight, guessed if float(largest(guessed)) else 0.0
+    return light, weight, flags_or_zero(guessed)
 
 
 def _repair(fwhm: float, box: Box, *windows: Window) -> list[Array]:

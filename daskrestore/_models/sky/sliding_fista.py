@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from ..._base.method import Footprint
 from ..._objectives.problem import Problem
 from ..._operators.forward_model import effective_width
-from ..._tiles import Field, Value, clip, full, largest, maximum, square, where
+from ..._tiles import Field, Value, clip, flags_or_zero, full, maximum, square, where
 from .atoms import Atoms
 from .diffuse import diffuse_parts
 from .pyramid import Levels, Pyramid
@@ -121,7 +121,7 @@ class SlidingFista(ScaledFista):
         )
         levels = zip(matched, state.norms, self.atoms.noise_by_level, strict=True)
         below = [each < norm * (-depth * noise) for each, norm, noise in levels]
-        return tuple(each if float(largest(each)) else 0.0 for each in below)
+        return tuple(map(flags_or_zero, below))
 
     def _parts(self, state: ScaledFistaState) -> list[Callable[[Any], Any]]:
         turn = self._starts.index(state.steps) if state.steps in self._starts else None

@@ -79,23 +79,29 @@ def _slide_block(search: Search, windows: tuple[Window, ...], block: Box) -> Tab
     stars = np.r_[old, new[lies_in(moved(new, box, 1), home)]]
     if not len(stars):
         return stars
-    order = np.lexsort(stars[:, 1::-1].T)
+    order = _in_order(stars)
     stars, absent = stars[order], order >= len(old)  # from the residual, so far
     (residual, weight), cores = search.read_data(box, *windows[:2]), profile.on(box)
     bounds = np.array([(span.start, span.stop - 1) for span in home]).T - [span.start for span in box]
-    for _ in range(_STEPS):
+    for step in range(_STEPS):
         images, corners = draw_all(cores, stars)
         add_images(images, corners, -stars[:, FLUX] * absent, residual)
         after, doubtful = _stepped(search, stars, images, corners, residual, weight)
-        add_images(images, corners, stars[:, FLUX].copy(), residual)
+        if step < _STEPS - 1:
+            add_images(images, corners, stars[:, FLUX].copy(), residual)
         del images  # before the next are drawn
         after[:, PLACE] = np.clip(after[:, PLACE], *bounds)
         kept = np.flatnonzero(after[:, FLUX])
-        order = kept[np.lexsort(after[kept, 1::-1].T)]
+        order = kept[_in_order(after[kept])]
         stars, doubtful, absent = after[order], doubtful[order], np.ones(len(order), bool)
     pairs, distances, _ = pairs_within(stars[:, PLACE], stars[:, PLACE], _BLEND * profile.width)
     stars = joined(stars, pairs[doubtful[pairs[:, 0]]], distances[doubtful[pairs[:, 0]]])
     return moved(stars, box, 1)
+
+
+def _in_order(stars: Table) -> Array:
+    """The indices that sort them by row, and then by column."""
+    return np.lexsort(stars[:, 1::-1].T)
 
 
 def _found(search: Search, significance: Array, old: Table, border: int) -> Table:
