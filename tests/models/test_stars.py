@@ -148,6 +148,25 @@ def test_a_stamp_that_ends_too_soon_gets_wings():
     assert flux_ratios(result.image, truth, LATTICE) == pytest.approx([1] * len(LATTICE), abs=0.03)
 
 
+def test_the_spokes_of_a_halo_become_few_sources_and_hide_no_neighbour():
+    """With round wings that are trusted there are 67."""
+    y, x = np.indices((420, 420))
+
+    def spoked(dy, dx):
+        angle, halo = np.arctan2(dy, dx), 0.03 * (1 + (dy**2 + dx**2) / 64) ** -1.5 / 128
+        return moffat(dy, dx) + halo * (1 + 0.6 * np.cos(2 * angle) + 0.4 * np.cos(15 * angle)) * (
+            1 - np.exp(-(dy**2 + dx**2) / 100)
+        )
+
+    places = [(row + 0.3, column + 0.6) for row in range(70, 420, 140) for column in range(70, 420, 140)]
+    stars = [(*at, 1e5 * 1.3**k) for k, at in enumerate(places)] + [(350.0, 372.0, 1500.0)]
+    image = observe(sum(flux * spoked(y - row, x - column) for row, column, flux in stars))
+    with pytest.warns(dr.RestoreWarning, match="fit"):
+        restored = restore(image, stamp(spoked)).image
+    assert len(peaks_of(restored - ndimage.median_filter(restored, 7), 2)) <= len(stars) + 3
+    assert restored[347:354, 369:376].sum() == pytest.approx(1500, rel=0.25)
+
+
 def test_small_galaxies_do_not_pass_for_stars_under_a_narrow_psf():
     sizes = np.random.default_rng(0).uniform(1.2, 2.5, len(LATTICE))
     light = sum(
@@ -201,6 +220,15 @@ def test_signals_and_volumes_are_refused(shape, keywords, cause):
 
 
 @pytest.mark.filterwarnings("ignore::daskrestore.RestoreWarning")
+@pytest.mark.filterwarnings("ignore::daskrestore.RestoreWarning")
+def test_a_real_survey_has_no_negative_points_and_none_in_its_brightest_halo(data):
+    result = restore(data / "sky/kids_i/image.fits", "stars", region=np.s_[700:900, 0:1700])
+    sigmas = (np.asarray(result.image) - result.sky) / result.sigma
+    points = sigmas - ndimage.median_filter(sigmas, 7)
+    assert len(peaks_of(points[73:124, 44:95], 3)) == 1
+    assert sigmas.min() > -1.5
+
+
 def test_a_real_galaxy_has_no_beads_though_few_stars_gave_the_psf(data):
     result = dr.deconvolve(data / "sky" / "ctio_saturated" / "image.fits.gz", "stars", target_fwhm=2)
     galaxy = np.asarray(result.image)[62:82, 190:230] - result.sky

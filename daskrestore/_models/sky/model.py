@@ -6,7 +6,7 @@ own stars.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..._base.errors import InputError, warn
@@ -21,7 +21,7 @@ from ..._operators.upsampling import finer
 from ..._psf import PSF, mean_stamp, target_kernel
 from ..._tiles import Array, Field
 from ..base import Fit, ModelCost, Request
-from .multiscale import LEVELS, MultiscaleChoices, MultiscaleModel
+from .multiscale import LEVELS, MultiscaleChoices, MultiscaleModel, squares_of
 from .psf.bright_stars import peak_density
 from .psf.correction import MOST_STRETCH, PsfCorrection
 from .sliding_fista import Scene, SlidingFista
@@ -94,6 +94,7 @@ class SkyModel(MultiscaleModel):
         if points:
             among_stars = self._atoms_through(A, data, statistics, True, (crowding * _ATOMS[0], *_ATOMS[1:]))
         data = self._fitted(data, statistics, A)
+        loss = replace(squares_of(data), wing_doubt=_own(choices).correction.spokes.doubt)
         noise = atoms.noise_by_level[0]
         search = Search(
             Profile.of(A),
@@ -103,7 +104,7 @@ class SkyModel(MultiscaleModel):
             psf_error=_own(choices).correction.error,
             points=points,
         )
-        problem: Problem[Any] = Problem(A, data.loss, atoms, strength, nonnegative=True)
+        problem: Problem[Any] = Problem(A, loss, atoms, strength, nonnegative=True)
         smoothness = Smoothness(noise / atoms.typical, search.profile.width)
         solver = SlidingFista(problem, search, smoothness, among_stars, self._signed(data, statistics))
         chosen = self._chosen(data, statistics, atoms, strength) | _reported(_own(choices).correction)

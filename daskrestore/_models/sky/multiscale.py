@@ -97,7 +97,7 @@ class MultiscaleModel(Model[MultiscaleChoices]):
 
     def noise(self, fit: Fit[MultiscaleChoices], y: Field) -> PixelNoise:
         """The statistics are right about each band of correlated noise, but understate that of a single pixel."""
-        loss, levels = _squares(fit), fit.choices.statistics.noise_by_scale
+        loss, levels = squares_of(fit.data), fit.choices.statistics.noise_by_scale
         rms = NoiseSpectrum(levels, fit.data.grid.shape).rms
         # A gain gives the photon noise of a large sum, which resampling keeps. A measured slope goes with sigma.
         photon = loss.photon * (rms / levels[-1] if fit.data.exposure.gain else rms) ** 2
@@ -113,7 +113,7 @@ class MultiscaleModel(Model[MultiscaleChoices]):
         return fit.choices.statistics.sky(fit.data)
 
     def saturated(self, fit: Fit[MultiscaleChoices]) -> Value:
-        return _squares(fit).guessed
+        return squares_of(fit.data).guessed
 
     def _pyramid(self, A: ForwardModel) -> Pyramid:
         return Pyramid(A.shape_in, self.levels, A.shape_out)
@@ -164,6 +164,6 @@ class MultiscaleModel(Model[MultiscaleChoices]):
         )
 
 
-def _squares(fit: Fit[MultiscaleChoices]) -> WeightedSquares:
-    assert isinstance(fit.data.loss, WeightedSquares)
-    return fit.data.loss
+def squares_of(data: DataTerm) -> WeightedSquares:
+    assert isinstance(data.loss, WeightedSquares)
+    return data.loss

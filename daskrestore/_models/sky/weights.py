@@ -11,6 +11,8 @@ from ..._operators.blur import Blur, smoothed
 from ..._operators.forward_model import ForwardModel, effective_width
 from ..._psf import PSF
 from ..._tiles import Field, Value, maximum, minimum, square, where
+from .psf.rings import polar
+from .stars.profile import core_radius
 
 LEAST_SEEN = 0.1  # a local mean is divided by its share of good pixels, but by no smaller share than this
 WORST_ERROR = 0.3  # the largest error of the model that is allowed for, over its brightness
@@ -37,6 +39,7 @@ class WeightedSquares(PhotonLimited):
     """For the light above a sky."""
 
     guessed: Value = 0.0  # 1 where b is no measurement but a guess, as in a saturated core
+    wing_doubt: float = 0.0  # the share of a star's wings by which the PSF may be wrong
 
     @property
     def measured(self) -> Field:
@@ -69,10 +72,20 @@ class WeightedSquares(PhotonLimited):
 
     def weight_among_stars(self, model: ForwardModel, y: Field) -> Field:
         """The noise's weights, and lower at the misfit itself but not around it, so that no neighbour is hidden."""
-        weight = self.noise_weight(model, y)
+        weight = self._beside_stars(self.noise_weight(model, y), model)
         y.executor.flush(consuming=True)
         excess = maximum(smoothed(square(y - self.b) * weight, 2) - MISFIT, 0)
         return weight / (1 + minimum(_LOCAL_DISTRUST * excess, weight * square(WORST_ERROR * y)))
+
+    def _beside_stars(self, weight: Field, model: ForwardModel) -> Field:
+        """Lower in the wings of each star. Their errors add as squares, so extended light counts for little."""
+        if not self.wing_doubt:
+            return weight
+        stamp, center = model.stamp, model.psf.center
+        outer = np.clip(polar(stamp.shape, center)[0] / core_radius(stamp) - 0.5, 0, 1)
+        variance = np.square(self.wing_doubt * outer * stamp) / np.square(stamp).sum()
+        spread = Blur(PSF(variance, center, normalize=False), weight.shape) @ square(self.b)
+        return weight / (1 + weight * maximum(spread, 0))
 
 
 def _neighbourhood(shape: Shape) -> Blur:

@@ -1,4 +1,4 @@
-"""A correction that all of a plane's stars share: a stretch, a change to the core, and wings.
+"""A correction that all of a plane's stars share: a stretch, a change to the core, wings, and their spokes.
 
 Each part is the robust mean of what the bright stars show, and is made only as far as it stands out from their
 scatter. So a PSF that is right stays as it is.
@@ -19,6 +19,7 @@ from ..stars.profile import core_radius, resolution
 from ..statistics import SkyStatistics
 from .bright_stars import Candidate, StarFit, candidates, centred_stamp, fit_star
 from .robust import significant_mean
+from .spokes import Spokes
 from .wings import WIDEST, Wings
 
 MOST_STRETCH = 0.2  # of the log size; sources that differ more from the PSF may well not be stars
@@ -39,6 +40,7 @@ class PsfCorrection(Choices):
     stretch: list[float] = field(default_factory=list)  # the log size, and the two components of shear
     core: list[list[float]] = field(default_factory=list)  # added around the centre, as shares of the flux
     wings: Wings = field(default_factory=Wings)
+    spokes: Spokes = field(default_factory=Spokes)
     error: float = 0.0  # the share of a bright star's image that the corrected PSF still misses
     stars: int = 0  # that it was measured from
     size: float = 0.0  # the log size of those over the stated PSF's, even if that was too much to correct
@@ -71,7 +73,8 @@ class PsfCorrection(Choices):
             return correction
         if abs(size := float(np.median([star.stretch[0] for star in stars]))) > MOST_STRETCH:
             return cls(stars=len(stars), size=size)
-        for part in (cls._stretched, cls._stretched, cls._winged, cls._stretched, cls._cored, cls._cored):
+        outer = cls._stretched, cls._stretched, cls._winged, cls._spoked
+        for part in (*outer, cls._stretched, cls._cored, cls._cored):
             if stars and (changed := part(correction, stars, psf, exposure)) != correction:
                 correction = changed
                 stars = again(stars)
@@ -90,7 +93,7 @@ class PsfCorrection(Choices):
         stamps = []
         for given in psf.array.reshape(-1, *psf.shape):
             stamp = np.pad(self._warped(given / given.sum(), psf.center), np.c_[before, after])
-            stamp = self.wings.added_to(stamp, (y, x))
+            stamp = self.spokes.added_to(self.wings.added_to(stamp, (y, x)), (y, x))
             if half := len(self.core) // 2:
                 stamp[y - half : y + half + 1, x - half : x + half + 1] += self.core
             stamps.append(stamp * (given.sum() / stamp.sum()))
@@ -121,6 +124,11 @@ class PsfCorrection(Choices):
         if len(stars) < MIN_STARS:
             return self
         return replace(self, wings=Wings.of(stars, self.applied_to(psf), exposure.shape))
+
+    def _spoked(self, stars: list[StarFit], psf: PSF, exposure: Exposure) -> "PsfCorrection":
+        if len(stars) < _MANY or not self.wings.radius:
+            return self
+        return replace(self, spokes=Spokes.of(stars, self.applied_to(psf), exposure.shape))
 
     def _cored(self, stars: list[StarFit], psf: PSF, exposure: Exposure) -> "PsfCorrection":
         from scipy.ndimage import shift

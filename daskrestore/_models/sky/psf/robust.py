@@ -32,7 +32,7 @@ def robust_mean(values: Array, variances: Array) -> tuple[Array, Array]:
     return mean, count / np.maximum(count - 2, 1e-9) / np.maximum(total, 1e-290)
 
 
-def significant_mean(values: Array, variances: Array, systematic: float, pooled: int = 1) -> Array:
+def significant_mean(values: Array, variances: Array, systematic: float | Array, pooled: int = 1) -> Array:
     """The robust mean, shrunk to zero unless the power of `pooled` entries along each axis is significant."""
     from scipy.ndimage import uniform_filter
 

@@ -1,21 +1,19 @@
-"""The light around bright stars that a PSF lacks, mostly since its stamp ends too soon. It is taken to be round."""
+"""The round part of the light around bright stars that a PSF lacks, mostly since its stamp ends too soon."""
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from ...._estimate.choices import Choices
 from ...._psf import PSF, mean_stamp
 from ...._tiles import Array
-from .bright_stars import StarFit, centred_stamp, images
+from .bright_stars import StarFit
+from .rings import GROWTH, MOST_STARS, polar, profiles, ring_edges
 from .robust import robust_mean
 
 WIDEST = 64  # pixels from the centre; a wider stamp would cost more than its faint wings are worth
-_GROWTH = 1.3  # of the radius, from one ring to the next
 _DARK = 1e-4  # of a stamp's peak
-_MOST_STARS = 30  # the brightest
 _DETECTED = 5.0  # standard errors
 # Wings fall as a sum of these powers of the radius: that of diffraction, and about a Moffat's.
 _SLOPES = (3, 5)
@@ -37,15 +35,15 @@ class Wings(Choices):
         """For the PSF that the stars were fitted with."""
         from scipy.optimize import nnls
 
-        stars, core = stars[:_MOST_STARS], len(stars[0].residual) // 2
-        if (inner := _stated_radius(psf)) * _GROWTH ** len(_SLOPES) > WIDEST:
+        stars, core = stars[:MOST_STARS], len(stars[0].residual) // 2
+        if (inner := _stated_radius(psf)) * GROWTH ** len(_SLOPES) > WIDEST:
             return cls()
         edges = np.r_[
-            _rings(min(core - 1, inner), inner)[:-1], _rings(inner, len(stars[0].candidate.pixels) // 2)
+            ring_edges(min(core - 1, inner), inner)[:-1],
+            ring_edges(inner, len(stars[0].candidate.pixels) // 2),
         ]
         radii = np.sqrt(edges[:-1] * edges[1:])
-        profiles = [_profile(star, psf, shape, edges) for star in stars]
-        excess, stated, variances = np.transpose(profiles, (1, 0, 2))
+        excess, stated, variances = profiles(stars, psf, shape, edges)
         # The fall from one ring to the next is less spoilt by other light than the height above any sky.
         falls, variance = robust_mean(-np.diff(excess), variances[:, :-1] + variances[:, 1:])
         outer, stated, roots = edges[:-1] >= inner, stated.mean(0), variance**-0.5
@@ -57,7 +55,7 @@ class Wings(Choices):
         first = np.count_nonzero(~outer)
         added = laws[0] @ heights - stated[first] + np.cumsum(falls[:first][::-1])[::-1]
         brightest = max(star.flux * np.sqrt(star.candidate.weight.max()) for star in stars)
-        reach = _GROWTH * radii[outer][np.argmin(np.r_[brightest * laws[:-1] @ heights > _MATTERS, False])]
+        reach = GROWTH * radii[outer][np.argmin(np.r_[brightest * laws[:-1] @ heights > _MATTERS, False])]
         return cls(
             radii[:first].tolist(), added.tolist(), heights.tolist(), inner, min(math.ceil(reach), WIDEST)
         )
@@ -65,10 +63,10 @@ class Wings(Choices):
     def added_to(self, stamp: Array, center: tuple[int, int]) -> Array:
         if not self.radius:
             return stamp
-        r = _distances(stamp.shape, center)
-        added = np.interp(r, [self.radii[0] / _GROWTH, *self.radii], [0, *self.added]) if self.radii else 0
+        r = polar(stamp.shape, center)[0]
+        added = np.interp(r, [self.radii[0] / GROWTH, *self.radii], [0, *self.added]) if self.radii else 0
         laws = (np.maximum(r, 1)[..., None] / self.inner) ** -np.array(_SLOPES)
-        taper = np.clip((self.radius - r) / (self.radius * (1 - 1 / _GROWTH)), 0, 1)
+        taper = np.clip((self.radius - r) / (self.radius * (1 - 1 / GROWTH)), 0, 1)
         within = np.maximum(stamp + added, np.minimum(stamp, 0))
         return np.where(r < self.inner, within, np.maximum(stamp, laws @ self.heights * taper))
 
@@ -76,34 +74,5 @@ class Wings(Choices):
 def _stated_radius(psf: PSF) -> int:
     """That of the largest circle in the stamp, or less if its light ends sooner, as a Gaussian's does."""
     stamp = mean_stamp(psf)
-    lit = _distances(stamp.shape, psf.center)[stamp > _DARK * stamp.max()]
+    lit = polar(stamp.shape, psf.center)[0][stamp > _DARK * stamp.max()]
     return min(*psf.center, *(np.subtract(psf.shape, psf.center) - 1).tolist(), math.ceil(lit.max()))
-
-
-def _distances(shape: tuple[int, ...], center: Any) -> Array:
-    return np.asarray(np.hypot(*(np.indices(shape).T - center).T))
-
-
-def _rings(start: int, stop: int) -> Array:
-    start = max(start, 1)
-    return np.geomspace(
-        start, max(stop, start), max(round(math.log(max(stop, start) / start, _GROWTH)), stop > start) + 1
-    )
-
-
-def _profile(star: StarFit, psf: PSF, shape: tuple[int, ...], edges: Array) -> Array:
-    """In each ring, over the star's flux: the median excess over the PSF, the PSF, and the excess's variance."""
-    candidate, flux = star.candidate, star.flux
-    half = len(candidate.pixels) // 2
-    model = images(centred_stamp(psf, candidate.place, shape, half + 2), star.offset, half)[0]
-    r = _distances(model.shape, half + star.offset)
-    rings = np.where(candidate.weight > 0, np.searchsorted(edges, r), 0).astype(np.uint8).ravel()
-    order, columns = np.argsort(rings, kind="stable"), []
-    for ring in np.split(order, np.searchsorted(rings[order], range(1, len(edges) + 1)))[1:-1]:
-        if not (n := len(ring)):
-            columns.append((0.0, 0.0, math.inf))
-            continue
-        excess = np.sort(candidate.pixels.flat[ring] / flux - model.flat[ring])
-        spread = excess[n // 2] - excess[int(0.16 * n)]  # from below, where no source disturbs it
-        columns.append((excess[n // 2], model.flat[ring].mean(), math.pi / 2 * spread**2 / n + 1e-30))
-    return np.transpose(columns)
