@@ -225,7 +225,7 @@ def test_a_real_survey_has_no_negative_points_and_none_in_its_brightest_halo(dat
     result = restore(data / "sky/kids_i/image.fits", "stars", region=np.s_[700:900, 0:1700])
     sigmas = (np.asarray(result.image) - result.sky) / result.sigma
     points = sigmas - ndimage.median_filter(sigmas, 7)
-    assert len(peaks_of(points[73:124, 44:95], 3)) == 1
+    assert abs(peaks_of(points[73:124, 44:95], 3) - 26).max() <= 2  # the core, which is saturated
     assert sigmas.min() > -1.5
 
 
