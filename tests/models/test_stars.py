@@ -162,7 +162,8 @@ def test_the_spokes_of_a_halo_become_few_sources_and_hide_no_neighbour():
     stars = [(*at, 1e5 * 1.3**k) for k, at in enumerate(places)] + [(350.0, 372.0, 1500.0)]
     image = observe(sum(flux * spoked(y - row, x - column) for row, column, flux in stars))
     with pytest.warns(dr.RestoreWarning, match="fit"):
-        restored = restore(image, stamp(spoked)).image
+        restored, tiled = (restore(image, stamp(spoked), tile=tile).image for tile in (None, 224))
+    assert distance(tiled, restored) < 1e-4
     assert len(peaks_of(restored - ndimage.median_filter(restored, 7), 2)) <= len(stars) + 3
     assert restored[347:354, 369:376].sum() == pytest.approx(1500, rel=0.25)
 

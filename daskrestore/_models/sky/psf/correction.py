@@ -126,9 +126,9 @@ class PsfCorrection(Choices):
         return replace(self, wings=Wings.of(stars, self.applied_to(psf), exposure.shape))
 
     def _spoked(self, stars: list[StarFit], psf: PSF, exposure: Exposure) -> "PsfCorrection":
-        if len(stars) < _MANY or not self.wings.radius:
+        if len(stars) < _MANY:
             return self
-        return replace(self, spokes=Spokes.of(stars, self.applied_to(psf), exposure.shape))
+        return replace(self, spokes=Spokes.of(stars, self.applied_to(psf), exposure.shape, self.wings.radius))
 
     def _cored(self, stars: list[StarFit], psf: PSF, exposure: Exposure) -> "PsfCorrection":
         from scipy.ndimage import shift

@@ -43,9 +43,8 @@ def _profile(star: StarFit, psf: PSF, shape: tuple[int, ...], edges: Array, sect
     cells = np.searchsorted(edges, r) * sectors + (turns * sectors).astype(int) % sectors
     cells = np.where(candidate.weight > 0, cells, 0).astype(np.uint16).ravel()
     order, rows = np.argsort(cells, kind="stable"), []
-    for cell in np.split(order, np.searchsorted(cells[order], range(sectors, len(edges) * sectors + 1)))[
-        1:-1
-    ]:
+    starts = np.searchsorted(cells[order], range(sectors, len(edges) * sectors + 1))
+    for cell in np.split(order, starts)[1:-1]:
         if (n := len(cell)) < _FEWEST:
             rows.append((0.0, 0.0, math.inf))
             continue

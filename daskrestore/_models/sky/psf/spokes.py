@@ -26,9 +26,10 @@ class Spokes(Choices):
     doubt: float = 0.0  # the share of any one star's wings that may still be wrong
 
     @classmethod
-    def of(cls, stars: list[StarFit], psf: PSF, shape: tuple[int, ...]) -> "Spokes":
-        """For the PSF that the stars were fitted with, and as far out as its stamp goes."""
-        edges = ring_edges(len(stars[0].residual) // 2, min(psf.center))
+    def of(cls, stars: list[StarFit], psf: PSF, shape: tuple[int, ...], radius: int) -> "Spokes":
+        """For the PSF that the stars were fitted with, from its core out to the radius of its wings."""
+        if len(edges := ring_edges(len(stars[0].residual) // 2, radius)) < 3:
+            return cls()
         cells = profiles([_alone(star) for star in stars[:MOST_STARS]], psf, shape, edges, _SECTORS)
         excess, stated, variances = cells.reshape(*cells.shape[:2], -1, _SECTORS)
         excess -= np.median(excess[:, -1:], 2, keepdims=True)  # each star's own sky
@@ -56,11 +57,8 @@ class Spokes(Choices):
 
 def _alone(star: StarFit) -> StarFit:
     """With no weight about its neighbours, whose wings are taken to fall as the cube of the radius."""
-    pixels, weight, neighbours = (
-        star.candidate.pixels,
-        star.candidate.weight.copy(),
-        star.candidate.neighbours,
-    )
+    pixels, neighbours = star.candidate.pixels, star.candidate.neighbours
+    weight = star.candidate.weight.copy()
     half, core = len(pixels) // 2, len(star.residual) // 2
     for y, x in neighbours[abs(neighbours).max(1, initial=0) <= half]:
         ratio = np.cbrt(_OUTSHONE * max(pixels[half + y, half + x], 0) / pixels[half, half])
