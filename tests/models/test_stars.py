@@ -149,7 +149,6 @@ def test_a_stamp_that_ends_too_soon_gets_wings():
 
 
 def test_the_spokes_of_a_halo_become_few_sources_and_hide_no_neighbour():
-    """With round wings that are trusted there are 67."""
     y, x = np.indices((420, 420))
 
     def spoked(dy, dx):
@@ -221,7 +220,6 @@ def test_signals_and_volumes_are_refused(shape, keywords, cause):
 
 
 @pytest.mark.filterwarnings("ignore::daskrestore.RestoreWarning")
-@pytest.mark.filterwarnings("ignore::daskrestore.RestoreWarning")
 def test_a_real_survey_has_no_negative_points_and_none_in_its_brightest_halo(data):
     result = restore(data / "sky/kids_i/image.fits", "stars", region=np.s_[700:900, 0:1700])
     sigmas = (np.asarray(result.image) - result.sky) / result.sigma
@@ -230,6 +228,7 @@ def test_a_real_survey_has_no_negative_points_and_none_in_its_brightest_halo(dat
     assert sigmas.min() > -1.5
 
 
+@pytest.mark.filterwarnings("ignore::daskrestore.RestoreWarning")
 def test_a_real_galaxy_has_no_beads_though_few_stars_gave_the_psf(data):
     result = dr.deconvolve(data / "sky" / "ctio_saturated" / "image.fits.gz", "stars", target_fwhm=2)
     galaxy = np.asarray(result.image)[62:82, 190:230] - result.sky

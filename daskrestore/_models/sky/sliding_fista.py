@@ -38,7 +38,7 @@ _STEPS_PER_WIDTH, _MOST_STEPS = 11, 200
 
 _LEAST_FADE = 1e-3  # of a penalty, which must keep its sign
 # Standard deviations by which the data must lie below the sky, for an atom there to be negative. The flaws of a
-# real survey's sky reach 6.
+# real survey's sky often pass 5.
 _NEGATIVE = 8.0
 _STAR_SHARE = 8.0  # a star's v, in pixels of the finest level's, which gives the two like shares of a step
 _STAR_SEED = 2.0  # standard deviations of flux besides

@@ -47,6 +47,11 @@ class StarFit(NamedTuple):
     misfit: float  # the share of its middle that the PSF misses; hidden neighbours count least there
     oddity: float  # the share that even a stretched PSF misses, anywhere in the core
 
+    @property
+    def core(self) -> int:
+        """The radius within which it was fitted."""
+        return len(self.residual) // 2
+
 
 class _Patch(NamedTuple):
     box: Box

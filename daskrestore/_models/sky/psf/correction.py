@@ -18,6 +18,7 @@ from ...._tiles import Array
 from ..stars.profile import core_radius, resolution
 from ..statistics import SkyStatistics
 from .bright_stars import Candidate, StarFit, candidates, centred_stamp, fit_star
+from .rings import polar
 from .robust import significant_mean
 from .spokes import Spokes
 from .wings import WIDEST, Wings
@@ -141,8 +142,8 @@ class PsfCorrection(Choices):
         with np.errstate(divide="ignore"):
             variances = np.array([1 / (star.weight * star.flux**2) for star in stars])
         peak = (stamp := mean_stamp(psf)).max() / stamp.sum()
-        core, half = significant_mean(residuals, variances, _SYSTEMATIC * peak, 3), residuals.shape[1] // 2
-        core *= np.clip((half - np.hypot(*np.ogrid[-half : half + 1, -half : half + 1])) / 2, 0, 1)
+        core, half = significant_mean(residuals, variances, _SYSTEMATIC * peak, 3), stars[0].core
+        core *= np.clip((half - polar(core.shape, half)[0]) / 2, 0, 1)
         return replace(self, core=(core + np.array(self.core or 0)).tolist()) if core.any() else self
 
 

@@ -28,7 +28,7 @@ class Spokes(Choices):
     @classmethod
     def of(cls, stars: list[StarFit], psf: PSF, shape: tuple[int, ...], radius: int) -> "Spokes":
         """For the PSF that the stars were fitted with, from its core out to the radius of its wings."""
-        if len(edges := ring_edges(len(stars[0].residual) // 2, radius)) < 3:
+        if len(edges := ring_edges(stars[0].core, radius)) < 3:
             return cls()
         cells = profiles([_alone(star) for star in stars[:MOST_STARS]], psf, shape, edges, _SECTORS)
         excess, stated, variances = cells.reshape(*cells.shape[:2], -1, _SECTORS)
@@ -59,9 +59,9 @@ def _alone(star: StarFit) -> StarFit:
     """With no weight about its neighbours, whose wings are taken to fall as the cube of the radius."""
     pixels, neighbours = star.candidate.pixels, star.candidate.neighbours
     weight = star.candidate.weight.copy()
-    half, core = len(pixels) // 2, len(star.residual) // 2
+    half = len(pixels) // 2
     for y, x in neighbours[abs(neighbours).max(1, initial=0) <= half]:
         ratio = np.cbrt(_OUTSHONE * max(pixels[half + y, half + x], 0) / pixels[half, half])
-        reach = round(max(np.hypot(y, x) * ratio / (1 + ratio), core))
+        reach = round(max(np.hypot(y, x) * ratio / (1 + ratio), star.core))
         weight[*(slice(max(half + at - reach, 0), half + at + reach + 1) for at in (y, x))] = 0
     return star._replace(candidate=replace(star.candidate, weight=weight))

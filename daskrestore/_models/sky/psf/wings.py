@@ -35,7 +35,7 @@ class Wings(Choices):
         """For the PSF that the stars were fitted with."""
         from scipy.optimize import nnls
 
-        stars, core = stars[:MOST_STARS], len(stars[0].residual) // 2
+        stars, core = stars[:MOST_STARS], stars[0].core
         if (inner := _stated_radius(psf)) * GROWTH ** len(_SLOPES) > WIDEST:
             return cls()
         edges = np.r_[
