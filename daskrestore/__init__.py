@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ._api.encode import encode
     from ._api.info import info
     from ._api.lasso import lasso
+    from ._api.measure import measure
     from ._api.minimize_lifted import minimize_lifted
     from ._api.project_epigraph import project_epigraph
     from ._api.pursue import pursue
@@ -35,8 +36,8 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 # Imported on first use, so that `daskrestore --help` does not wait for NumPy, numba and Dask.
 _FUNCTIONS = """
-    compare convert decode deconvolve denoise encode info lasso minimize_lifted project_epigraph pursue
-    report simulate
+    compare convert decode deconvolve denoise encode info lasso measure minimize_lifted project_epigraph
+    pursue report simulate
 """
 _HOMES = {
     "Blur": "._operators.blur",

@@ -95,6 +95,16 @@ class ResultOptions(MethodOptions):
     """Give the result the original's type, such as uint16: rounded, and clipped to its range."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class PsfOptions(Arguments):
+    center: Any = None
+    """The PSF's centre, as ROW,COLUMN from 0."""
+    oversampling: Any = 1
+    """The PSF's pixels to one of the image's."""
+    blend: str = "linear"
+    """Between the PSFs of a grid: linear or nearest."""
+
+
 @dataclass(frozen=True)
 class RestoreOptions(NoiseOptions, ResultOptions):
     image: Any
@@ -114,7 +124,7 @@ class RestoreOptions(NoiseOptions, ResultOptions):
 
 
 @dataclass(frozen=True)
-class DeconvolveArguments(RestoreOptions):
+class DeconvolveArguments(PsfOptions, RestoreOptions):
     psf: Annotated[Any, Declared(flag=list[str])]
     """An array, a PSF, FILE, gaussian:FWHM, moffat:FWHM,BETA, disk:RADIUS, motion:LENGTH,ANGLE, stars,
     stars:DEGREE, stars:size=N, beads:FILE, widefield, confocal or lightsheet. Give several for one to each
@@ -154,12 +164,6 @@ class DeconvolveArguments(RestoreOptions):
     upsample: Annotated[int, Declared(partial(integer, least=1, most=_FINEST))] = 1
     """Restore a sky onto pixels so many times finer. Flux is kept, the WCS follows, and target_fwhm is in the new
     pixels."""
-    center: Any = None
-    """The PSF's centre, as ROW,COLUMN from 0."""
-    oversampling: Any = 1
-    """The PSF's pixels to one of the image's."""
-    blend: str = "linear"
-    """Between the PSFs of a grid: linear or nearest."""
 
 
 @dataclass(frozen=True)
@@ -176,6 +180,41 @@ class DenoiseArguments(RestoreOptions):
     ndim: int | None = None
     """How many axes are denoised together: the last ones of space, if there are enough. 2 takes a stack plane by
     plane. By default all but channels and time, up to three."""
+
+
+@dataclass(frozen=True)
+class MeasureArguments(PsfOptions, NoiseOptions, PlaceOptions):
+    image: Any
+    """A picture of the sky, or a cube of them: an array, a file or a URL. 'file.fits[SCI]' selects a part."""
+    psf: Annotated[Any, Declared(flag=list[str])]
+    """Any that deconvolve takes, such as an array, FILE, moffat:FWHM,BETA or stars."""
+    out: Annotated[Path | None, PYTHON_ONLY] = None
+    """Where to write the table. Its suffix picks the format: .fits, .ecsv or .csv."""
+    positions: Annotated[Any, TEXT] = None
+    """Measure a point at each of these places and nothing else: a table or its file, with the columns y and x (from
+    0) or ra and dec; (y, x) pairs; or a SkyCoord."""
+    _: KW_ONLY
+    threshold: Annotated[float, Declared(partial(number, least=3))] = 5.0
+    """List the sources that stand so many standard deviations above the noise."""
+    artificial_stars: Annotated[int, Declared(partial(integer, most=_MOST_SAMPLES))] = 1000
+    """About how many calibrate the errors and the completeness. With 0 the errors are only those of a usual frame."""
+    seed: Annotated[int, Declared(integer)] = 0
+    """Draws the artificial stars."""
+    hdu: Part = None
+    """The HDU or variable to read, by number or name."""
+    channel_axis: int | None = None
+    """The axis of a cube that holds channels."""
+    region: Annotated[Any, TEXT] = None
+    """List only the sources in this part: slices, (start, stop) pairs, or text such as 0:512,1024:1536 for rows and
+    columns. Their places stay those in the whole image."""
+    sigma: Any = None
+    """The noise's standard deviation: a number, or an error map."""
+    background: Any = 0.0
+    """Light that is no source's: a number, an image, or auto. Any smooth sky that is left is fitted."""
+    outliers: Annotated[bool | str | None, Declared(_outliers)] = None
+    """false keeps cosmic rays and hot pixels, which are otherwise left out."""
+    options: Annotated[Mapping[str, Any] | None, Declared(flag=PAIRS, spellings=("options", "option"))] = None
+    """correct_psf or points, as for the prior sky. As a flag, NAME=VALUE, repeated for more."""
 
 
 @dataclass(frozen=True)
@@ -325,7 +364,7 @@ class SimulateArguments(OutputOptions):
 @dataclass(frozen=True)
 class ReportArguments(Arguments):
     out: Any
-    """A file that daskrestore wrote, or a Result."""
+    """A file that daskrestore wrote, a Result, or a table from measure."""
     png: Annotated[Path | None, TEXT] = None
     """Where to write. By default restored.fits gets restored.report.png."""
     _: KW_ONLY

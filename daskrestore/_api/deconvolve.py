@@ -1,8 +1,8 @@
 """Deblur an image."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,33 +13,25 @@ from .._base.options import as_options
 from .._data.data_term import DataTerm
 from .._data.exposure import Exposure
 from .._data.grid import Grid
-from .._data.optics import Optics, star_axes
-from .._estimate.metadata import observation_of
 from .._estimate.scene import classify, is_image, is_stack
-from .._io import store
-from .._io.image import with_channels
-from .._io.read.inputs import read_image
 from .._io.read.units import plain
 from .._io.source import Index
-from .._io.store import is_path
 from .._kernels.fft.libraries import fft_library
 from .._models.appraisal import warn_of_poor_fit
 from .._models.base import Model, Request
 from .._models.classical.deblurring import ClassicalDeblurring
-from .._operators.base import working_type
-from .._psf import PSF, mean_stamp, target_kernel
-from .._psf.spec import file_of, means_stars, names_a_file
+from .._psf import mean_stamp, target_kernel
 from .._run.colour import colour_option, in_colour
 from .._run.job import Job
 from .._run.options import RunOptions
 from .._run.products import Products
 from .._run.region import Region
-from .._run.restoration import Restoration
 from .._run.result import Result
 from .._run.run import run
 from .._run.stream_planner import Streaming
 from .._tiles.transfer import checksum
 from .arguments import DeconvolveArguments
+from .blurred import BlurredJob, opened_inputs
 from .catalogue import (
     AUTOMATIC_PRIORS,
     MODELS,
@@ -94,30 +86,19 @@ def _deconvolve(call: DeconvolveArguments) -> Result:
     formulation = formulate(
         call.method, call.loss, call.prior, call.nonnegative, counts=call.gain is not None
     )
-    source = with_channels(read_image(call.image, call.hdu), call.channel_axis)
-    shaping = {"center": call.center, "oversampling": call.oversampling, "blend": call.blend}
     colour, options = colour_option(as_options(call.options))
     # A strength asks for a prior, and so leaves it to be chosen even if there are limits. Zero asks for none.
     stated = call.method != "auto" or options or call.strength == 0 or (call.limits and not call.strength)
     automatic = not (call.prior or stated or call.nonnegative is False or call.loss in ("l1", "linf"))
-    observed = partial(
-        observation_of, given=vars(call), automatic=automatic, counts=formulation.loss == "poisson"
-    )
-    if means_stars(call.psf):
-        optics = Optics.from_stars(observation := observed(source, star_axes(source)), call.psf, **shaping)
-    else:
-        optics = Optics.of(source, call.psf, **shaping)
-        observation = observed(optics.image, optics.axes)
+    opened = opened_inputs(call, automatic, counts=formulation.loss == "poisson")
     bound, outliers = formulation.nonnegative, None if call.outliers is None else bool(call.outliers)
     job = Deconvolution(
-        observation=observation,
+        **opened,
         request=Request(
             formulation.loss, call.strength, call.limits, bound, bool(call.nonnegative), outliers
         ),
-        dtype=call.dtype or working_type(optics.image.dtype),
         original_type=call.original_type,
         add_residual=call.add_residual,
-        optics=optics,
         formulation=formulation,
         automatic=automatic,
         loss_is_open=call.loss is None,
@@ -126,24 +107,18 @@ def _deconvolve(call: DeconvolveArguments) -> Result:
         options=options,
         asked=Products(tuple(call.extras), call.samples, call.seed if call.samples else 0, call.upsample),
         colour=colour,
-        psf_names=[_described(each) for each in _listed(call.psf)],
-        psf_keywords=shaping,
         reported={"prior": "none"} if call.prior == "none" else {},
     )
     job.check()
     part = job if call.region is None else Region.of(job, call.region)
     result = run(part, running, Streaming(call.streaming, automatic, _streamed_methods))
-    return replace(
-        result, chosen={**result.chosen, "psf": optics.psfs if optics.psfs[1:] else optics.psfs[0]}
-    )
+    return replace(result, chosen={**result.chosen, "psf": job.psfs if job.psfs[1:] else job.psfs[0]})
 
 
 @dataclass(frozen=True, kw_only=True)
-class Deconvolution(Restoration):
+class Deconvolution(BlurredJob):
     command = "deconvolve"
-    keeps_offset = False
 
-    optics: Optics
     formulation: Formulation
     automatic: bool  # whether the model is still to be chosen from the image
     loss_is_open: bool  # whether the user has left the loss unnamed
@@ -153,11 +128,8 @@ class Deconvolution(Restoration):
     options: Mapping[str, Any]
     asked: Products
     colour: bool | None  # whether colours are to be restored jointly; None leaves it to the image
-    psf_names: Sequence[str | None]  # what the report needs to find the PSFs again
-    psf_keywords: Mapping[str, Any]
     reported: Mapping[str, Any]  # choices for the result that a resumed run need not match
     was_automatic: bool = False
-    stored_psf: str | None = None  # the PSF's digest in the run that is resumed
 
     def __post_init__(self) -> None:
         if self.target_fwhm is not None:
@@ -202,22 +174,18 @@ class Deconvolution(Restoration):
         return {name: ClassicalDeblurring(self.request, *parts) for name, parts in methods.items()}
 
     @property
-    def psfs(self) -> Sequence[PSF]:
-        return self.optics.psfs
-
-    @property
     def grid(self) -> Grid:
         return Grid(self.observation.plane_shape, self.boundary, self.target_fwhm, self.asked.upsample)
 
     def exposure(self, index: Index) -> Exposure:
-        exposure = replace(super().exposure(index), psf=self.optics.at(index))
+        exposure = super().exposure(index)
         return replace(exposure, gain=None, read_noise=0.0) if self.unweighted else exposure
 
     def chosen(self, data: DataTerm) -> dict[str, Any]:
         return super().chosen(data) | {"fft": fft_library(data.A.psf.shape, self.dtype), **self.reported}
 
     def decided(self, started: Mapping[str, Any]) -> Job:
-        job = replace(self, observation=self.observation.as_started(started), stored_psf=started.get("psf"))
+        job = self.as_started(started)
         job._remark()
         job = job._with_automatic_model(started) if job.automatic else job
         job.check()
@@ -289,18 +257,9 @@ class Deconvolution(Restoration):
             "nonnegative": self.formulation.nonnegative,
             "boundary": self.boundary,
             "target_fwhm": self.target_fwhm,
-            "psf": self.optics.digest(self.stored_psf),
             "options": {name: _briefly(value) for name, value in self.options.items()},
             **super().settings,
         }
-
-    @property
-    def files(self) -> Sequence[Any]:
-        return list(filter(None, map(file_of, self.psf_names)))
-
-    @property
-    def notes(self) -> dict[str, Any]:
-        return {**super().notes, "psf": self.psf_names, "psf_keywords": self.psf_keywords}
 
     def picture(self, provenance: dict[str, Any], restored: Any, extras: Mapping[str, Any]) -> bytes:
         from .._report.picture import result_png
@@ -318,13 +277,3 @@ def _streamed_methods() -> str:
 
 def _briefly(option: Any) -> Any:
     return f"array {option.shape} {checksum(option):08x}" if isinstance(option, np.ndarray) else option
-
-
-def _listed(psf: Any) -> list[Any]:
-    return list(psf) if isinstance(psf, list | tuple) and all(map(is_path, psf)) else [psf]
-
-
-def _described(psf: Any) -> str | None:
-    if path := file_of(psf):
-        return store.absolute(path) if names_a_file(psf) else f"beads:{store.absolute(path)}"
-    return psf if isinstance(psf, str) else None

@@ -13,7 +13,7 @@ from .._operators.upsampling import finer
 from .._psf import PSF
 from .._solvers.base import Solver
 from .._solvers.stopping import Limits, StoppingRule
-from .._tiles import Field, Value, full, maximum
+from .._tiles import Array, Field, Value, full, maximum
 from .noise import PixelNoise
 
 C = TypeVar("C", bound=Choices)
@@ -90,6 +90,10 @@ class Model(Method, ABC, Generic[C]):
     def finish(self, fit: Fit[C], x: Solution) -> Field:
         """The restored piece, from the solver's solution."""
         return fit.data.A.framed(x, fit.data.grid.target_fwhm)
+
+    def rows(self, fit: Fit[C], x: Solution) -> Array:
+        """The piece's part of a table, if the run makes one in place of an image. Places are the whole plane's."""
+        raise NotImplementedError
 
     def residual(self, fit: Fit[C], x: Solution) -> Field:
         """Model minus data, and zero at the pixels that were not fitted."""

@@ -1,5 +1,6 @@
 """Data as it might have been: a fitted model under fresh noise, for a parametric bootstrap."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -39,7 +40,7 @@ class ExpectedData(Record, tag="expected-data"):
 
     def drawn(self, data: DataTerm, seed: int, sample: int) -> DataTerm:
         """The data that was fitted, with one sample's pixels. Their noise depends on their place alone."""
-        loss, normal = data.loss, self._normal(data, seed, sample)
+        loss, normal = data.loss, correlated_noise(data, self.by_scale, seed, sample)
         b = loss.b + self.residual
         if isinstance(loss, Poisson) and self.photon:
             mean = maximum(b + loss.offset, 0) / self.photon
@@ -47,18 +48,19 @@ class ExpectedData(Record, tag="expected-data"):
             return replace(data, loss=replace(loss, b=where(self.sigma, counted, b)))
         return replace(data, loss=replace(loss, b=b + self.sigma * normal))
 
-    def _normal(self, data: DataTerm, seed: int, sample: int) -> Field:
-        """Noise of unit variance, with the data's correlation."""
-        piece, kernel = data.piece, NoiseSpectrum(self.by_scale, data.grid.shape).kernel
-        correlate = Blur(PSF(kernel, normalize=False), piece.layout.shape, "unknown")
-        corner = [span.start for span in piece.box] if piece.box else [0] * kernel.ndim
-        start = tuple(at - span.start for at, span in zip(corner, correlate.frame, strict=True))
-        stream = (sample, *(at for at in piece.index if at is not None))
-        white = partial(_white, seed, stream, data.grid.shape, start)
-        normal: Field = correlate @ generate(
-            piece.executor, white, input_layout(correlate, piece.layout), piece.dtype
-        )
-        return normal
+
+def correlated_noise(data: DataTerm, by_scale: Sequence[float], seed: int, sample: int) -> Field:
+    """Noise of unit variance, with the data's correlation."""
+    piece, kernel = data.piece, NoiseSpectrum(by_scale, data.grid.shape).kernel
+    correlate = Blur(PSF(kernel, normalize=False), piece.layout.shape, "unknown")
+    corner = [span.start for span in piece.box] if piece.box else [0] * kernel.ndim
+    start = tuple(at - span.start for at, span in zip(corner, correlate.frame, strict=True))
+    stream = (sample, *(at for at in piece.index if at is not None))
+    white = partial(_white, seed, stream, data.grid.shape, start)
+    normal: Field = correlate @ generate(
+        piece.executor, white, input_layout(correlate, piece.layout), piece.dtype
+    )
+    return normal
 
 
 def _white(seed: int, stream: tuple[int, ...], shape: Shape, start: Shape, box: Box) -> Array:

@@ -26,6 +26,7 @@ from .._tiles import store as store_field
 from .._tiles.resources import granted_memory
 from .checkpoint import Checkpoints
 from .job import Job
+from .options import RunOptions
 from .original_type import in_type
 from .placement import Placement, current_client
 from .planner import Plan
@@ -49,16 +50,20 @@ class Destination(ABC):
     # Reads all that has been written for a box of the input, if that outlives this process.
     read_staged: Callable[[Box], None] | None = None
 
-    @abstractmethod
     def write(self, index: Index, name: str, field: Field, sample: int | None) -> None:
-        """Take a plane that was solved on all the workers."""
+        """Take a plane that was solved on all the workers. A streamed run has none."""
+        raise NotImplementedError
 
     @abstractmethod
     def receive(self, part: Delivery) -> None: ...
 
-    @abstractmethod
     def put(self, name: str, image: Image) -> None:
-        """Take a small array, whole."""
+        """Take a small array, whole, if the run's products have one."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def finish(self, provenance: dict[str, Any]) -> dict[str, Any]:
+        """Commit any output, and give the run's results by name."""
 
     def confirm(self) -> None:  # noqa: B027
         """Raise `StorageError` unless this process sees all that has been taken so far."""
@@ -77,8 +82,7 @@ class InMemory(Destination):
             if name in ("samples", "error"):  # a run that is cut short leaves some out
                 self._arrays[name].fill(math.nan)
 
-    @property
-    def results(self) -> dict[str, Any]:
+    def finish(self, provenance: dict[str, Any]) -> dict[str, Any]:
         """Each array, as the kind that the input was."""
         given = self._job.image
         arrays = {
@@ -106,7 +110,7 @@ class Staged(Destination):
     """An output's staged arrays, which have a chunk for each tile."""
 
     def __init__(self, job: Job, plan: Plan, output: Output) -> None:
-        products, self._output = job.products, output
+        products, self._job, self._output = job.products, job, output
         self.sinks = {
             name: output.stage(
                 image,
@@ -136,6 +140,37 @@ class Staged(Destination):
             self._output.confirm(boxes, name)
         self._unconfirmed.clear()
 
+    def finish(self, provenance: dict[str, Any]) -> dict[str, Any]:
+        return _stored_results(self._job, self._output, self._output.commit(provenance))
+
+
+class ResultForm:
+    """What a run's pieces add up to, which here is arrays."""
+
+    is_all_or_nothing = False  # whether a run that is stopped has no result, even in memory
+
+    def output(self, job: Job, options: RunOptions, dtype: np.dtype[Any]) -> Output:
+        """Checked, but not yet entered."""
+        assert options.out is not None
+        output = options.output(options.out, [*job.inputs.values(), *job.files])
+        output.check(job.products.described(job.image, job.axes)["image"], dtype)
+        for name in job.products.beside_the_image:
+            output.check(job.image, job.products.dtype(name, dtype), name=name)
+        return output
+
+    def in_memory(self, job: Job, plan: Plan, stays: bool) -> Destination:
+        return InMemory(job, plan, stays)
+
+    def staged(self, job: Job, plan: Plan, output: Output) -> Destination:
+        return Staged(job, plan, output)
+
+    def stored(self, job: Job, output: Output) -> dict[str, Any]:
+        """The results in a finished output."""
+        return _stored_results(job, output, output.open(job.image))
+
+
+ARRAYS = ResultForm()
+
 
 def _read_all(staged: Mapping[str, Source], products: Products, axes: tuple[int, ...], box: Box) -> None:
     for name, source in staged.items():
@@ -155,7 +190,7 @@ def stays_on_cluster(job: Job, place: Placement, shape: Shape) -> bool:
     return place.borrowed and lazy and handy and shape == job.image.shape and not job.products.samples
 
 
-def stored_results(job: Job, output: Output, stored: Image) -> dict[str, Any]:
+def _stored_results(job: Job, output: Output, stored: Image) -> dict[str, Any]:
     """The arrays of a committed output, lazily, as the kind that the input was. `stored` is its image."""
     from .._io.metadata.labelled import as_data_array, lazy
 

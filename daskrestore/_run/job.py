@@ -33,6 +33,7 @@ class Findings:
     counts: Mapping[str, int] = field(default_factory=dict)  # of pixels, for `Result.chosen`
     extras: dict[str, Field] = field(default_factory=dict)  # placed as the image is
     expected: Any = None  # what samples are drawn from, as a checkpoint can hold it
+    rows: Any = None  # its part of a table
 
 
 @dataclass(frozen=True)

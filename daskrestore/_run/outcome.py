@@ -57,6 +57,7 @@ class PieceOutcome:
             dict(zip(marks, map(round, counts), strict=True)),
             {name: self._extra(name, appraisal) for name in products.planes},
             ExpectedData.of(appraisal) if products.samples else None,
+            self.model.rows(fit, x) if products.rows else None,
         )
 
     def _extra(self, name: str, appraisal: Appraisal) -> Field:

@@ -28,6 +28,7 @@ class Products:
     samples: int = 0
     seed: int = 0
     upsample: int = 1
+    rows: bool = False  # whether each piece gives the rows of a table, and no array at all
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -43,6 +44,8 @@ class Products:
     @property
     def tiled(self) -> tuple[str, ...]:
         """The names of all that pieces deliver."""
+        if self.rows:
+            return ()
         return ("image", *self.planes, *(("samples", "error") if self.samples else ()))
 
     @property
@@ -86,8 +89,8 @@ class Products:
 
     def described(self, image: Image, axes: Sequence[int]) -> Mapping[str, Image]:
         """For each of the `tiled` arrays of an input, an image with its shape and its metadata."""
-        if self.tiled == ("image",) and self.upsample == 1:
-            return {"image": image}
+        if not self.beside_the_image and self.upsample == 1:
+            return dict.fromkeys(self.tiled, image)
         needed = {*self.beside_the_image, "sample"} if self.samples else set(self.beside_the_image)
         if clash := needed & {*image.dims, *image.coords}:
             raise InputError(

@@ -82,9 +82,10 @@ def _finish(problem: PieceProblem, run: RunState, products: Products, deliver: D
     chosen |= {**found.counts, **(problem.polish(run) if problem.polish else {})}
     for name in list(found.extras):
         deliver(name, found.extras.pop(name), None)
-    image, run.result = problem.to_image(run.result), None
-    deliver("image", image, None)
+    image, run.result = None if products.rows else problem.to_image(run.result), None
+    if image is not None:
+        deliver("image", image, None)
     choices = problem.choices if "psf" in products.extras else {}
-    summary = Summary(*run.verdict, jsonable(chosen), run.history, choices=choices)
+    summary = Summary(*run.verdict, jsonable(chosen), run.history, choices=choices, rows=found.rows)
     run.state = Bootstrap.after(summary, found.expected) if products.samples else None
     return summary

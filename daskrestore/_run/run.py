@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 from .._base.errors import InputError
-from .._base.method import Workload
 from .._io import store
 from .._io.image import jsonable
 from .._io.limits import in_bytes
@@ -21,6 +20,7 @@ from .._solvers.stopping import Verdict
 from .._tiles.resources import Resources
 from .._version import __version__
 from . import destination, fingerprint
+from .destination import ARRAYS, ResultForm
 from .in_turn import Suspended
 from .job import Job
 from .options import RunOptions
@@ -36,10 +36,11 @@ from .timing import timing
 _log = logging.getLogger(__name__)
 
 
-def run(job: Job, options: RunOptions, streaming: Streaming = NEVER) -> Result:
+def run(job: Job, options: RunOptions, streaming: Streaming = NEVER, form: ResultForm = ARRAYS) -> Result:
     place = Placement(options, _title(job, options))
     with place:
-        output = _output(job, options, next(iter(job.workloads().values())))
+        dtype = next(iter(job.workloads().values())).dtype
+        output = None if options.out is None else form.output(job, options, dtype)
         if output:
             place.heed_signals()
         started = _started(job, output) if output and options.resume else {}
@@ -66,7 +67,7 @@ def run(job: Job, options: RunOptions, streaming: Streaming = NEVER) -> Result:
         if lazy and place.client and place.client is not current_client():
             place.enter_context(place.client.as_current())  # samples of the input are computed there too
         try:
-            return _to_storage(session, output) if output else _to_memory(session, stays)
+            return _to_storage(session, form, output) if output else _to_memory(session, form, stays)
         except Suspended as suspended:
             stop, rule = Verdict.of(suspended.stop)
             return _result(session, {}, replace(session.ledger.summary, stop=stop, stop_rule=rule))
@@ -77,16 +78,6 @@ def _title(job: Job, options: RunOptions) -> str:
     path = os.fspath(options.out) if store.is_path(options.out) else job.image.path  # type: ignore[arg-type]
     stem = os.path.basename(store.redacted(store.absolute(path))).partition(".")[0] if path else ""
     return f"{job.command} {stem}".strip()
-
-
-def _output(job: Job, options: RunOptions, workload: Workload) -> Output | None:
-    if options.out is None:
-        return None
-    output = options.output(options.out, [*job.inputs.values(), *job.files])
-    output.check(job.products.described(job.image, job.axes)["image"], workload.dtype)
-    for name in job.products.beside_the_image:
-        output.check(job.image, job.products.dtype(name, workload.dtype), name=name)
-    return output
 
 
 def _is_only_compared(output: Output) -> bool:
@@ -116,7 +107,7 @@ def _plan(
     planes = len(plane_indices(job.image.shape, job.axes))
     if streaming.asked or (streaming.asked is None and started.get("streaming")):
         streaming.check(job, method, options)
-        return plan_stream(Region.of(job), method, resources, sides, planes), resources
+        return plan_stream(Region.of(job), method, resources, sides, planes, streaming.tile_pixels), resources
     stays = options.out is None and destination.stays_on_cluster(job, place, workload.shape)
     if (
         not (started or stays)
@@ -124,7 +115,7 @@ def _plan(
         and streaming.may(job, method, options)
     ):
         with suppress(InputError):  # as when the PSF is too wide for tiles; the state then spills
-            planned = plan_stream(Region.of(job), method, resources, sides, planes)
+            planned = plan_stream(Region.of(job), method, resources, sides, planes, streaming.tile_pixels)
             if sides or planned.halo_overhead <= MOST_OVERHEAD:
                 _log.info("The state would take %s, so the run is streamed", in_bytes(workload.peak_bytes))
                 return planned, resources
@@ -135,38 +126,38 @@ def _plan(
     return planned, resources
 
 
-def _to_memory(session: Session, stays: bool) -> Result:
+def _to_memory(session: Session, form: ResultForm, stays: bool) -> Result:
     place = session.place
     # A lost worker costs a streamed run only its tiles. Any other needs checkpoints, which all workers must see.
     if place.client and not session.plan.streaming and session.surviving(lambda: place.sees(place.scratch())):
         session.checkpoints = destination.checkpoints_in(place.scratch())
-    session.solve_into(memory := destination.InMemory(session.job, session.plan, stays))
-    return _result(session, memory.results, session.ledger.summary)
+    session.suspends = form.is_all_or_nothing
+    session.solve_into(memory := form.in_memory(session.job, session.plan, stays))
+    summary = session.ledger.summary
+    return _result(session, memory.finish(_provenance(session, summary)), summary)
 
 
-def _to_storage(session: Session, output: Output) -> Result:
+def _to_storage(session: Session, form: ResultForm, output: Output) -> Result:
     job, finished = session.job, output.provenance() if session.options.resume else None
     session.fingerprint_pixels(finished is not None)
     if finished:
         changed = fingerprint.differences(fingerprint.of_output(finished), session.fingerprint)
         if not changed:
             output.tidy()
-            results = destination.stored_results(job, output, output.open(job.image))
-            return _result(session, results, Summary.from_json(finished))
+            return _result(session, form.stored(job, output), Summary.from_json(finished))
         if not session.options.overwrite:
             raise InputError(
                 f"{output.path} is finished, but was made otherwise: {changed}. Pass --overwrite to replace it."
             )
     session.checkpoints = destination.checkpoints_in(output.workspace, output.verify_lock)
-    session.durable = True
+    session.suspends = True
     session.resume()
-    session.solve_into(destination.Staged(job, session.plan, output))
+    session.solve_into(staged := form.staged(job, session.plan, output))
     summary = session.ledger.summary
     if summary.stop.failed:
         store.remove(destination.checkpoints_in(output.workspace).folder)
         return _result(session, {}, summary)
-    stored = output.commit(_provenance(session, summary))
-    return _result(session, destination.stored_results(job, output, stored), summary)
+    return _result(session, staged.finish(_provenance(session, summary)), summary)
 
 
 def _provenance(session: Session, summary: Summary) -> dict[str, Any]:

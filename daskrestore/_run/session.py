@@ -36,7 +36,7 @@ from .._tiles.piece import Piece
 from .._tiles.resources import Resources
 from . import fingerprint
 from .checkpoint import Checkpoint, Checkpoints
-from .destination import Destination
+from .destination import Delivery, Destination
 from .fitted_psf import psf_image
 from .in_turn import InTurn, Suspended
 from .job import Job
@@ -72,7 +72,9 @@ class Session:
             TileLedger(plan.planes, plan.tiles) if plan.streaming else PlaneLedger(plan.planes)
         )
         self.checkpoints: Checkpoints | None = None
-        self.durable = False  # whether the checkpoints outlive this process
+        self.suspends = (
+            False  # whether a run that is told to stop ends with no result, as one with an output does
+        )
         self.fingerprint = fingerprint.of_settings(self.job, options.limits, plan)
         self._indices = plane_indices(job.image.shape, job.axes)
         self._layout = Layout.regular(plan.shape, plan.tile)
@@ -134,7 +136,7 @@ class Session:
         pool = TaskPool(self.place, self._resources)
         for solved in solve_pieces(pool, self.job, self._work(), self._tasks()):
             self._receive(solved)
-            if self.durable and self._is_due() and self.ledger.done < self.ledger.total:
+            if self.suspends and self._is_due() and self.ledger.done < self.ledger.total:
                 self._save(None)
 
     def _solve_in_turn(self) -> None:
@@ -143,8 +145,8 @@ class Session:
         if not isinstance(ledger, PlaneLedger):
             # A streamed tile comes here once the run is told to stop, and has no checkpoint of its own. So it is
             # finished unless there is a signal; or, for a result in memory, it gets one step.
-            cancel = (self.durable and self.place.cancel) or threading.Event()
-            if not self.durable:
+            cancel = (self.suspends and self.place.cancel) or threading.Event()
+            if not self.suspends:
                 cancel.set()
             if solved := solve_piece(self._work(), (task, self.job), cancel):
                 self._receive(solved)
@@ -190,7 +192,7 @@ class Session:
 
     def _work(self) -> PieceWork:
         plan = self.plan
-        work = PieceWork(plan.method, np.dtype(plan.dtype), self._destination.sinks, not self.durable)
+        work = PieceWork(plan.method, np.dtype(plan.dtype), self._destination.sinks, not self.suspends)
         if not plan.streaming:
             return work
         # Threads that have no tile of their own work inside the others.
@@ -211,6 +213,8 @@ class Session:
             )  # the task did not know why
         for part in solved.parts:
             self._destination.receive(part)
+        if self.job.products.rows:
+            self._destination.receive(Delivery("rows", task.written, summary and summary.rows))
         self._record((task.number, task.tile), summary, solved.checksums)
         report(Advance(ledger.unit, ledger.done, ledger.total, ledger.position))
 
@@ -232,14 +236,14 @@ class Session:
     # Checkpoints.
 
     def _told_to_suspend(self) -> Stop | None:
-        return self.place.told_to_stop() if self.durable else None
+        return self.place.told_to_stop() if self.suspends else None
 
     def _pause(self, run: RunState | None) -> Verdict | None:
         """Between two steps or two pieces: checkpoint if it is time, and stop if told to."""
         stop = self.place.told_to_stop()
-        if self._is_due() or (stop and self.durable):
+        if self._is_due() or (stop and self.suspends):
             self._save(run)
-        if stop and self.durable:
+        if stop and self.suspends:
             raise Suspended(stop)
         return stop and Verdict.of(stop)
 
@@ -268,7 +272,7 @@ class Session:
 
     def _do_without_checkpoints(self, error: StorageError) -> None:
         """Those that the user did not ask for are not worth a failure."""
-        if self.durable:
+        if self.suspends:
             raise error
         warn(f"Going on without checkpoints, so a lost worker will start its plane again. {error}")
         self.checkpoints = None

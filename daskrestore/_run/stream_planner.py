@@ -15,7 +15,7 @@ from .planner import FEWEST_PIXELS, MOST_OVERHEAD, Plan, count_tiles
 from .region import Region
 
 _TILE_PIXELS = 1 << 23  # some seconds of work, which is all that a lost worker costs
-_MARGINS = 8  # along a tile's side at least, memory allowing
+_MARGINS = 8  # along the side of such a tile at least, memory allowing
 _SHRINK = 0.8  # of a tile's pixels, at each try
 
 
@@ -24,6 +24,7 @@ class Streaming:
     asked: bool | None  # the user's keyword
     automatic: bool = False  # whether the call leaves its model open
     able: Callable[[], str] = str  # the methods that can be streamed, in words
+    tile_pixels: int = _TILE_PIXELS
 
     def may(self, job: Job, method: str, options: RunOptions) -> bool:
         """Whether a run whose state does not fit may be streamed unasked."""
@@ -47,7 +48,9 @@ class Streaming:
 NEVER = Streaming(False)
 
 
-def plan_stream(job: Region, method: str, resources: Resources, tile: Shape | None, planes: int) -> Plan:
+def plan_stream(
+    job: Region, method: str, resources: Resources, tile: Shape | None, planes: int, most_pixels: int
+) -> Plan:
     """The plan, or an `InputError` if not even one tile fits in a worker's memory."""
     whole, reach = job.workloads()[method], job.reach(method)
     shape, asked = whole.shape, tile
@@ -57,7 +60,8 @@ def plan_stream(job: Region, method: str, resources: Resources, tile: Shape | No
         return job.workload(method, tile).peak_bytes
 
     if tile is None:
-        tile = even_tile(shape, _TILE_PIXELS, [_MARGINS * margin for margin in reach.margin], reach.lattice)
+        margins = round(_MARGINS * math.sqrt(most_pixels / _TILE_PIXELS))
+        tile = even_tile(shape, most_pixels, [margins * margin for margin in reach.margin], reach.lattice)
         pixels = float(math.prod(tile))
         while needed(tile) > room and pixels > FEWEST_PIXELS:
             pixels *= _SHRINK

@@ -17,6 +17,7 @@ FUNCTION_COMMANDS = {
     for command in (
         Command(replies.deconvolve, arguments.DeconvolveArguments, ("image", "out")),
         Command(replies.denoise, arguments.DenoiseArguments, ("image", "out")),
+        Command(replies.measure, arguments.MeasureArguments, ("image", "out")),
         Command(replies.encode, arguments.EncodeArguments, ("image", "archive"), unused=_ITERATING),
         Command(replies.decode, arguments.DecodeArguments, ("archive", "out")),
         Command(replies.convert, arguments.ConvertArguments, ("image", "out")),

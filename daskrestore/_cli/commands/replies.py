@@ -71,6 +71,40 @@ def _summary(result: "Result") -> dict[str, Any]:
     }
 
 
+def measure(psf: list[str], **keywords: Any) -> Reply:
+    """List a sky's stars and galaxies, with their fluxes, places and errors."""
+    from ..._api.measure import measured
+
+    result = measured(psf=psf if psf[1:] else psf[0], **keywords)
+    stop, table, out = result.stop, result.extras.get("table"), keywords["out"]
+    facts = {
+        **result.chosen,
+        "out": None,
+        "stop": stop.name,
+        "message": stop.value,
+        "plan": asdict(result.plan),
+    }
+    if stop is stop.DRY_RUN:
+        return Reply(facts, str(result.plan))
+    if table is None:
+        return Reply(
+            facts,
+            {"stop": stop.name},
+            RESUMABLE if stop.resumable else FAILED,
+            f"{stop.value} {out} is not written.",
+        )
+    counts = {kind: int((table["kind"] == kind).sum()) for kind in ("point", "extended")}
+    counts["flagged"] = int((table["flags"] > 0).sum())
+    summary = {
+        "sources": "{point} points and {extended} extended, of which {flagged} have flags".format(**counts),
+        "noise": result.chosen["sigma"],
+        "PSF error": result.chosen["psf_doubt"],
+        "half complete at": table.meta.get("limiting_flux"),
+        "wrote": out,
+    }
+    return Reply(facts | counts | {"out": out}, summary)
+
+
 def encode(**keywords: Any) -> Reply:
     """Add images to an archive: within an --error, or as block measurements at a --rate."""
     from ..._api.encode import PartlyEncoded, encode

@@ -12,14 +12,15 @@ from .. import store
 from . import netcdf, npy, picture, text
 
 _FITS = (".fits", ".fit", ".fts")
+FITS_OUTPUTS = (*_FITS, *(suffix + ".gz" for suffix in _FITS))
 _WRITERS = {
     "zarr": (".zarr",),
-    "fits": (*_FITS, *(suffix + ".gz" for suffix in _FITS)),
+    "fits": FITS_OUTPUTS,
     "tiff": (".tif", ".tiff"),
     "npy": (".npy",),
     "picture": (".png",),
 }
-_SIGNATURES = {
+SIGNATURES = {
     "fits": (b"SIMPLE", b"\x1f\x8b", b"BZh", b"\xfd7zXZ"),
     "npy": (b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06"),
     "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
@@ -74,7 +75,7 @@ def of_input(path: str) -> str:
         start = file.read(512)
     if not start:
         raise InputError("The file is empty.")
-    for name, signatures in _SIGNATURES.items():
+    for name, signatures in SIGNATURES.items():
         if start.startswith(signatures):
             return name
     binary = (*(s for suffixes in _WRITERS.values() for s in suffixes), ".npz", ".fz", ".jpg", ".jpeg")

@@ -53,7 +53,7 @@ def _decode(data: bytes) -> str:
 def _lines(text: str) -> list[tuple[int, str]]:
     """The numbered lines that are not comments, with the brackets of Python or MATLAB taken off."""
     lines = []
-    for number, line in enumerate(re.split(r"\r*\n|\r", text.translate(_SPELLING)), 1):
+    for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
         if re.match(r'\s*"?(#|%|//|sep=.)', line) and not _CELL_ERROR.match(line):
             continue
         line = re.sub(r"\s+#( .*)?$", "", line)
@@ -194,14 +194,19 @@ def _check_positions(table: Any) -> None:
             )
 
 
-def read(path: str, part: str | None) -> Image:
-    no_part(part)
+def text_of(path: str, instead: str) -> str:
+    """A file's text. One that is too long should be saved in the formats `instead`."""
     if (count := store.size(path)) > limits.MAX_TEXT_BYTES:
         raise InputError(
             f"It is {limits.in_bytes(count)} of text, and the limit is "
-            f"{limits.in_bytes(limits.MAX_TEXT_BYTES)}. Save it as .npy or FITS."
+            f"{limits.in_bytes(limits.MAX_TEXT_BYTES)}. Save it as {instead}."
         )
-    rows, delimiter = _rows(_decode(store.read_bytes(path)))
+    return _decode(store.read_bytes(path)).translate(_SPELLING)
+
+
+def read(path: str, part: str | None) -> Image:
+    no_part(part)
+    rows, delimiter = _rows(text_of(path, ".npy or FITS"))
     rows = _without_title(rows)
     _check_cells(rows, delimiter)
     table = np.array(

@@ -55,8 +55,8 @@ def naming_input(name: str, value: object) -> Iterator[None]:
         raise InputError(f"{subject} {cause}.") from error
 
 
-def file_format(path: str) -> Any:
-    """The module that reads what is at a path, which must be there and be finished."""
+def check_present(path: str) -> None:
+    """Refuse a path at which nothing is, or nothing that is finished."""
     if workspace.is_workspace(path):
         raise InputError("It is the workspace of an unfinished run. Finish that run with --resume.")
     if not store.exists(path) and not store.is_folder(path):
@@ -69,6 +69,10 @@ def file_format(path: str) -> Any:
     if not store.is_url(path) and os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
         raise InputError("It is a pipe or a device. Save its contents to a file.")
 
+
+def file_format(path: str) -> Any:
+    """The module that reads what is at a path, which must be there and be finished."""
+    check_present(path)
     if not store.is_folder(path):
         store.refresh(path)
     elif is_archive(path):

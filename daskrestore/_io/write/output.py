@@ -42,6 +42,8 @@ class Output:
     `inputs` are the paths or `Image`s that the run reads. Anything else among them is ignored.
     """
 
+    format_of = staticmethod(formats.of_output)
+
     def __init__(
         self,
         path: str | os.PathLike[str],
@@ -57,7 +59,7 @@ class Output:
         if zarr_format not in (2, 3):
             raise InputError(f"zarr_format must be 2 or 3, but is {zarr_format!r}.")
         self.path = store.absolute(path)
-        self.format = formats.of_output(self.path)
+        self.format = self.format_of(self.path)
         self._compression = compression
         if compression is not None:
             choice("compression", compression, formats.module("tiff").COMPRESSIONS)

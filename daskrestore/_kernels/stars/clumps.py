@@ -17,7 +17,7 @@ def find_peaks(image: Array, least: float, border: int) -> Array:
     for i in range(border, image.shape[0] - border):
         row = image[i, border : image.shape[1] - border]
         for j in range(len(row)):
-            if abs(row[j]) > least and _uphill(image, i, j + border, math.copysign(1, row[j])) == (
+            if abs(row[j]) > least and uphill(image, i, j + border, math.copysign(1, row[j])) == (
                 i,
                 j + border,
             ):
@@ -29,7 +29,7 @@ def find_peaks(image: Array, least: float, border: int) -> Array:
 
 
 @kernel
-def _uphill(image: Array, i: int, j: int, sign: float) -> tuple[int, int]:
+def uphill(image: Array, i: int, j: int, sign: float) -> tuple[int, int]:
     """The highest pixel of a 3 x 3 square."""
     best = i - 1, j - 1
     for a in range(i - 1, i + 2):
@@ -66,7 +66,7 @@ def cut_clumps(scene: Array, smooth: Array, peaks: Array, radius: float) -> tupl
                 if i * i + j * j <= radius**2 and excess > 0:
                     a, b = y + i, x + j
                     for _ in range(half + 1):
-                        a, b = _uphill(smooth, a, b, sign)
+                        a, b = uphill(smooth, a, b, sign)
                     clumps[p, half + i, half + j] = sign * excess * (a == y and b == x)
     return clumps, levels, ridges
 

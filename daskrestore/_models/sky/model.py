@@ -7,7 +7,7 @@ own stars.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 from ..._base.errors import InputError, warn
 from ..._base.method import Footprint
@@ -15,6 +15,7 @@ from ..._base.options import flag
 from ..._data.data_term import DataTerm
 from ..._data.exposure import Exposure
 from ..._data.grid import Grid
+from ..._estimate.choices import Choices
 from ..._objectives.problem import Problem
 from ..._operators.blur import Blur
 from ..._operators.upsampling import finer
@@ -24,7 +25,7 @@ from ..base import Fit, ModelCost, Request
 from .multiscale import LEVELS, MultiscaleChoices, MultiscaleModel, squares_of
 from .psf.bright_stars import peak_density
 from .psf.correction import MOST_STRETCH, PsfCorrection
-from .sliding_fista import Scene, SlidingFista
+from .sliding_fista import Scene, Schedule, SlidingFista
 from .smoothness import Smoothness
 from .stars.drawing import with_stars
 from .stars.joining import without_ghosts
@@ -53,8 +54,9 @@ class SkyChoices(MultiscaleChoices):
 class SkyModel(MultiscaleModel):
     """With `correct_psf` false, the PSF is taken as it is stated."""
 
-    choices = SkyChoices
+    choices: ClassVar[type[Choices]] = SkyChoices
     upsamples = warns_of_poor_fit = seeks_outliers = True
+    schedule = Schedule()
 
     def __init__(
         self, request: Request, levels: int = LEVELS, points: bool | None = None, correct_psf: bool = True
@@ -106,14 +108,15 @@ class SkyModel(MultiscaleModel):
         )
         problem: Problem[Any] = Problem(A, loss, atoms, strength, nonnegative=True)
         smoothness = Smoothness(noise / atoms.typical, search.profile.width)
-        solver = SlidingFista(problem, search, smoothness, among_stars, self._signed(data, statistics))
+        signed = self._signed(data, statistics)
+        solver = SlidingFista(problem, search, smoothness, among_stars, signed, self.schedule)
         chosen = self._chosen(data, statistics, atoms, strength) | _reported(_own(choices).correction)
         return Fit(
             data, choices, problem, solver, chosen | {"points": points, "signed": solver.signed is True}
         )
 
     def finish(self, fit: Fit[MultiscaleChoices], x: Scene) -> Field:
-        A, grid, search = fit.problem.model, fit.data.grid, _solver(fit).search
+        A, grid, search = fit.problem.model, fit.data.grid, solver_of(fit).search
         is_finer = grid.upsample > 1
         light = _upsampled(A.framed(x.light), grid) if is_finer else A.framed(x.light, grid.target_fwhm)
         error = _PLACE_ERROR * search.profile.width * search.psf_error
@@ -123,7 +126,7 @@ class SkyModel(MultiscaleModel):
         return self.on_level(fit, image, 0.0 if fit.data.exposure.automatic_background else self.sky(fit))
 
     def residual(self, fit: Fit[MultiscaleChoices], x: Scene) -> Field:
-        return fit.data.loss.residual(_solver(fit).image_of(x))
+        return fit.data.loss.residual(solver_of(fit).image_of(x))
 
     def _is_of_points(self, statistics: SkyStatistics) -> bool:
         return statistics.points if self.points is None else self.points
@@ -158,7 +161,7 @@ def _own(choices: MultiscaleChoices) -> SkyChoices:
     return choices
 
 
-def _solver(fit: Fit[MultiscaleChoices]) -> SlidingFista:
+def solver_of(fit: Fit[MultiscaleChoices]) -> SlidingFista:
     assert isinstance(fit.solver, SlidingFista)
     return fit.solver
 
@@ -185,8 +188,8 @@ def _remark_on(correction: PsfCorrection) -> None:
     if correction.stretch and abs(size := correction.stretch[0]) > _NOTABLE:
         warn(
             f"The {correction.stars} brightest points of this image are {math.exp(size):.2f} times as wide as "
-            "the PSF, which was corrected to fit them. If they are not stars, pass prior='sky' and "
-            "options={'correct_psf': False} (--prior sky --option correct_psf=false)."
+            "the PSF, which was corrected to fit them. If they are not stars, pass "
+            "options={'correct_psf': False} (--option correct_psf=false); to deconvolve, with prior='sky'."
         )
     elif correction.size < -MOST_STRETCH:
         warn(

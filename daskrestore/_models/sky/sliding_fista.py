@@ -5,7 +5,7 @@ other light, so they cost no product of their own, and have the PSF's wings and 
 part reads a bounded neighbourhood, so the method is local.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,16 +25,12 @@ from .stars.sliding import slid
 from .stars.table import CELL, StarPlaces, Stars
 from .weights import WeightedSquares
 
-# The schedule, in rounds. Light must have sharpened before its peaks are judged, and stars must be in place before
-# their misfit is.
-_ROUNDS = 7
+# In rounds. Light must have sharpened before its peaks are judged, and stars must be in place before their misfit is.
 _SMOOTH_FROM = 1
-_LIFTS = (2, 4)
+_FIRST_LIFT = 2
 _REWEIGHTINGS = (2, 5)
-_SLIDES = (3, 5)
-_CROWDED_SLIDES = (2, 3, 4, 5)  # in a scene of points, where one star's move changes many others
-# For each pixel of the PSF's effective width; wide ones sharpen slowly.
-_STEPS_PER_WIDTH, _MOST_STEPS = 11, 200
+# In a round, for each pixel of the PSF's effective width; wide ones sharpen slowly.
+_STEPS_PER_WIDTH, _MOST_STEPS = 11 / 7, 200 / 7
 
 _LEAST_FADE = 1e-3  # of a penalty, which must keep its sign
 # Standard deviations by which the data must lie below the sky, for an atom there to be negative. The flaws of a
@@ -42,6 +38,15 @@ _LEAST_FADE = 1e-3  # of a penalty, which must keep its sign
 _NEGATIVE = 8.0
 _STAR_SHARE = 8.0  # a star's v, in pixels of the finest level's, which gives the two like shares of a step
 _STAR_SEED = 2.0  # standard deviations of flux besides
+
+
+class Schedule(NamedTuple):
+    """The rounds before which stars are made of peaks, and before which they slide. The default suits a picture."""
+
+    rounds: int = 7
+    lifts: Container[int] = (_FIRST_LIFT, 4)
+    slides: Container[int] = (3, 5)
+    crowded_slides: Container[int] = (2, 3, 4, 5)  # among points, where one star's move changes many others
 
 
 class Scene(NamedTuple):
@@ -88,13 +93,16 @@ class SlidingFista(ScaledFista):
         smoothness: Smoothness,
         among_stars: Atoms | None,
         signed: bool | None,
+        schedule: Schedule,
     ) -> None:
         super().__init__(problem)
         self.search, self.smoothness, self.signed = search, smoothness, signed
-        self.among_stars = among_stars
+        self.among_stars, self.schedule = among_stars, schedule
         steps = min(_STEPS_PER_WIDTH * effective_width(problem.model.stamp), _MOST_STEPS)
-        renewals = max(steps / _ROUNDS / self.interval, 1)  # in a round
-        *self._starts, self.iterations = (self.interval * round(k * renewals) for k in range(_ROUNDS + 1))
+        renewals = max(steps / self.interval, 1)  # in a round
+        *self._starts, self.iterations = (
+            self.interval * round(k * renewals) for k in range(schedule.rounds + 1)
+        )
 
     def start(self) -> SlidingFistaState:
         state = super().start()
@@ -129,12 +137,12 @@ class SlidingFista(ScaledFista):
         parts: list[Callable[[Any], Any]] = [] if state.step_sizes else [partial(replace, smoothing=())]
         if turn in _REWEIGHTINGS:
             parts += [self._unweighted, self._refitted_weight, self._normed]
-        if turn == _LIFTS[0] and self.among_stars:
+        if turn == _FIRST_LIFT and self.among_stars:
             parts.append(lambda state: replace(state, diffuse=diffuse_parts(state.x, self.search)))
-        if turn in _LIFTS:
+        if turn in self.schedule.lifts:
             parts.append(self._lifted)
-        if turn in (_CROWDED_SLIDES if self.among_stars else _SLIDES):
-            parts.append(partial(self._slid, births=turn != _LIFTS[0]))
+        if turn in (self.schedule.crowded_slides if self.among_stars else self.schedule.slides):
+            parts.append(partial(self._slid, births=turn != _FIRST_LIFT))
         if not state.step_sizes:
             parts.append(self._renewed)
             if state.steps >= self._starts[_SMOOTH_FROM]:
@@ -153,11 +161,11 @@ class SlidingFista(ScaledFista):
         return y, pull, (*pyramid.analyse(gradient), at_stars)
 
     def _has_stars(self, state: SlidingFistaState) -> bool:
-        return state.steps >= self._starts[_LIFTS[0]]
+        return state.steps >= self._starts[_FIRST_LIFT]
 
     def _refitted_weight(self, state: SlidingFistaState) -> SlidingFistaState:
         loss = self.problem.loss
-        rule = loss.weight_among_stars if state.steps > self._starts[_LIFTS[0]] else loss.noise_weight
+        rule = loss.weight_among_stars if state.steps > self._starts[_FIRST_LIFT] else loss.noise_weight
         return replace(state, weight=rule(self.problem.model, self.image_of(self.solution(state))))
 
     def _lifted(self, state: SlidingFistaState) -> SlidingFistaState:

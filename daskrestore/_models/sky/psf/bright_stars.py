@@ -61,7 +61,7 @@ class _Patch(NamedTuple):
     heights: Array  # of those above their surroundings at the PSF's scale, over the noise
 
 
-def _patches(exposure: Exposure, statistics: SkyStatistics, width: float) -> Iterator[_Patch]:
+def searched_patches(exposure: Exposure, statistics: SkyStatistics, width: float) -> Iterator[_Patch]:
     from scipy.ndimage import uniform_filter
 
     sky = Sky(np.array(statistics.mesh), exposure.shape, np.dtype(np.float32))
@@ -78,7 +78,7 @@ def _patches(exposure: Exposure, statistics: SkyStatistics, width: float) -> Ite
 def peak_density(exposure: Exposure, statistics: SkyStatistics, width: float) -> float:
     """The significant peaks for each good pixel."""
     peaks = pixels = 0
-    for patch in _patches(exposure, statistics, width):
+    for patch in searched_patches(exposure, statistics, width):
         peaks += len(patch.peaks)
         pixels += int(np.count_nonzero(patch.weight))
     return peaks / max(pixels, 1)
@@ -88,7 +88,7 @@ def candidates(exposure: Exposure, statistics: SkyStatistics, width: float, radi
     """The highest peaks, with squares of this radius."""
     found = [
         (height, at, patch)
-        for patch in _patches(exposure, statistics, width)
+        for patch in searched_patches(exposure, statistics, width)
         for height, at in zip(patch.heights, patch.peaks, strict=True)
         if height > _BRIGHT
     ]

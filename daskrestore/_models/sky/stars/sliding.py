@@ -43,7 +43,7 @@ _HOST = 15.0  # its signal-to-noise ratio
 _COMPANION = 0.5  # of the threshold
 
 # In resolutions.
-_NEIGHBOURHOOD = 1.3  # stars so near are solved for together
+NEIGHBOURHOOD = 1.3  # stars so near are solved for together
 _MOVE = 0.1  # the longest in one step
 _PLACE_PRIOR = 0.15  # the standard deviation of a move, before the data. No star is added so near to another
 _BLEND = 0.5  # stars so near may be one
@@ -62,7 +62,7 @@ def slid(search: Search, stars: Stars, residual: Field, weight: Field, significa
 def _reach(search: Search) -> int:
     """Each step reads the neighbourhood, whose residual holds the images of stars that lie further out."""
     width, side = search.profile.width, 2 * search.profile.radius + 2
-    return math.ceil(_STEPS * ((_NEIGHBOURHOOD + _MOVE) * width + side) + 2 * _BLEND * width + side / 2 + 2)
+    return math.ceil(_STEPS * ((NEIGHBOURHOOD + _MOVE) * width + side) + 2 * _BLEND * width + side / 2 + 2)
 
 
 def _slide_tile(search: Search, slots: Box, *windows: Window) -> list[Array]:
@@ -123,14 +123,14 @@ def _stepped(
 ) -> tuple[Table, Array]:
     """The stars after a step, and whether each is a doubtful part of a blend."""
     width, fluxes = search.profile.width, stars[:, FLUX].copy()
-    pairs, distances, starts = pairs_within(stars[:, PLACE], stars[:, PLACE], 2 * _NEIGHBOURHOOD * width)
-    blocks, own = _symmetric(images, corners, weight, pairs), pairs[:, 0] == pairs[:, 1]
+    pairs, distances, starts = pairs_within(stars[:, PLACE], stars[:, PLACE], 2 * NEIGHBOURHOOD * width)
+    blocks, own = normal_blocks(images, corners, weight, pairs), pairs[:, 0] == pairs[:, 1]
     norms = np.maximum(np.sqrt(blocks[own, 0, 0]), search.least_norm)
     floors, sizes = _FLOOR / norms, abs(fluxes)
     moves = np.maximum(sizes, floors) * _PLACE_PRIOR * width
     blocks[own] += np.c_[1e-4 * norms**2, moves**-2, moves**-2][..., None] * np.eye(3)
     b = correlations(images, corners, residual, weight)
-    near = distances < _NEIGHBOURHOOD * width
+    near = distances < NEIGHBOURHOOD * width
     _, variances = local_steps(starts, pairs, blocks, near, 0 * b, fluxes, floors, 2 * _MOVE * width)
     precisions = variances[:, 0] ** -0.5
     b[:, 0] -= np.sign(fluxes) * precisions * np.maximum(search.threshold - sizes * precisions / FIRM, 0)
@@ -147,7 +147,7 @@ def _stepped(
     return after, (sizes < _DISTINCT * errors) & ((errors * norms) ** 2 > _BLENDED)
 
 
-def _symmetric(images: Array, corners: Array, weight: Array, pairs: Array) -> Array:
+def normal_blocks(images: Array, corners: Array, weight: Array, pairs: Array) -> Array:
     """The blocks of the normal matrix, of which only half are computed."""
     upper, blocks = pairs[:, 0] <= pairs[:, 1], np.empty((len(pairs), 3, 3))
     blocks[upper] = overlaps(images, corners, weight, pairs[upper])

@@ -14,7 +14,7 @@ import numpy as np
 from ...._base.boxes import Box, cells, extent, grow, scaled_box
 from ...._kernels.stars.interpolation import BEFORE, TAPS, deposit, interpolate
 from ...._solvers.state import Record
-from ...._tiles import Array, Field, Layout, Window, full, halo, map_tiles, memory
+from ...._tiles import Array, Field, Layout, Window, collect, evaluate, full, halo, map_tiles, memory
 from ...._tiles.field import HaloInput
 
 CELL = 32  # pixels; cuts between tiles must lie at multiples of this
@@ -84,6 +84,12 @@ def read(box: Box, windows: Sequence[Window]) -> Table:
     table[:, [Y, X, *range(3, _COLUMNS)][: len(others)]] = np.transpose([each[at] for each in others])
     table[:, PLACE] += _corners(slots, at)
     return table[lies_in(table, box)]
+
+
+def listed(stars: Stars) -> Table:
+    """All of them, in one table."""
+    (tables,) = evaluate(collect(lambda slots, *windows: read(pixels_of(slots), windows), *stars.windows(0)))
+    return np.concatenate(tables)
 
 
 def pack(box: Box, table: Table) -> list[Array]:

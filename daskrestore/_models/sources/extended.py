@@ -1,0 +1,68 @@
+"""Measure a solved piece's extended sources: the flux, the centre and the size of each one's deblended light."""
+
+import math
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+from ..._base.boxes import grow, overlap, within
+from ..._kernels.stars.images import stamp_at
+from ..._tiles import Array
+from ..sky.stars.table import PLACE
+from .deblending import Share, deblended
+from .points import crowding
+from .quality import add_quality
+from .rows import EVIDENCE, Rows, flagged
+from .solved import SolvedSky
+
+_FAINTEST = 3.0  # the signal-to-noise ratio of light that is made a source, on a typical sky
+
+
+def measured_extended(sky: SolvedSky, starlight: Array, diffuse: Array, signs: tuple[int, ...]) -> Rows:
+    """`starlight` and `diffuse` are the images of all stars and of all extended light."""
+    search, light = sky.search, sky.light[sky.A.frame]
+    least = _FAINTEST * search.faintest * float(np.linalg.norm(sky.A.stamp) / sky.A.stamp.sum())
+    planes = sky.weight, sky.data - starlight - diffuse, starlight, diffuse, sky.precision, sky.flags
+    found = [
+        _row(sky, share._replace(light=sign * share.light), planes)
+        for sign in signs
+        for share in deblended(np.maximum(sign * light, 0), search.profile.width, least)
+        if share.light.any()
+    ]
+    rows = np.concatenate([np.zeros(0, EVIDENCE), *found])
+    rows["crowding"] = crowding(rows["place"], sky.stars[:, PLACE], search.profile.width)
+    return rows
+
+
+def _row(sky: SolvedSky, share: Share, planes: tuple[Array, ...]) -> Rows:
+    """Its light keeps its shape, and is scaled to fit the data, which undoes the penalty's shrinkage."""
+    row, flux, profile = np.zeros(1, EVIDENCE), share.light.sum(dtype=float), sky.search.profile
+    stamp = stamp_at(profile.on(sky.A.frame), *share.peak.astype(float))
+    image, half = fftconvolve(share.light / flux, stamp), [len(stamp) // 2] * 2
+    square = grow(share.box, half, half)
+    box = overlap(square, sky.box) or square
+    cut = np.zeros((len(planes) + 1, *image.shape))
+    cut[:, *within(box, square)] = [*(plane[box] for plane in planes), np.ones_like(planes[0][box])]
+    weight, residual, starlight, diffuse, precision, flags, in_frame = cut
+
+    (noise,) = sky.statistics.noise_through([float(np.linalg.norm(image))], sky.data.shape)
+    power, *slopes = (
+        max(np.sum(weight * each**2), sky.search.least_norm**2) for each in (image, *np.gradient(image))
+    )
+    change, stars, light = (np.sum(weight * image * each) / power for each in (residual, starlight, diffuse))
+    row["extended"], row["flux"], row["starlight"], row["diffuse"] = True, flux + change, stars, light - flux
+    row["flux_err"] = row["lone_err"] = noise / math.sqrt(power)
+    row["place_err"] = noise / np.sqrt(slopes) / abs(flux)
+    row["place"], row["size"] = _shape(share.light / flux, np.stack(np.mgrid[share.box], -1))
+    known = (each[None] for each in (image, residual, in_frame, precision, flags.astype(np.uint8)))
+    add_quality(row, *known)
+    row["flags"] |= flagged(edge=share.is_cut)
+    return row
+
+
+def _shape(shares: Array, places: Array) -> tuple[Array, float]:
+    """The centre and the half-light radius. The centre is that of the squared light, which outskirts hardly move."""
+    centre = np.average(places, (0, 1), np.square(shares, dtype=float))
+    radii = np.hypot(*np.moveaxis(places - centre, -1, 0))[shares > 0]
+    order, shares = np.argsort(radii), shares[shares > 0]
+    return centre, float(np.interp(0.5, np.cumsum(shares[order]) - shares[order] / 2, radii[order]))

@@ -1,0 +1,66 @@
+"""A piece whose scene has been solved, as plain arrays to measure on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._base.boxes import whole
+from ..._kernels.stars.interpolation import deposit
+from ..._operators.forward_model import ForwardModel
+from ..._tiles import Array, Field, Layout, gather, load
+from ..appraisal import Appraisal
+from ..sky.multiscale import squares_of
+from ..sky.sliding_fista import Scene
+from ..sky.stars.joining import without_ghosts
+from ..sky.stars.search import Search
+from ..sky.stars.table import FLUX, PLACE, Table, listed
+from ..sky.statistics import SkyStatistics
+
+
+@dataclass(frozen=True)
+class SolvedSky:
+    """In the data term's units. Places count from the data's first pixel."""
+
+    A: ForwardModel
+    search: Search
+    statistics: SkyStatistics
+    stars: Table
+    light: Array  # all that is extended, on the scene's grid
+    data: Array  # above the sky
+    weight: Array  # that of the fit, which is lower where the model fails
+    precision: Array  # one over the variance of the noise, and 0 where a pixel was not measured
+    flags: Array  # the sum of the `FLAG_BITS`
+    scene: Field  # only for its tiles and its executor
+    frame: Layout
+
+    @classmethod
+    def of(cls, appraisal: Appraisal, search: Search) -> "SolvedSky":
+        fit, scene = appraisal.fit, appraisal.solution
+        assert isinstance(scene, Scene)
+        A, loss = fit.problem.model, squares_of(fit.data)
+        stars = listed(without_ghosts(search, scene.stars))
+        stars[:, PLACE] -= A.margin
+        weight = fit.problem.loss.weight_among_stars(A, A @ scene.stars.added_to(scene.light))
+        planes = (scene.light, loss.b, weight, appraisal.noise.weight * appraisal.fitted)
+        arrays = *map(gather, planes), gather(appraisal.flags()).astype(np.uint8)
+        return cls(A, search, fit.choices.statistics, stars, *arrays, scene.light, loss.b.layout)
+
+    @property
+    def box(self) -> tuple[slice, ...]:
+        return whole(self.data.shape)
+
+    def blurred(self, scene: Array) -> Array:
+        return gather(self.A @ load(self.scene.executor, scene, self.scene.layout, self.scene.dtype))
+
+    def matched(self, pixels: Array) -> Array:
+        """The adjoint of `blurred`."""
+        return gather(self.A.T @ load(self.scene.executor, pixels, self.frame, self.scene.dtype))
+
+    def image_of(self, places: Array, fluxes: Array) -> Array:
+        """That of some stars."""
+        deposit(np.c_[places + self.A.margin, fluxes], scene := np.zeros_like(self.light))
+        return self.blurred(scene)
+
+    @property
+    def starlight(self) -> Array:
+        return self.image_of(self.stars[:, PLACE], self.stars[:, FLUX])

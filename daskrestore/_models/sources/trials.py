@@ -1,0 +1,122 @@
+"""Two trials on a bounded sample of a plane.
+
+Its real stars refine the PSF, and show how far that can be trusted. Artificial sources then show the true errors
+and the completeness, as careful users of DAOPHOT find them by hand (Stetson and Harris 1988).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._base.boxes import Box, extent
+from ..._data.data_term import DataTerm
+from ..._simulation.blocks import SOURCES, generator
+from ..._tiles import Array, ThreadExecutor, gather, threads
+from ..._tiles.piece import Piece
+from ..base import Fit, Model
+from ..sky.model import solver_of
+from . import artificial
+from .choices import SourceChoices, Wanted
+from .completeness import Completeness
+from .errors import ErrorModel
+from .patches import SIDE, CalibrationSample
+from .psf_check import common_stretch, size_doubt
+from .rows import EVIDENCE, Rows
+
+_REFINEMENTS = 3  # of the PSF, at the most
+_PSF_PATCHES = 4
+_STARS_FOR_A_GALAXY = 10  # artificial ones
+_MOST_PIXELS = 2000  # that are solved for each artificial star, however wide the PSF is
+
+
+@dataclass(frozen=True)
+class Trials:
+    model: Model[Any]
+    measured: Callable[[Fit[Any], Array | None], Rows]  # solves a fit, and gives its rows with formal errors
+    wanted: Wanted
+    data: DataTerm  # any of the plane's
+    sample: CalibrationSample
+
+    def with_checked_psf(self, choices: SourceChoices, may_stretch: bool) -> SourceChoices:
+        boxes = list({str(box): box for box in self.sample.drawn(_PSF_PATCHES)}.values())
+        for turn in range(_REFINEMENTS + 1):
+            rows = np.concatenate(threads.each(partial(self._real, choices), boxes))
+            stretch, so_far = common_stretch(rows), choices.correction
+            if turn == _REFINEMENTS or not (may_stretch and stretch.any()):
+                break
+            stretch += so_far.stretch or 0
+            choices = replace(choices, correction=replace(so_far, stretch=stretch.tolist()))
+        return replace(choices, psf_doubt=size_doubt(rows))
+
+    def calibrated(self, choices: SourceChoices) -> SourceChoices:
+        count, is_forced = self.wanted.artificial_stars, self.wanted.positions is not None
+        plan = self._plan(count, artificial.STAR_SPACING * choices.width, False)
+        if not is_forced:
+            plan += self._plan(count / _STARS_FOR_A_GALAXY, artificial.GALAXY_SPACING * choices.width, True)
+        if not plan:
+            return choices
+        outcomes = threads.each(partial(self._artificial, choices), list(enumerate(plan)))
+        truth, rows, is_found = map(np.concatenate, zip(*outcomes, strict=True))
+        is_star = ~truth["extended"]
+        points, extended = (
+            ErrorModel.fitted(truth[is_found & kind], rows[is_found & kind], choices.width)
+            for kind in (is_star, ~is_star)
+        )
+        choices = replace(choices, point_errors=points, extended_errors=extended)
+        if is_forced:
+            return choices
+        is_found[is_found] = self.wanted.lists(
+            replace(choices, psf_doubt=0.0).with_true_errors(rows[is_found])
+        )
+        return replace(
+            choices, completeness=Completeness.of(truth[is_star], rows[is_star], is_found[is_star])
+        )
+
+    def _plan(self, count: float, spacing: float, extended: bool) -> list[tuple[Box, bool]]:
+        """The patches that hold so many sources at this spacing."""
+        pixels = min(count * spacing**2, self.wanted.artificial_stars * _MOST_PIXELS)
+        return [
+            (box, extended)
+            for box in self.sample.drawn(math.ceil(pixels / (self._copies * self.sample.pixels)))
+        ]
+
+    @property
+    def _copies(self) -> int:
+        """Of a small frame, that are solved as one."""
+        return max(SIDE**2 // self.sample.pixels, 1)
+
+    def _read(self, box: Box, copies: int = 1) -> DataTerm:
+        data, piece = self.data, Piece.of_box(box, self.data.piece.dtype)
+        if copies > 1:
+            piece = replace(piece.sampled([box] * copies), box=None, executor=ThreadExecutor(1))
+        return DataTerm.read(data.exposure, data.grid, piece, self.model.request.loss, data.totals)
+
+    def _real(self, choices: SourceChoices, box: Box) -> Rows:
+        return self.measured(self.model.build(self._read(box), choices), None)
+
+    def _artificial(
+        self, choices: SourceChoices, trial: tuple[int, tuple[Box, bool]]
+    ) -> tuple[Rows, Rows, Array]:
+        """The sources that were added to a patch, a row for each, and whether that row is its measurement."""
+        number, (box, extended) = trial
+        rng, data = generator(self.wanted.seed, SOURCES, number), self._read(box, self._copies)
+        fit = self.model.build(data, choices)
+        faintest, lattices = solver_of(fit).search.faintest * data.unit, []
+        for copy in range(self._copies):
+            lattices.append(artificial.lattice(rng, extent(box), choices.width, faintest, extended))
+            lattices[-1]["place"][:, 0] += copy * extent(box)[0]
+        truth = np.concatenate(lattices)
+        truth = truth[gather(fit.data.loss.seen)[*np.rint(truth["place"]).astype(int).T] > 0]
+        fit = self.model.build(
+            artificial.with_sources(data, fit.problem.model, choices.statistics, truth, rng), choices
+        )
+        if self.wanted.positions is not None:
+            return truth, self.measured(fit, truth["place"]), np.ones(len(truth), bool)
+        rows = self.measured(fit, None)
+        rows = rows[rows["flux"] >= self.wanted.threshold * rows["lone_err"]]
+        numbers = artificial.recovered(truth, rows, choices.width)
+        return truth, np.r_[rows, np.zeros(1, EVIDENCE)][numbers], numbers >= 0
