@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._base.boxes import extent, scaled_box
 from .._base.declare import public
 from .._base.errors import InputError, warn
@@ -13,10 +15,13 @@ from .._data.keywords import NOISE_KEYWORDS
 from .._data.observation import Observation
 from .._data.optics import Optics
 from .._io import store
+from .._io.formats import table as tables
 from .._io.image import Image, spatial_axes
 from .._io.read.inputs import read_image, split_selector
 from .._io.region import as_box
+from .._io.source import plane, plane_indices
 from .._io.store import is_path
+from .._io.write.table_output import stored_table
 from .._psf.spec import means_stars
 from .._report.figure import SIGNATURE
 from .._report.picture import DRAWN_EXTRAS, Provenance, result_png, upsampling
@@ -27,6 +32,8 @@ from .arguments import ReportArguments
 @public(ReportArguments)
 def report(call: ReportArguments) -> str:
     """Draw a result of any size: before, after, normalised residual, PSF and convergence.
+
+    Of a table from `measure` it draws the sources on the frame, their errors and the completeness.
 
     Returns
     -------
@@ -40,21 +47,61 @@ def report(call: ReportArguments) -> str:
         path = _writable_path(png, overwrite, [])
         if (picture := out._repr_png_()) is None:
             raise InputError(f"This Result has no picture to draw: {out.stop.value}")
+    elif (table := _table_in(out)) is not None:
+        if (provenance := tables.provenance_in(table)) is None:
+            raise InputError("The table has no record of a run. Give one from measure, as it is or as FITS or ECSV.")
+        if png is None and not is_path(out):
+            raise InputError("A table in memory has no file to put its report beside. Give png.")
+        path = _writable_path(_beside(out) if png is None else png, overwrite, [provenance["input"]])
+        picture = _table_png(table, provenance, call.image)
     else:
         if not is_path(out):
-            raise InputError(f"report draws a file or a Result, but got {type(out).__name__}.")
+            raise InputError(f"report draws a file, a Result or a table, but got {type(out).__name__}.")
         restored = read_image(out, name="result")
         if (provenance := restored.provenance) is None:
             raise InputError(f"{out} has no record of a run. Give a file that daskrestore wrote.")
         while provenance.get("command") == "convert" and "previous" in provenance:
             provenance = provenance["previous"]
-        stem = re.sub(r"(\.ome)?\.\w+(\.gz|\.bz2|\.fz)?/?$", "", str(restored.path), flags=re.IGNORECASE)
-        path = _writable_path(
-            f"{stem}.report.png" if png is None else png, overwrite, [out, provenance.get("input")]
-        )
+        path = _writable_path(_beside(restored.path) if png is None else png, overwrite, [out, provenance.get("input")])
         picture = _stored_png(restored, provenance, call.image, call.psf)
     store.write_bytes(path, picture)
     return path
+
+
+def _beside(out: Any) -> str:
+    return re.sub(r"(\.ome)?\.\w+(\.gz|\.bz2|\.fz)?/?$", "", os.fspath(out), flags=re.IGNORECASE) + ".report.png"
+
+
+def _table_in(out: Any) -> Any:
+    """The table that `out` is or holds, if any. One that is a CSV file has no metadata."""
+    if hasattr(out, "colnames"):
+        return out
+    if is_path(out) and os.fspath(out).lower().endswith(".csv"):
+        raise InputError("A CSV file has no record of a run. Have measure write .fits or .ecsv.")
+    return stored_table(store.absolute(out)) if is_path(out) else None
+
+
+def _table_png(table: Any, provenance: Provenance, image: Any) -> bytes:
+    """Of a cube it draws the first plane that has any source."""
+    from .._report.sources import sources_png
+
+    number = int(table["plane"][0]) if "plane" in table.colnames and len(table) else 0
+    if "plane" in table.colnames:
+        table = table[table["plane"] == number]
+        is_own = np.equal(table.meta.get("completeness_plane", number), number)
+        table.meta = {name: np.array(each)[is_own] for name, each in table.meta.items() if name.startswith("completeness")}
+    try:
+        if image is None and provenance["input"] is None:
+            raise InputError("The input was not a file. Give it as image.")
+        frame = read_image(provenance["input"] if image is None else image, name="input")
+    except InputError as error:
+        if image is not None:
+            raise
+        warn(f"The report leaves out the frame. {error}")
+        return sources_png(table, None, None)
+    if frame.ndim != len(provenance["fingerprint"]["shape"]):
+        raise InputError(f"The input has shape {frame.shape}, which is not that of the image that was measured.")
+    return sources_png(table, frame, plane(frame.source, plane_indices(frame.shape, provenance["axes"])[number]))
 
 
 def _writable_path(png: Any, overwrite: bool, inputs: list[Any]) -> str:

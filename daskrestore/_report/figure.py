@@ -83,7 +83,7 @@ def figure_png(
     """
     from matplotlib.figure import Figure
 
-    rows = _rows(panels, channel_axis, volume)
+    rows = panel_rows(panels, channel_axis, volume)
     columns = len(panels) + bool(curves) + bool(psf)
     sides = extent(rows[0].box)
     aspect = float(np.clip(sides[0] / sides[1], 0.55, 1.2)) if len(sides) == 2 else 0.7
@@ -93,7 +93,7 @@ def figure_png(
         if len(row.box) == 1:
             _draw_signals(axes, panels, row)
         else:
-            _draw_images(axes, panels, row, upward)
+            draw_images(axes, panels, row, upward)
     if psf:
         draw_psf(grid[0, len(panels)], grid[1, len(panels)], *psf, upward)
     if curves:
@@ -105,12 +105,16 @@ def figure_png(
             grid[1, -1].set_axis_off()
     figure.suptitle(title, fontweight="bold", parse_math=False)
     figure.supxlabel(textwrap.fill(caption, 48 * columns), fontsize="medium", parse_math=False)
+    return as_png(figure)
+
+
+def as_png(figure: Any) -> bytes:
     stream = io.BytesIO()
     figure.savefig(stream, format="png", dpi=110, metadata={"Software": SIGNATURE})
     return stream.getvalue()
 
 
-def _rows(panels: Sequence[Panel], channel_axis: int | None, volume: bool) -> list[_PanelRow]:
+def panel_rows(panels: Sequence[Panel], channel_axis: int | None, volume: bool) -> list[_PanelRow]:
     """An overview and a detail; or, of a volume, a slice across it and one through it."""
     shape = panels[0].source.shape
     colour = channel_axis if channel_axis is not None and shape[channel_axis] in (3, 4) else None
@@ -185,7 +189,7 @@ def _stretch(views: Sequence[View]) -> tuple[Callable[[View], View], str]:
     return (lambda view: (view - low) / (high - low or abs(high) or 1)), "linear"
 
 
-def _draw_images(axes: Sequence[Any], panels: Sequence[Panel], row: _PanelRow, upward: bool) -> None:
+def draw_images(axes: Sequence[Any], panels: Sequence[Panel], row: _PanelRow, upward: bool) -> None:
     from matplotlib import colormaps
 
     pairs = zip(panels, row.views, strict=True)

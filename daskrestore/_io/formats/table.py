@@ -99,6 +99,6 @@ def read(path: str, part: str | None = None) -> "Table | None":
             return Table.read(store.read_bytes(path).decode("utf-8-sig").splitlines(), format="ascii.ecsv")
         if not start.startswith(SIGNATURES["fits"]):
             return None
-        with fits.open(io.BytesIO(store.read_bytes(path))) as hdus:
+        with store.open_file(path) as file, fits.open(file, memmap=False) as hdus:
             hdu = int(part) if part and part.isdigit() else part
             return Table.read(hdus, hdu=hdu, mask_invalid=False).copy()

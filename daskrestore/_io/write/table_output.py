@@ -16,7 +16,12 @@ class TableOutput(Output):
     format_of = staticmethod(tables.of_output)
 
     def provenance(self) -> dict[str, Any] | None:
-        with suppress(InputError), naming_input("output", self.path):
-            if store.exists(self.path) and (table := tables.read(self.path)) is not None:
-                return tables.provenance_in(table)
-        return None
+        return None if (table := stored_table(self.path)) is None else tables.provenance_in(table)
+
+
+def stored_table(path: str) -> Any:
+    """The table at a path, if daskrestore wrote one there."""
+    with suppress(InputError), naming_input("table", path):
+        if store.exists(path) and (table := tables.read(path)) is not None and tables.RECORD in table.meta:
+            return table
+    return None

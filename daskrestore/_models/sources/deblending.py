@@ -15,7 +15,7 @@ from ..._base.boxes import Box, overlap, whole, within
 from ..._kernels.deblending import basin_fluxes, symmetric_part
 from ..._tiles import Array
 
-MOST_RADIUS = 128  # pixels; this lies within a piece's margin
+MOST_RADIUS = 128  # pixels
 
 _SMOOTHING = 1 / 6  # resolutions; finer peaks are the atoms' own
 _PETROSIAN = 0.2  # the light on a ring, over the mean within it, at Petrosian's (1976) radius

@@ -7,22 +7,28 @@ import numpy as np
 
 from ..._base.boxes import whole
 from ..._data.data_term import DataTerm
+from ..._data.grid import Grid
 from ..._estimate.choices import Choices
+from ..._psf import PSF
 from ..._solvers.loop import drive
 from ..._tiles import Array
 from ..appraisal import Appraisal
-from ..base import Fit, Request
+from ..base import Fit, ModelCost, Request
 from ..sky.model import SkyModel, solver_of
 from ..sky.multiscale import LEVELS, MultiscaleChoices
 from ..sky.sliding_fista import Scene, Schedule
 from ..sky.stars.profile import resolution
 from .catalogue import forced_sources, found_sources
 from .choices import SourceChoices, Wanted
+from .deblending import MOST_RADIUS
 from .patches import CalibrationSample
 from .rows import EVIDENCE, FLUXES, Rows, in_box, without_evidence
 from .seams import near_box
 from .solved import SolvedSky
 from .trials import Trials
+
+# Pixels. With the blur's own margin it holds a source's aperture; the sky's trend beyond that moves no flux.
+_MARGIN = MOST_RADIUS * 3 // 4
 
 
 class SourceModel(SkyModel):
@@ -35,6 +41,10 @@ class SourceModel(SkyModel):
     ) -> None:
         super().__init__(request, LEVELS, points, correct_psf)
         self.wanted = wanted
+
+    def cost(self, grid: Grid, psf: PSF) -> ModelCost:
+        footprint, reach = super().cost(grid, psf)
+        return ModelCost(footprint, replace(reach, margin=(_MARGIN, _MARGIN)))
 
     def estimate(self, data: DataTerm) -> SourceChoices:
         sky, width = super().estimate(data), resolution(data.A.stamp)

@@ -6,11 +6,14 @@ import numpy as np
 
 from ..._base.boxes import Box, centred, extent, split
 from ..._data.exposure import Exposure
+from ..._psf import mean_stamp
 from ..._tiles import even_tile
 from ..sky.psf.bright_stars import searched_patches
 from ..sky.statistics import SkyStatistics
 
-SIDE = 256  # pixels; a smaller patch would take hardly less time
+_SIDE = 256  # pixels
+_STACK = 4 * _SIDE**2  # pixels that are solved as one; fewer would take hardly less time
+_UNIFORM = 0.02  # the most by which a PSF may differ from its mean, which is that of a stack
 _RESOLUTIONS = 24  # along a side, at the least
 
 
@@ -21,7 +24,7 @@ class CalibrationSample:
     """
 
     def __init__(self, exposure: Exposure, statistics: SkyStatistics, width: float) -> None:
-        side, cells = max(SIDE, math.ceil(_RESOLUTIONS * width)), []
+        side, cells = max(_SIDE, math.ceil(_RESOLUTIONS * width)), []
         for box, _, weight, peaks, _ in searched_patches(exposure, statistics, width):
             counts = np.zeros(weight.shape)
             counts[*peaks.T] = 1
@@ -34,8 +37,17 @@ class CalibrationSample:
         self._boxes = [centred(middle, (side, side), exposure.shape) for middle in middles]
         self._shares = np.cumsum(sum(np.divide(each, max(sum(each), 1)) for each in (peak_counts, areas)))
         self.pixels = math.prod(extent(self._boxes[0]))  # of each
+        assert exposure.psf is not None
+        mean = mean_stamp(exposure.psf)
+        is_uniform = np.linalg.norm(exposure.psf.array - mean, axis=(-2, -1)).max() < _UNIFORM * np.linalg.norm(mean)
+        self._stacked = max(_STACK // self.pixels, 1) if is_uniform else 1
 
     def drawn(self, count: int) -> list[Box]:
         """Evenly, from the emptiest to the most crowded. A patch may come several times."""
         quantiles = (np.arange(count) + 0.5) / max(count, 1) * self._shares[-1]
         return [self._boxes[at] for at in np.searchsorted(self._shares, quantiles)]
+
+    def stacks(self, boxes: list[Box]) -> list[list[Box]]:
+        """In groups of about one size, each of which can be solved with its patches one below another."""
+        count = math.ceil(len(boxes) / self._stacked)
+        return [boxes[first::count] for first in range(count)]

@@ -27,7 +27,7 @@ def refitted(sky: SolvedSky, places: Array, residual: Array, normal: sparse.spar
     down, across = (_linear_splines(n, _SPACING * sky.search.profile.width, residual) for n in residual.shape)
     nodes, count = (down.shape[1], across.shape[1]), len(places)
     on_scene = np.c_[places + sky.A.margin, np.zeros(count)]
-    factors, ridge = splu(sparse.csc_array(normal), "MMD_AT_PLUS_A", 0.0), RIDGE * normal.diagonal()
+    factors = splu(sparse.csc_array(normal), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     seen = (down.T @ sky.weight @ across).ravel()
 
     def forward(x: Array) -> Array:
@@ -41,7 +41,7 @@ def refitted(sky: SolvedSky, places: Array, residual: Array, normal: sparse.spar
     def operator(product: object) -> LinearOperator:
         return LinearOperator((count + seen.size,) * 2, product, dtype=float)
 
-    damping = np.r_[ridge, np.zeros(seen.size)]
+    damping = np.r_[RIDGE * normal.diagonal(), np.zeros(seen.size)]
     hessian = operator(lambda x: adjoint(forward(x)) + damping * x)
     inverse = operator(lambda x: np.r_[factors.solve(x[:count]), x[count:] / np.where(seen, seen, np.inf)])
     step, _ = cg(hessian, adjoint(residual), rtol=1e-6, maxiter=_STEPS, M=inverse)

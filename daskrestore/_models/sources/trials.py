@@ -23,7 +23,7 @@ from . import artificial
 from .choices import SourceChoices, Wanted
 from .completeness import Completeness
 from .errors import ErrorModel
-from .patches import SIDE, CalibrationSample
+from .patches import CalibrationSample
 from .psf_check import common_stretch, size_doubt
 from .rows import EVIDENCE, Rows
 
@@ -31,6 +31,7 @@ _REFINEMENTS = 3  # of the PSF, at the most
 _PSF_PATCHES = 4
 _STARS_FOR_A_GALAXY = 10  # artificial ones
 _MOST_PIXELS = 2000  # that are solved for each artificial star, however wide the PSF is
+_MOST_REPEATS = 12  # of a small frame; the lattices have then seen all of its noise
 
 
 @dataclass(frozen=True)
@@ -69,51 +70,37 @@ class Trials:
         choices = replace(choices, point_errors=points, extended_errors=extended)
         if is_forced:
             return choices
-        is_found[is_found] = self.wanted.lists(
-            replace(choices, psf_doubt=0.0).with_true_errors(rows[is_found])
-        )
-        return replace(
-            choices, completeness=Completeness.of(truth[is_star], rows[is_star], is_found[is_star])
-        )
+        is_found[is_found] = self.wanted.lists(choices.with_true_errors(rows[is_found]))
+        return replace(choices, completeness=Completeness.of(truth[is_star], rows[is_star], is_found[is_star]))
 
-    def _plan(self, count: float, spacing: float, extended: bool) -> list[tuple[Box, bool]]:
-        """The patches that hold so many sources at this spacing."""
-        pixels = min(count * spacing**2, self.wanted.artificial_stars * _MOST_PIXELS)
-        return [
-            (box, extended)
-            for box in self.sample.drawn(math.ceil(pixels / (self._copies * self.sample.pixels)))
-        ]
+    def _plan(self, count: float, spacing: float, extended: bool) -> list[tuple[list[Box], bool]]:
+        """The stacks of patches that hold so many sources at this spacing."""
+        most = min(self.wanted.artificial_stars * _MOST_PIXELS, _MOST_REPEATS * math.prod(self.data.exposure.shape))
+        boxes = self.sample.drawn(math.ceil(min(count * spacing**2, most) / self.sample.pixels))
+        return [(stack, extended) for stack in self.sample.stacks(boxes)]
 
-    @property
-    def _copies(self) -> int:
-        """Of a small frame, that are solved as one."""
-        return max(SIDE**2 // self.sample.pixels, 1)
-
-    def _read(self, box: Box, copies: int = 1) -> DataTerm:
-        data, piece = self.data, Piece.of_box(box, self.data.piece.dtype)
-        if copies > 1:
-            piece = replace(piece.sampled([box] * copies), box=None, executor=ThreadExecutor(1))
+    def _read(self, stack: list[Box]) -> DataTerm:
+        data, piece = self.data, Piece.of_box(stack[0], self.data.piece.dtype)
+        if stack[1:]:
+            piece = replace(piece.sampled(stack), box=None, executor=ThreadExecutor(1))
         return DataTerm.read(data.exposure, data.grid, piece, self.model.request.loss, data.totals)
 
     def _real(self, choices: SourceChoices, box: Box) -> Rows:
-        return self.measured(self.model.build(self._read(box), choices), None)
+        return self.measured(self.model.build(self._read([box]), choices), None)
 
-    def _artificial(
-        self, choices: SourceChoices, trial: tuple[int, tuple[Box, bool]]
-    ) -> tuple[Rows, Rows, Array]:
-        """The sources that were added to a patch, a row for each, and whether that row is its measurement."""
-        number, (box, extended) = trial
-        rng, data = generator(self.wanted.seed, SOURCES, number), self._read(box, self._copies)
+    def _artificial(self, choices: SourceChoices, trial: tuple[int, tuple[list[Box], bool]]) -> tuple[Rows, Rows, Array]:
+        """The sources that were added to a stack, a row for each, and whether that row is its measurement."""
+        number, (stack, extended) = trial
+        rng, data, shape = generator(self.wanted.seed, SOURCES, number), self._read(stack), extent(stack[0])
         fit = self.model.build(data, choices)
-        faintest, lattices = solver_of(fit).search.faintest * data.unit, []
-        for copy in range(self._copies):
-            lattices.append(artificial.lattice(rng, extent(box), choices.width, faintest, extended))
-            lattices[-1]["place"][:, 0] += copy * extent(box)[0]
+        faintest = solver_of(fit).search.faintest * data.unit
+        lattices = [artificial.lattice(rng, shape, choices.width, faintest, extended) for _ in stack]
+        for at, each in enumerate(lattices):
+            each["place"][:, 0] += at * shape[0]
         truth = np.concatenate(lattices)
         truth = truth[gather(fit.data.loss.seen)[*np.rint(truth["place"]).astype(int).T] > 0]
-        fit = self.model.build(
-            artificial.with_sources(data, fit.problem.model, choices.statistics, truth, rng), choices
-        )
+        data = artificial.with_sources(data, fit.problem.model, choices.statistics, truth, rng)
+        fit = self.model.build(data, choices)
         if self.wanted.positions is not None:
             return truth, self.measured(fit, truth["place"]), np.ones(len(truth), bool)
         rows = self.measured(fit, None)

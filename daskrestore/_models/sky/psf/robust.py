@@ -29,7 +29,7 @@ def robust_mean(values: Array, variances: Array) -> tuple[Array, Array]:
         total = np.maximum(weights.sum(0), np.finfo(float).tiny)
         mean = (weights * values).sum(0) / total
     count = known.sum(0)
-    return mean, count / np.maximum(count - 2, 1e-9) / np.maximum(total, 1e-290)
+    return mean, np.where(count, count / np.maximum(count - 2, 1e-9) / np.maximum(total, 1e-290), np.inf)
 
 
 def significant_mean(values: Array, variances: Array, systematic: float | Array, pooled: int = 1) -> Array:
