@@ -28,7 +28,7 @@ from .arguments import MeasureArguments
 from .blurred import BlurredJob, opened_inputs
 from .chips import means_all
 
-_TILE_PIXELS = 1 << 21  # so few that memory seldom has a say in the tiles, which decide the last digits
+_TILE_PIXELS = 3 << 19  # so few that memory seldom has a say in the tiles, which decide the last digits
 
 
 @public(MeasureArguments)

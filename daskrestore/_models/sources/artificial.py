@@ -20,11 +20,11 @@ from .rows import EVIDENCE, Rows
 # In resolutions.
 _JITTER = 0.25
 STAR_SPACING = AROUND + _JITTER  # so that none counts another among its neighbours
-GALAXY_SPACING = 7.0
+GALAXY_SPACING = 10.0
 _SIZES = 0.3, 1.5  # the range of the galaxies' half-light radii
 _EDGE = 1.0  # the least distance from a patch's edge
 
-_SIGNALS = 2.0, 2048.0  # the range of the signal-to-noise ratios on a typical sky
+_STAR_SIGNALS, _GALAXY_SIGNALS = (2.0, 2048.0), (8.0, 1024.0)  # the ranges of S/N, on a typical sky
 _SLOPE = 0.25  # of the power law by which their number falls with each factor in flux
 _INDICES, _AXIS_RATIOS = (0.5, 4.0), (0.3, 1.0)  # of the galaxies' Sersic profiles
 _RADII = 8  # half-light radii, out to which those are drawn
@@ -41,7 +41,8 @@ def lattice(rng: np.random.Generator, shape: Shape, width: float, faintest: floa
     rows = np.zeros(len(places), EVIDENCE)
     rows["extended"], rows["place"] = extended, places
     rows["size"] = extended * width * np.exp(rng.uniform(*np.log(_SIZES), len(rows)))
-    signals = rng.uniform(*np.power(_SIGNALS[::-1], -_SLOPE), len(rows)) ** (-1 / _SLOPE)
+    faint, bright = _GALAXY_SIGNALS if extended else _STAR_SIGNALS
+    signals = rng.uniform(bright**-_SLOPE, faint**-_SLOPE, len(rows)) ** (-1 / _SLOPE)
     rows["lone_err"] = faintest * np.hypot(1, math.pi * rows["size"] / width)
     rows["flux"] = signals * rows["lone_err"]
     return rows
@@ -76,21 +77,23 @@ def _draw_galaxy(rng: np.random.Generator, place: Array, flux: float, size: floa
     scene[box] += flux / light.sum() * light[within(box, square)]
 
 
-def recovered(truth: Rows, rows: Rows, width: float) -> Array:
-    """For each true source, the number of the row that is its measurement, or else -1.
+def nearest_rows(truth: Rows, rows: Rows) -> Rows:
+    """For each true source, the nearest row of its kind. If there is none, its place is NaN."""
+    if len(rows := rows[np.isin(rows["extended"], truth["extended"])]):
+        return rows[KDTree(rows["place"]).query(truth["place"])[1]]
+    rows = np.zeros(len(truth), EVIDENCE)
+    rows["place"] = np.nan
+    return rows
 
-    That row is the nearest of its kind, and has its flux within a factor of 2, or within 3 errors. A brighter
-    one is some other source, that has hidden it.
+
+def is_recovered(truth: Rows, rows: Rows, width: float) -> Array:
+    """Whether each row is the measurement of its true source, and not of another that has hidden it.
+
+    It must lie within a sixth of a resolution or half of the source's size, and have the flux within a factor of 2;
+    or in either respect be within 3 errors.
     """
-    (candidates,) = np.nonzero(np.isin(rows["extended"], truth["extended"]))
-    if not len(candidates):
-        return np.full(len(truth), -1)
-    distances, nearest = KDTree(rows["place"][candidates]).query(truth["place"])
-    found = rows[candidates[nearest]]
-    is_near = distances < np.maximum(
-        np.maximum(width / 6, truth["size"] / 2), np.minimum(3 * found["place_err"].max(1), width / 3)
-    )
-    is_alike = abs(found["flux"] - truth["flux"]) < np.maximum(
-        np.maximum(found["flux"], truth["flux"]) / 2, 3 * found["flux_err"]
-    )
-    return np.where(is_near & is_alike, candidates[nearest], -1)
+    by_chance = np.minimum(3 * rows["place_err"].max(1, initial=0), width / 3)
+    reach = np.max([np.maximum(truth["size"] / 2, width / 6), by_chance], axis=0)
+    tolerance = np.max([rows["flux"] / 2, truth["flux"] / 2, 3 * rows["flux_err"]], axis=0)
+    is_near = np.linalg.norm(rows["place"] - truth["place"], axis=1) < reach
+    return np.asarray(is_near & (abs(rows["flux"] - truth["flux"]) < tolerance))

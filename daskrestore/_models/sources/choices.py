@@ -1,6 +1,7 @@
 """What a call asks of the list of sources, and what is settled for a whole plane before any piece is measured."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from .completeness import Completeness
 from .errors import ErrorModel
 from .rows import Rows
 
-_LEAST_RATIO = 2.0  # of a listed flux to its true error; a fainter source may be the sky's unevenness
+# Extended light may be a ripple of the sky, unless it has so many of its true errors, or so many of its formal ones.
+_ABOVE_RIPPLES, _PLAIN = 2.0, 100.0
 
 
 @dataclass(frozen=True)
@@ -22,18 +24,17 @@ class Wanted:
 
     def lists(self, rows: Rows) -> Array:
         """Whether each of the sources that were found is significant."""
-        return np.asarray(
-            abs(rows["flux"])
-            >= np.maximum(self.threshold * rows["lone_err"], _LEAST_RATIO * rows["flux_err"])
-        )
+        flux, lone = abs(rows["flux"]), rows["lone_err"]
+        is_no_ripple = ~rows["extended"] | (flux >= np.minimum(_ABOVE_RIPPLES * rows["flux_err"], _PLAIN * lone))
+        return np.asarray((flux >= self.threshold * lone) & is_no_ripple)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SourceChoices(SkyChoices):
     width: float  # the PSF's resolution
     psf_doubt: float = 0.0
-    point_errors: ErrorModel = field(default_factory=ErrorModel)
-    extended_errors: ErrorModel = field(default_factory=ErrorModel)
+    point_errors: ErrorModel = field(default_factory=partial(ErrorModel.usual, False))
+    extended_errors: ErrorModel = field(default_factory=partial(ErrorModel.usual, True))
     completeness: Completeness = field(default_factory=Completeness)
 
     def with_true_errors(self, rows: Rows) -> Rows:

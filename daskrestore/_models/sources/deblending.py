@@ -36,11 +36,10 @@ def deblended(light: Array, width: float, least: float) -> Iterator[Share]:
 
     That is its norm under a PSF whose resolution is `width`.
     """
-    smooth = gaussian_filter(light, _SMOOTHING * width)
-    basins, left = basin_fluxes(smooth), smooth.copy()
-    peaks = np.argwhere(basins > least * width)
+    smooth = smoothed_light(light, width)
+    peaks, left = _peaks(smooth, least * width), smooth.copy()
     highest, owners, found = np.zeros_like(left), np.full(left.shape, -1, np.int32), []
-    for peak in peaks[np.argsort(-basins[*peaks.T], kind="stable")] + 1:
+    for peak in peaks:
         template, level, is_cut = _template(left, peak)
         radius = len(template) // 2
         square = tuple(slice(at - radius, at + radius + 1) for at in peak)
@@ -51,9 +50,21 @@ def deblended(light: Array, width: float, least: float) -> Iterator[Share]:
             owners[box][template > highest[box]] = len(found)
             np.maximum(highest[box], template, out=highest[box])
             found.append((peak, box, template, level, is_cut))
-    for number, (peak, box, template, level, is_cut) in enumerate(found):
-        own = template + np.maximum(left[box] - level, 0) * (owners[box] == number)
-        yield Share(peak, box, light[box] * own / np.maximum(smooth[box], np.finfo(own.dtype).tiny), is_cut)
+    for number, (peak, box, own, level, is_cut) in enumerate(found):
+        own += np.maximum(left[box] - level, 0) * (owners[box] == number)
+        own *= light[box] / np.maximum(smooth[box], np.finfo(own.dtype).tiny)
+        yield Share(peak, box, own, is_cut)
+
+
+def smoothed_light(light: Array, width: float) -> Array:
+    return np.asarray(gaussian_filter(light, _SMOOTHING * width))
+
+
+def _peaks(light: Array, least: float) -> Array:
+    """Those whose basins hold so much flux, the one with most first."""
+    basins = basin_fluxes(light)
+    peaks = np.argwhere(basins > least)
+    return peaks[np.argsort(-basins[*peaks.T], kind="stable")] + 1
 
 
 def _template(light: Array, peak: Array) -> tuple[Array, float, bool]:

@@ -1,6 +1,7 @@
 """Measure a solved piece's extended sources: the flux, the centre and the size of each one's deblended light."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.signal import fftconvolve
@@ -9,28 +10,18 @@ from ..._base.boxes import grow, overlap, within
 from ..._kernels.stars.images import stamp_at
 from ..._tiles import Array
 from ..sky.stars.table import PLACE
-from .deblending import Share, deblended
+from .deblending import Share
 from .points import crowding
 from .quality import add_quality
 from .rows import EVIDENCE, Rows, flagged
 from .solved import SolvedSky
 
-_FAINTEST = 3.0  # the signal-to-noise ratio of light that is made a source, on a typical sky
 
-
-def measured_extended(sky: SolvedSky, starlight: Array, diffuse: Array, signs: tuple[int, ...]) -> Rows:
-    """`starlight` and `diffuse` are the images of all stars and of all extended light."""
-    search, light = sky.search, sky.light[sky.A.frame]
-    least = _FAINTEST * search.faintest * float(np.linalg.norm(sky.A.stamp) / sky.A.stamp.sum())
+def measured_extended(sky: SolvedSky, shares: Sequence[Share], starlight: Array, diffuse: Array) -> Rows:
+    """`starlight` and `diffuse` are the images of all stars and of all other light."""
     planes = sky.weight, sky.data - starlight - diffuse, starlight, diffuse, sky.precision, sky.flags
-    found = [
-        _row(sky, share._replace(light=sign * share.light), planes)
-        for sign in signs
-        for share in deblended(np.maximum(sign * light, 0), search.profile.width, least)
-        if share.light.any()
-    ]
-    rows = np.concatenate([np.zeros(0, EVIDENCE), *found])
-    rows["crowding"] = crowding(rows["place"], sky.stars[:, PLACE], search.profile.width)
+    rows = np.concatenate([np.zeros(0, EVIDENCE), *(_row(sky, share, planes) for share in shares)])
+    rows["crowding"] = crowding(rows["place"], sky.stars[:, PLACE], sky.search.profile.width)
     return rows
 
 

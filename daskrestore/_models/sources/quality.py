@@ -7,6 +7,7 @@ from ..appraisal import FLAG_BITS
 from .rows import Rows, flagged
 
 _NOTABLE = 0.1  # of a source's own light; so much that is lost, or so much of others' under it, draws a flag
+_SEEN = 3.0  # standard deviations, that the light of others must have too
 _CUT = 0.01  # and so much that lies beyond the frame
 
 
@@ -33,7 +34,7 @@ def add_quality(
     rows["flags"] |= flagged(
         saturated=share(saturated, core) > 0,
         blended=abs(rows["starlight"]) + abs(rows["diffuse"])
-        > np.maximum(_NOTABLE * abs(rows["flux"]), rows["lone_err"]),
+        > np.maximum(_NOTABLE * abs(rows["flux"]), _SEEN * rows["lone_err"]),
         edge=share(in_frame) < 1 - _CUT,
         masked=(share(lost, core) > 0) | (share(lost) > _NOTABLE),
         poor_fit=share(marked("poor_fit"), core) > 0,

@@ -7,14 +7,16 @@ import numpy as np
 from ..._base.boxes import whole
 from ..._kernels.stars.interpolation import deposit
 from ..._operators.forward_model import ForwardModel
-from ..._tiles import Array, Field, Layout, gather, load
+from ..._tiles import Array, Field, Layout, gather, load, memory
 from ..appraisal import Appraisal
 from ..sky.multiscale import squares_of
 from ..sky.sliding_fista import Scene
-from ..sky.stars.joining import without_ghosts
 from ..sky.stars.search import Search
-from ..sky.stars.table import FLUX, PLACE, Table, listed
+from ..sky.stars.table import PLACE, Table, listed
 from ..sky.statistics import SkyStatistics
+from .parting import distinct
+
+_ARRAYS = 20  # of the scene's size, that measuring takes in place of those which the solver has freed
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,12 @@ class SolvedSky:
         fit, scene = appraisal.fit, appraisal.solution
         assert isinstance(scene, Scene)
         A, loss = fit.problem.model, squares_of(fit.data)
-        stars = listed(without_ghosts(search, scene.stars))
+        stars = distinct(listed(scene.stars), search)
         stars[:, PLACE] -= A.margin
         weight = fit.problem.loss.weight_among_stars(A, A @ scene.stars.added_to(scene.light))
         planes = (scene.light, loss.b, weight, appraisal.noise.weight * appraisal.fitted)
         arrays = *map(gather, planes), gather(appraisal.flags()).astype(np.uint8)
+        memory.make_room(_ARRAYS * arrays[0].nbytes)
         return cls(A, search, fit.choices.statistics, stars, *arrays, scene.light, loss.b.layout)
 
     @property
@@ -60,7 +63,3 @@ class SolvedSky:
         """That of some stars."""
         deposit(np.c_[places + self.A.margin, fluxes], scene := np.zeros_like(self.light))
         return self.blurred(scene)
-
-    @property
-    def starlight(self) -> Array:
-        return self.image_of(self.stars[:, PLACE], self.stars[:, FLUX])

@@ -25,11 +25,11 @@ from .completeness import Completeness
 from .errors import ErrorModel
 from .patches import CalibrationSample
 from .psf_check import common_stretch, size_doubt
-from .rows import EVIDENCE, Rows
+from .rows import Rows
 
 _REFINEMENTS = 3  # of the PSF, at the most
 _PSF_PATCHES = 4
-_STARS_FOR_A_GALAXY = 10  # artificial ones
+_STARS_FOR_A_GALAXY = 15  # artificial ones
 _MOST_PIXELS = 2000  # that are solved for each artificial star, however wide the PSF is
 _MOST_REPEATS = 12  # of a small frame; the lattices have then seen all of its noise
 
@@ -51,7 +51,9 @@ class Trials:
                 break
             stretch += so_far.stretch or 0
             choices = replace(choices, correction=replace(so_far, stretch=stretch.tolist()))
-        return replace(choices, psf_doubt=size_doubt(rows))
+        # Among many stars, the misfit of single ones was mostly that of their neighbours.
+        doubt, misfit = size_doubt(rows), 0.0 if choices.statistics.points else so_far.error
+        return replace(choices, correction=replace(so_far, error=max(doubt, misfit)), psf_doubt=doubt)
 
     def calibrated(self, choices: SourceChoices) -> SourceChoices:
         count, is_forced = self.wanted.artificial_stars, self.wanted.positions is not None
@@ -61,11 +63,11 @@ class Trials:
         if not plan:
             return choices
         outcomes = threads.each(partial(self._artificial, choices), list(enumerate(plan)))
-        truth, rows, is_found = map(np.concatenate, zip(*outcomes, strict=True))
-        is_star = ~truth["extended"]
+        truth, rows = map(np.concatenate, zip(*outcomes, strict=True))
+        is_found, is_star = artificial.is_recovered(truth, rows, choices.width), ~truth["extended"]
         points, extended = (
-            ErrorModel.fitted(truth[is_found & kind], rows[is_found & kind], choices.width)
-            for kind in (is_star, ~is_star)
+            ErrorModel.fitted(truth[is_found & kind], rows[is_found & kind], choices.width, extended)
+            for extended, kind in ((False, is_star), (True, ~is_star))
         )
         choices = replace(choices, point_errors=points, extended_errors=extended)
         if is_forced:
@@ -88,8 +90,8 @@ class Trials:
     def _real(self, choices: SourceChoices, box: Box) -> Rows:
         return self.measured(self.model.build(self._read([box]), choices), None)
 
-    def _artificial(self, choices: SourceChoices, trial: tuple[int, tuple[list[Box], bool]]) -> tuple[Rows, Rows, Array]:
-        """The sources that were added to a stack, a row for each, and whether that row is its measurement."""
+    def _artificial(self, choices: SourceChoices, trial: tuple[int, tuple[list[Box], bool]]) -> tuple[Rows, Rows]:
+        """The sources that were added to a stack, and the likeliest row for each."""
         number, (stack, extended) = trial
         rng, data, shape = generator(self.wanted.seed, SOURCES, number), self._read(stack), extent(stack[0])
         fit = self.model.build(data, choices)
@@ -102,8 +104,6 @@ class Trials:
         data = artificial.with_sources(data, fit.problem.model, choices.statistics, truth, rng)
         fit = self.model.build(data, choices)
         if self.wanted.positions is not None:
-            return truth, self.measured(fit, truth["place"]), np.ones(len(truth), bool)
+            return truth, self.measured(fit, truth["place"])
         rows = self.measured(fit, None)
-        rows = rows[rows["flux"] >= self.wanted.threshold * rows["lone_err"]]
-        numbers = artificial.recovered(truth, rows, choices.width)
-        return truth, np.r_[rows, np.zeros(1, EVIDENCE)][numbers], numbers >= 0
+        return truth, artificial.nearest_rows(truth, rows[rows["flux"] >= self.wanted.threshold * rows["lone_err"]])
