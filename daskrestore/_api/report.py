@@ -49,7 +49,9 @@ def report(call: ReportArguments) -> str:
             raise InputError(f"This Result has no picture to draw: {out.stop.value}")
     elif (table := _table_in(out)) is not None:
         if (provenance := tables.provenance_in(table)) is None:
-            raise InputError("The table has no record of a run. Give one from measure, as it is or as FITS or ECSV.")
+            raise InputError(
+                "The table has no record of a run. Give one from measure, as it is or as FITS or ECSV."
+            )
         if png is None and not is_path(out):
             raise InputError("A table in memory has no file to put its report beside. Give png.")
         path = _writable_path(_beside(out) if png is None else png, overwrite, [provenance["input"]])
@@ -62,14 +64,18 @@ def report(call: ReportArguments) -> str:
             raise InputError(f"{out} has no record of a run. Give a file that daskrestore wrote.")
         while provenance.get("command") == "convert" and "previous" in provenance:
             provenance = provenance["previous"]
-        path = _writable_path(_beside(restored.path) if png is None else png, overwrite, [out, provenance.get("input")])
+        path = _writable_path(
+            _beside(restored.path) if png is None else png, overwrite, [out, provenance.get("input")]
+        )
         picture = _stored_png(restored, provenance, call.image, call.psf)
     store.write_bytes(path, picture)
     return path
 
 
 def _beside(out: Any) -> str:
-    return re.sub(r"(\.ome)?\.\w+(\.gz|\.bz2|\.fz)?/?$", "", os.fspath(out), flags=re.IGNORECASE) + ".report.png"
+    return (
+        re.sub(r"(\.ome)?\.\w+(\.gz|\.bz2|\.fz)?/?$", "", os.fspath(out), flags=re.IGNORECASE) + ".report.png"
+    )
 
 
 def _table_in(out: Any) -> Any:
@@ -89,7 +95,11 @@ def _table_png(table: Any, provenance: Provenance, image: Any) -> bytes:
     if "plane" in table.colnames:
         table = table[table["plane"] == number]
         is_own = np.equal(table.meta.get("completeness_plane", number), number)
-        table.meta = {name: np.array(each)[is_own] for name, each in table.meta.items() if name.startswith("completeness")}
+        table.meta = {
+            name: np.array(each)[is_own]
+            for name, each in table.meta.items()
+            if name.startswith("completeness")
+        }
     try:
         if image is None and provenance["input"] is None:
             raise InputError("The input was not a file. Give it as image.")
@@ -100,8 +110,12 @@ def _table_png(table: Any, provenance: Provenance, image: Any) -> bytes:
         warn(f"The report leaves out the frame. {error}")
         return sources_png(table, None, None)
     if frame.ndim != len(provenance["fingerprint"]["shape"]):
-        raise InputError(f"The input has shape {frame.shape}, which is not that of the image that was measured.")
-    return sources_png(table, frame, plane(frame.source, plane_indices(frame.shape, provenance["axes"])[number]))
+        raise InputError(
+            f"The input has shape {frame.shape}, which is not that of the image that was measured."
+        )
+    return sources_png(
+        table, frame, plane(frame.source, plane_indices(frame.shape, provenance["axes"])[number])
+    )
 
 
 def _writable_path(png: Any, overwrite: bool, inputs: list[Any]) -> str:

@@ -6,6 +6,7 @@ Both take the detail of a sharp image for noise, so that needs `noise_pca`.
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -31,20 +32,21 @@ _SLACK = 1.15  # on the first rise, for noise that is part white and part correl
 _FEWEST = 24  # pixels for a measurement
 
 
-def noise_level(patches: Patches) -> float:
+def noise_level(patches: Patches, order: int = 2) -> float:
     """The standard deviation of white noise in pixels * sqrt(weights), or 0 if there is too little to go by.
 
     A second difference along every axis leaves little of a blurred image (Immerkaer 1996), and the median
-    ignores what bright stars leave.
+    ignores what bright stars leave. A difference of higher `order` sees only still higher frequencies.
     """
-    details = []
+    details, taps = [], [(-1) ** k * math.comb(order, k) for k in range(order + 1)]
     for pixels, weights in patches:
         detail = pixels.astype(np.float64)
         variance = 1 / np.where(weights > 0, weights, np.nan)
-        for axis in np.flatnonzero(np.array(detail.shape) >= 3):
+        for axis in np.flatnonzero(np.array(detail.shape) > order):
             d, v = np.moveaxis(detail, axis, 0), np.moveaxis(variance, axis, 0)
-            detail = np.moveaxis(d[:-2] - 2 * d[1:-1] + d[2:], 0, axis)
-            variance = np.moveaxis(v[:-2] + 4 * v[1:-1] + v[2:], 0, axis)
+            parts = [(tap, slice(k, len(d) - order + k)) for k, tap in enumerate(taps)]
+            detail = np.moveaxis(reduce(np.add, (tap * d[part] for tap, part in parts)), 0, axis)
+            variance = np.moveaxis(reduce(np.add, (tap**2 * v[part] for tap, part in parts)), 0, axis)
         if detail.shape != pixels.shape:
             details.append(np.abs(detail / np.sqrt(variance))[np.isfinite(variance)])
     found = np.concatenate(details) if details else np.zeros(0)

@@ -23,7 +23,9 @@ def sources_png(table: Table, image: Image | None, plane: Source | None) -> byte
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(12, 11.5 if plane else 5), layout="constrained")
-    *frames, plots = figure.subplots(2 if plane else 1, 2, squeeze=False, height_ratios=[1.4, 1] if plane else None)
+    *frames, plots = figure.subplots(
+        2 if plane else 1, 2, squeeze=False, height_ratios=[1.4, 1] if plane else None
+    )
     groups = _groups(table)
     if image and plane:
         panels = [Panel("Sources", plane)]
@@ -38,14 +40,18 @@ def sources_png(table: Table, image: Image | None, plane: Source | None) -> byte
         ax.grid(alpha=0.3)
     counts = [int(np.sum(table["kind"] == kind)) for kind in ("point", "extended")]
     name = f"{os.path.basename(image.path)}: " if image and image.path else ""
-    figure.suptitle("{}{:,} points and {:,} extended sources".format(name, *counts), fontweight="bold", parse_math=False)
+    figure.suptitle(
+        "{}{:,} points and {:,} extended sources".format(name, *counts), fontweight="bold", parse_math=False
+    )
     return as_png(figure)
 
 
 def _groups(table: Table) -> dict[str, Table]:
     table = table[np.isfinite(np.ma.filled(table["flux"], np.nan))]
     is_flagged = np.any([table[name] for name in _DOUBTFUL], axis=0)
-    return {kind: table[~is_flagged & (table["kind"] == kind)] for kind in ("point", "extended")} | {"flagged": table[is_flagged]}
+    return {kind: table[~is_flagged & (table["kind"] == kind)] for kind in ("point", "extended")} | {
+        "flagged": table[is_flagged]
+    }
 
 
 def _mark(ax: Any, groups: dict[str, Table], box: Box) -> None:
@@ -59,7 +65,11 @@ def _mark(ax: Any, groups: dict[str, Table], box: Box) -> None:
         shown = shown[np.argsort(-abs(shown["flux"]))[:_MOST_MARKS]]
         diameters, places = 2 * np.maximum(shown["size"], least), np.c_[shown["x"], shown["y"]]
         style = {"facecolors": "none", "edgecolors": _COLOURS[name], "linewidths": 0.7}
-        ax.add_collection(EllipseCollection(diameters, diameters, 0, units="xy", offsets=places, offset_transform=ax.transData, **style))
+        ax.add_collection(
+            EllipseCollection(
+                diameters, diameters, 0, units="xy", offsets=places, offset_transform=ax.transData, **style
+            )
+        )
 
 
 def _draw_errors(ax: Any, groups: dict[str, Table]) -> None:

@@ -99,7 +99,7 @@ class SkyStatistics(Choices):
         elif not exposure.automatic_background:
             sky = _flattened(sky, sigma / math.sqrt(typical))
         if stiff or not exposure.automatic_background:
-            excess = 0.0 if negative else _above_the_gaps(less(sky), levels[min(1, len(levels) - 1)])
+            excess = 0.0 if negative else above_the_gaps(less(sky), levels[min(1, len(levels) - 1)])
             sky = replace(sky, mesh=sky.mesh - excess)
             patches = less(sky)
         # Among lone photons the dark sky's differences are mostly zero, and the slope comes out far too steep.
@@ -132,7 +132,7 @@ def _flattened(sky: Sky, sigma: float) -> Sky:
     return replace(sky, mesh=sky.mesh - np.clip(2 - (high - low) / sigma, 0, 1) * (sky.mesh - low))
 
 
-def _above_the_gaps(patches: Patches, level: float) -> float:
+def above_the_gaps(patches: Patches, level: float) -> float:
     """By how much a sky lies too high, as in a crowded field: the darkest parts fall further than noise does."""
     from scipy.ndimage import uniform_filter
 

@@ -30,7 +30,9 @@ def found_sources(sky: SolvedSky, signed: bool) -> Rows:
     for share in own:  # the stars' fluxes will take it up
         light[sky.A.frame][share.box] -= share.light
     stars, diffuse = _free_and_fixed(sky, light, sky.stars, ~is_core)
-    points, starlight = measured_points(sky, stars[:, PLACE], stars[:, FLUX], np.zeros(len(stars), bool), diffuse)
+    points, starlight = measured_points(
+        sky, stars[:, PLACE], stars[:, FLUX], np.zeros(len(stars), bool), diffuse
+    )
     return np.r_[points, measured_extended(sky, galaxies, starlight, diffuse)]
 
 
@@ -58,7 +60,9 @@ def _shares(sky: SolvedSky, signed: bool) -> Iterator[Share]:
                 yield share if sign > 0 else share._replace(light=-share.light)
 
 
-def _free_and_fixed(sky: SolvedSky, light: Array, stars: Table, is_free: Array | bool = True) -> tuple[Table, Array]:
+def _free_and_fixed(
+    sky: SolvedSky, light: Array, stars: Table, is_free: Array | bool = True
+) -> tuple[Table, Array]:
     """The free stars whose cores reach the data; and the image of the light and of the other stars."""
     is_free &= in_box(stars[:, PLACE], sky.box, sky.search.profile.radius)
     return stars[is_free], sky.blurred(light) + sky.image_of(stars[~is_free, PLACE], stars[~is_free, FLUX])

@@ -25,7 +25,9 @@ class Wanted:
     def lists(self, rows: Rows) -> Array:
         """Whether each of the sources that were found is significant."""
         flux, lone = abs(rows["flux"]), rows["lone_err"]
-        is_no_ripple = ~rows["extended"] | (flux >= np.minimum(_ABOVE_RIPPLES * rows["flux_err"], _PLAIN * lone))
+        is_no_ripple = ~rows["extended"] | (
+            flux >= np.minimum(_ABOVE_RIPPLES * rows["flux_err"], _PLAIN * lone)
+        )
         return np.asarray((flux >= self.threshold * lone) & is_no_ripple)
 
 

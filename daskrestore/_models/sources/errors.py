@@ -64,7 +64,9 @@ class ErrorModel(Choices):
             bars = np.linalg.norm(flux_terms * shares, axis=-1)
             bias = float(np.median(errors / bars)) * len(rows) / (len(rows) + _PRIOR_COUNT)
             shares = _shares(usual, flux_terms, errors - bias * bars)
-        return cls(shares, _shares(usual, place_terms[is_free], (rows["place"] - truth["place"])[is_free]), bias)
+        return cls(
+            shares, _shares(usual, place_terms[is_free], (rows["place"] - truth["place"])[is_free]), bias
+        )
 
     def applied(self, rows: Rows, width: float, psf_doubt: float) -> Rows:
         """The rows with their true errors. `psf_doubt` is the error of the PSF's size at any one star, as a share."""

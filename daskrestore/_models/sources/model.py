@@ -1,7 +1,7 @@
 """The model of `measure`: the sky's, solved further, whose product is a list of sources."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from ..._data.data_term import DataTerm
 from ..._data.grid import Grid
 from ..._estimate.choices import Choices
 from ..._psf import PSF
-from ..._solvers.loop import drive
 from ..._tiles import Array
 from ..appraisal import Appraisal
 from ..base import Fit, ModelCost, Request
@@ -52,8 +51,8 @@ class SourceModel(SkyModel):
             **vars(sky) | {"strength": min(sky.strength, self.wanted.threshold)}, width=width
         )
         sample = CalibrationSample(data.exposure, sky.statistics, width)
-        trials = Trials(self, self._solved_and_measured, self.wanted, data, sample)
-        return trials.calibrated(trials.with_checked_psf(choices, self.correct_psf))
+        trials = Trials(self, self._measured, self.wanted, data, sample)
+        return trials.calibrated(trials.checked(choices, self.correct_psf))
 
     def build(self, data: DataTerm, choices: MultiscaleChoices) -> Fit[MultiscaleChoices]:
         assert isinstance(choices, SourceChoices)
@@ -76,9 +75,6 @@ class SourceModel(SkyModel):
             rows = rows[in_box(rows["place"], kept)]
         rows["place"] += corner
         return without_evidence(rows)
-
-    def _solved_and_measured(self, fit: Fit[Any], places: Array | None) -> Rows:
-        return self._measured(fit, drive(fit.solver).solution(), places)
 
     def _measured(self, fit: Fit[MultiscaleChoices], x: Scene, places: Array | None) -> Rows:
         """With formal errors, in the image's units. Without `places`, all that is found."""

@@ -16,7 +16,9 @@ from ..sky.stars.search import Search, pairs_within
 from ..sky.stars.table import FLUX, PLACE, Table, X, Y
 from .deblending import Share
 
-_DISTINCT = 3.0  # standard deviations, of noise and of the PSF's error, by which a pair must differ from one star
+_DISTINCT = (
+    3.0  # standard deviations, of noise and of the PSF's error, by which a pair must differ from one star
+)
 _ROUNDS = 3  # of joining; a star that takes another's flux cannot give its own in the same one
 _CONCENTRIC = 0.4  # resolutions
 _NUCLEUS = 0.3  # a star is a galaxy's core if so much of that galaxy's light, over its own, lies under it
@@ -30,7 +32,9 @@ def distinct(stars: Table, search: Search) -> Table:
         pairs, distances, _ = pairs_within(stars[:, PLACE], stars[:, PLACE], width)
         (weak, strong), q = abs(stars[pairs.T, FLUX]), 2 * math.pi * (distances / width) ** 2
         misfit = weak * strong / (weak + strong) * np.sqrt(np.maximum(1 - (1 + q) * np.exp(-q), 0))
-        by_chance = np.hypot(search.faintest * (distances < width / 2), search.psf_error * strong * np.exp(-q / 4))
+        by_chance = np.hypot(
+            search.faintest * (distances < width / 2), search.psf_error * strong * np.exp(-q / 4)
+        )
         stars = joined(stars, pairs[is_one := misfit < _DISTINCT * by_chance], distances[is_one])
     return stars
 
@@ -54,7 +58,9 @@ def parted(stars: Table, shares: Sequence[Share], width: float) -> tuple[Array, 
 def under_star(share: Share, place: Array, width: float) -> float:
     """The flux that a share would add to a star's."""
     y, x = np.ogrid[share.box]
-    return float(np.sum(share.light * np.exp(-math.pi * ((y - place[0]) ** 2 + (x - place[1]) ** 2) / width**2)))
+    return float(
+        np.sum(share.light * np.exp(-math.pi * ((y - place[0]) ** 2 + (x - place[1]) ** 2) / width**2))
+    )
 
 
 def _with_cores(share: Share, cores: Table) -> Share:

@@ -39,7 +39,9 @@ class CalibrationSample:
         self.pixels = math.prod(extent(self._boxes[0]))  # of each
         assert exposure.psf is not None
         mean = mean_stamp(exposure.psf)
-        is_uniform = np.linalg.norm(exposure.psf.array - mean, axis=(-2, -1)).max() < _UNIFORM * np.linalg.norm(mean)
+        is_uniform = np.linalg.norm(
+            exposure.psf.array - mean, axis=(-2, -1)
+        ).max() < _UNIFORM * np.linalg.norm(mean)
         self._stacked = max(_STACK // self.pixels, 1) if is_uniform else 1
 
     def drawn(self, count: int) -> list[Box]:

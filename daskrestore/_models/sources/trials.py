@@ -1,6 +1,6 @@
 """Two trials on a bounded sample of a plane.
 
-Its real stars refine the PSF, and show how far that can be trusted. Artificial sources then show the true errors
+Its real stars refine the PSF and the noise, and show how far the PSF can be trusted. Artificial sources then show the true errors
 and the completeness, as careful users of DAOPHOT find them by hand (Stetson and Harris 1988).
 """
 
@@ -15,20 +15,23 @@ import numpy as np
 from ..._base.boxes import Box, extent
 from ..._data.data_term import DataTerm
 from ..._simulation.blocks import SOURCES, generator
+from ..._solvers.loop import drive
 from ..._tiles import Array, ThreadExecutor, gather, threads
 from ..._tiles.piece import Piece
 from ..base import Fit, Model
 from ..sky.model import solver_of
+from ..sky.sliding_fista import Scene
 from . import artificial
 from .choices import SourceChoices, Wanted
 from .completeness import Completeness
 from .errors import ErrorModel
+from .noise_check import Remains, rechecked
 from .patches import CalibrationSample
 from .psf_check import common_stretch, size_doubt
 from .rows import Rows
 
-_REFINEMENTS = 3  # of the PSF, at the most
-_PSF_PATCHES = 4
+_REFINEMENTS = 3  # at the most
+_CHECKED_PATCHES = 4
 _STARS_FOR_A_GALAXY = 15  # artificial ones
 _MOST_PIXELS = 2000  # that are solved for each artificial star, however wide the PSF is
 _MOST_REPEATS = 12  # of a small frame; the lattices have then seen all of its noise
@@ -37,23 +40,30 @@ _MOST_REPEATS = 12  # of a small frame; the lattices have then seen all of its n
 @dataclass(frozen=True)
 class Trials:
     model: Model[Any]
-    measured: Callable[[Fit[Any], Array | None], Rows]  # solves a fit, and gives its rows with formal errors
+    measured: Callable[[Fit[Any], Scene, Array | None], Rows]  # with formal errors, and at any given places
     wanted: Wanted
     data: DataTerm  # any of the plane's
     sample: CalibrationSample
 
-    def with_checked_psf(self, choices: SourceChoices, may_stretch: bool) -> SourceChoices:
-        boxes = list({str(box): box for box in self.sample.drawn(_PSF_PATCHES)}.values())
+    def checked(self, choices: SourceChoices, may_stretch: bool) -> SourceChoices:
+        """With the PSF, and among many stars the noise and the sky, as a fit shows them to be."""
+        boxes = list({str(box): box for box in self.sample.drawn(_CHECKED_PATCHES)}.values())
         for turn in range(_REFINEMENTS + 1):
-            rows = np.concatenate(threads.each(partial(self._real, choices), boxes))
-            stretch, so_far = common_stretch(rows), choices.correction
-            if turn == _REFINEMENTS or not (may_stretch and stretch.any()):
+            found, remains = zip(*threads.each(partial(self._real, choices), boxes), strict=True)
+            rows, statistics, correction = np.concatenate(found), choices.statistics, choices.correction
+            if statistics.points:
+                statistics = rechecked(statistics, remains, self.data.exposure)
+            if may_stretch and (stretch := common_stretch(rows)).any():
+                correction = replace(correction, stretch=(stretch + (correction.stretch or 0)).tolist())
+            better = replace(choices, statistics=statistics, correction=correction)
+            if better == choices or turn == _REFINEMENTS:
                 break
-            stretch += so_far.stretch or 0
-            choices = replace(choices, correction=replace(so_far, stretch=stretch.tolist()))
+            choices = better
         # Among many stars, the misfit of single ones was mostly that of their neighbours.
-        doubt, misfit = size_doubt(rows), 0.0 if choices.statistics.points else so_far.error
-        return replace(choices, correction=replace(so_far, error=max(doubt, misfit)), psf_doubt=doubt)
+        doubt, misfit = size_doubt(rows), 0.0 if statistics.points else correction.error
+        return replace(
+            choices, correction=replace(choices.correction, error=max(doubt, misfit)), psf_doubt=doubt
+        )
 
     def calibrated(self, choices: SourceChoices) -> SourceChoices:
         count, is_forced = self.wanted.artificial_stars, self.wanted.positions is not None
@@ -73,11 +83,15 @@ class Trials:
         if is_forced:
             return choices
         is_found[is_found] = self.wanted.lists(choices.with_true_errors(rows[is_found]))
-        return replace(choices, completeness=Completeness.of(truth[is_star], rows[is_star], is_found[is_star]))
+        return replace(
+            choices, completeness=Completeness.of(truth[is_star], rows[is_star], is_found[is_star])
+        )
 
     def _plan(self, count: float, spacing: float, extended: bool) -> list[tuple[list[Box], bool]]:
         """The stacks of patches that hold so many sources at this spacing."""
-        most = min(self.wanted.artificial_stars * _MOST_PIXELS, _MOST_REPEATS * math.prod(self.data.exposure.shape))
+        most = min(
+            self.wanted.artificial_stars * _MOST_PIXELS, _MOST_REPEATS * math.prod(self.data.exposure.shape)
+        )
         boxes = self.sample.drawn(math.ceil(min(count * spacing**2, most) / self.sample.pixels))
         return [(stack, extended) for stack in self.sample.stacks(boxes)]
 
@@ -87,10 +101,14 @@ class Trials:
             piece = replace(piece.sampled(stack), box=None, executor=ThreadExecutor(1))
         return DataTerm.read(data.exposure, data.grid, piece, self.model.request.loss, data.totals)
 
-    def _real(self, choices: SourceChoices, box: Box) -> Rows:
-        return self.measured(self.model.build(self._read([box]), choices), None)
+    def _real(self, choices: SourceChoices, box: Box) -> tuple[Rows, Remains]:
+        fit = self.model.build(self._read([box]), choices)
+        scene = drive(fit.solver).solution()
+        return self.measured(fit, scene, None), Remains.of(fit, scene)
 
-    def _artificial(self, choices: SourceChoices, trial: tuple[int, tuple[list[Box], bool]]) -> tuple[Rows, Rows]:
+    def _artificial(
+        self, choices: SourceChoices, trial: tuple[int, tuple[list[Box], bool]]
+    ) -> tuple[Rows, Rows]:
         """The sources that were added to a stack, and the likeliest row for each."""
         number, (stack, extended) = trial
         rng, data, shape = generator(self.wanted.seed, SOURCES, number), self._read(stack), extent(stack[0])
@@ -103,7 +121,10 @@ class Trials:
         truth = truth[gather(fit.data.loss.seen)[*np.rint(truth["place"]).astype(int).T] > 0]
         data = artificial.with_sources(data, fit.problem.model, choices.statistics, truth, rng)
         fit = self.model.build(data, choices)
+        scene = drive(fit.solver).solution()
         if self.wanted.positions is not None:
-            return truth, self.measured(fit, truth["place"])
-        rows = self.measured(fit, None)
-        return truth, artificial.nearest_rows(truth, rows[rows["flux"] >= self.wanted.threshold * rows["lone_err"]])
+            return truth, self.measured(fit, scene, truth["place"])
+        rows = self.measured(fit, scene, None)
+        return truth, artificial.nearest_rows(
+            truth, rows[rows["flux"] >= self.wanted.threshold * rows["lone_err"]]
+        )

@@ -1,0 +1,75 @@
+"""What a solved field of stars says of its noise and its sky, now that the stars are fitted.
+
+In a dense cluster no pixel is free of stars. Measured between them, the noise comes out up to several times too
+high and seems correlated, and the sky too high, so that the fainter half of the stars is never sought.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._data.exposure import Exposure
+from ..._estimate.noise import noise_by_scale, noise_level
+from ..._estimate.noise_spectrum import NoiseSpectrum
+from ..._tiles import Array, gather
+from ..base import Fit
+from ..sky.model import solver_of
+from ..sky.multiscale import squares_of
+from ..sky.sliding_fista import Scene
+from ..sky.statistics import SkyStatistics, above_the_gaps
+
+_HIGHEST = 6  # the order of a difference that no star has a part in
+_CORRELATED = 1.1  # times the noise in that, which second differences show only if the noise is not white
+_NOTABLE = (
+    0.1  # a fall of the noise, as a share, or of the sky, in standard deviations, that is worth solving again
+)
+
+
+class Remains(NamedTuple):
+    """Of a patch, in the image's units."""
+
+    without_stars: Array  # the data above the sky
+    residual: Array
+    weight: Array  # one over the variance that the statistics give
+
+    @classmethod
+    def of(cls, fit: Fit[Any], scene: Scene) -> "Remains":
+        loss, unit, model = squares_of(fit.data), fit.data.unit, solver_of(fit).image_of(scene)
+        residual, weight = loss.b - model, loss.weight_under(model) * loss.measured
+        fields = residual + fit.problem.model @ scene.light, residual, weight
+        return cls(
+            *(
+                gather(field).astype(float) * unit**power
+                for field, power in zip(fields, (1, 1, -2), strict=True)
+            )
+        )
+
+
+def rechecked(statistics: SkyStatistics, patches: Sequence[Remains], exposure: Exposure) -> SkyStatistics:
+    """The same statistics, unless the noise or the sky proves notably lower. A stated error stays a lower limit."""
+    residuals = [(each.residual, each.weight) for each in patches]
+    high, highest = noise_level(residuals), noise_level(residuals, _HIGHEST)
+    if not highest:
+        return statistics
+    levels = np.full(len(statistics.noise_by_scale), highest)
+    if high > _CORRELATED * highest:  # the stars have taken up much of the coarser bands
+        measured = np.maximum.accumulate(np.maximum(noise_by_scale(residuals), high))
+        levels = measured.take(range(len(levels)), mode="clip")
+    if statistics.weighted:
+        levels = np.maximum(levels, min(1 / statistics.sigma, *statistics.noise_by_scale))
+    band = min(1, len(levels) - 1)
+    excess = above_the_gaps([(each.without_stars, each.weight) for each in patches], levels[band])
+    sigma = statistics.sigma * levels[band] / math.sqrt(statistics.typical)
+    if levels[-1] > (1 - _NOTABLE) * statistics.noise_by_scale[-1] and excess < _NOTABLE * sigma:
+        return statistics
+    rms = NoiseSpectrum(levels.tolist(), exposure.shape).rms
+    return replace(
+        statistics,
+        mesh=np.subtract(statistics.mesh, excess).tolist(),
+        sigma=statistics.sigma * rms,
+        noise_by_scale=(levels / rms).tolist(),
+        photon=statistics.photon * (1 if exposure.gain else rms**2),
+    )
