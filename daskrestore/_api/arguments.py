@@ -197,7 +197,7 @@ class MeasureArguments(PsfOptions, NoiseOptions, PlaceOptions):
     threshold: Annotated[float, Declared(partial(number, least=3))] = 5.0
     """List the sources that stand so many standard deviations above the noise."""
     artificial_stars: Annotated[int, Declared(partial(integer, most=_MOST_SAMPLES))] = 1000
-    """About how many calibrate the errors and the completeness. With 0 the errors are only those of a usual frame."""
+    """About how many calibrate the errors and the completeness. With 0, the errors are a usual frame's."""
     seed: Annotated[int, Declared(integer)] = 0
     """Draws the artificial stars."""
     hdu: Part = None

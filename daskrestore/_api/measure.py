@@ -13,8 +13,11 @@ from .._base.method import Limits
 from .._base.options import as_options, known_keywords
 from .._io.read.positions import Positions, read_positions
 from .._models.base import Model, Request
+from .._models.sky.stars.profile import resolution
+from .._models.sources.catalogue import check_density
 from .._models.sources.choices import Wanted
 from .._models.sources.model import SourceModel
+from .._psf import mean_stamp
 from .._run.options import RunOptions
 from .._run.products import Products
 from .._run.region import Region
@@ -74,15 +77,21 @@ def measured(**arguments: Any) -> Result:
     observation, positions = opened["observation"], None
     if len(shape := observation.plane_shape) != 2 or min(shape) < 2:
         raise InputError(
-            f"Sources are measured in images, but the PSF covers a part of shape {shape}. Give an image, and a PSF of two axes."
+            f"Sources are measured in images, but the PSF covers a part of shape {shape}. Give an image, and a "
+            "PSF of two axes."
         )
     if call.positions is not None:
         positions = read_positions(call.positions, observation.wcs and observation.wcs.parsed)
+        check_density(
+            positions.places, shape, max(resolution(mean_stamp(psf)) for psf in opened["optics"].psfs)
+        )
     outliers = None if call.outliers is None else bool(call.outliers)
     job = Measurement(
         **opened,
         request=Request("gaussian", None, Limits(), nonnegative=True, outliers=outliers),
-        wanted=Wanted(call.threshold, call.artificial_stars, call.seed, positions and positions.places),
+        wanted=Wanted(
+            call.threshold, call.artificial_stars, call.seed, positions.places if positions else None
+        ),
         positions=positions,
         options=options,
     )

@@ -214,7 +214,7 @@ class Session:
         for part in solved.parts:
             self._destination.receive(part)
         if self.job.products.rows:
-            self._destination.receive(Delivery("rows", task.written, summary and summary.rows))
+            self._destination.receive(Delivery("rows", task.written, summary.rows if summary else None))
         self._record((task.number, task.tile), summary, solved.checksums)
         report(Advance(ledger.unit, ledger.done, ledger.total, ledger.position))
 

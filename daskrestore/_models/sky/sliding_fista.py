@@ -25,7 +25,7 @@ from .stars.sliding import slid
 from .stars.table import CELL, StarPlaces, Stars
 from .weights import WeightedSquares
 
-# In rounds. Light must have sharpened before its peaks are judged, and stars must be in place before their misfit is.
+# In rounds. Light must sharpen before its peaks are judged, and stars must be in place before their misfit is.
 _SMOOTH_FROM = 1
 _FIRST_LIFT = 2
 _REWEIGHTINGS = (2, 5)

@@ -31,7 +31,7 @@ _RADII = 8  # half-light radii, out to which those are drawn
 
 
 def lattice(rng: np.random.Generator, shape: Shape, width: float, faintest: float, extended: bool) -> Rows:
-    """The true rows of some stars, or galaxies. `faintest` is the flux of a star with a signal-to-noise ratio of 1."""
+    """The true rows of some stars, or galaxies. A star of flux `faintest` has a signal-to-noise ratio of 1."""
     spacing, edge = width * (GALAXY_SPACING if extended else STAR_SPACING), _EDGE * width
     lines = (np.arange(rng.uniform(0, spacing), n, spacing) for n in shape)
     places = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, 2)
@@ -40,7 +40,7 @@ def lattice(rng: np.random.Generator, shape: Shape, width: float, faintest: floa
     places = places[((places > edges) & (places < np.subtract(shape, 1) - edges)).all(1)]
     rows = np.zeros(len(places), EVIDENCE)
     rows["extended"], rows["place"] = extended, places
-    rows["size"] = extended * width * np.exp(rng.uniform(*np.log(_SIZES), len(rows)))
+    rows["size"] = extended * width * _SIZES[0] * (_SIZES[1] / _SIZES[0]) ** rng.random(len(rows))
     faint, bright = _GALAXY_SIGNALS if extended else _STAR_SIGNALS
     signals = rng.uniform(bright**-_SLOPE, faint**-_SLOPE, len(rows)) ** (-1 / _SLOPE)
     rows["lone_err"] = faintest * np.hypot(1, math.pi * rows["size"] / width)

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..._base.boxes import Shape, whole
+from ..._base.errors import InputError
 from ..._kernels.stars.clumps import cut_clumps, find_peaks
 from ..._tiles import Array
 from ..sky.stars.table import FLUX, PLACE, VARIANCES, Table
@@ -17,6 +19,8 @@ from .rows import Rows, in_box
 from .solved import SolvedSky
 
 _FAINTEST = 3.0  # the signal-to-noise ratio of extended light that is made a source, on a typical sky
+
+_MOST_NEIGHBOURS = 16  # given places, within a resolution of one
 
 # A given place is that of a star which was found so near.
 _SAME_ERRORS = 3.0  # standard errors of the star's place
@@ -34,6 +38,18 @@ def found_sources(sky: SolvedSky, signed: bool) -> Rows:
         sky, stars[:, PLACE], stars[:, FLUX], np.zeros(len(stars), bool), diffuse
     )
     return np.r_[points, measured_extended(sky, galaxies, starlight, diffuse)]
+
+
+def check_density(places: Array, shape: Shape, width: float) -> None:
+    """Refuse given places that are too close together to have fluxes of their own."""
+    places = places[in_box(places, whole(shape))]
+    distances, _ = KDTree(places).query(places, [_MOST_NEIGHBOURS + 1], distance_upper_bound=width)
+    if np.isfinite(distances).any():
+        y, x = places[distances.argmin()]
+        raise InputError(
+            f"More than {_MOST_NEIGHBOURS} positions lie within {width:.1f} pixels of ({y:.1f}, {x:.1f}), and the "
+            "PSF cannot tell so many apart. Leave out the faintest, and any that are given twice."
+        )
 
 
 def forced_sources(sky: SolvedSky, places: Array) -> Rows:
@@ -69,7 +85,7 @@ def _free_and_fixed(
 
 
 def _clump_fluxes(sky: SolvedSky, places: KDTree) -> Array:
-    """What a point at each place would take of any peak of the extended light there, such as a faint star can make."""
+    """What a point at each place takes of any peak of the extended light there, which a faint star can make."""
     width, radius = sky.search.profile.width, sky.search.profile.clump_radius
     border = 2 * math.ceil(radius) + 2
     light = np.pad(sky.light[sky.A.frame], border, "edge")

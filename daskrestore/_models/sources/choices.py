@@ -11,7 +11,7 @@ from .completeness import Completeness
 from .errors import ErrorModel
 from .rows import Rows
 
-# Extended light may be a ripple of the sky, unless it has so many of its true errors, or so many of its formal ones.
+# Extended light may be a ripple of the sky, unless it has so many true errors, or so many formal ones.
 _ABOVE_RIPPLES, _PLAIN = 2.0, 100.0
 
 
@@ -25,10 +25,8 @@ class Wanted:
     def lists(self, rows: Rows) -> Array:
         """Whether each of the sources that were found is significant."""
         flux, lone = abs(rows["flux"]), rows["lone_err"]
-        is_no_ripple = ~rows["extended"] | (
-            flux >= np.minimum(_ABOVE_RIPPLES * rows["flux_err"], _PLAIN * lone)
-        )
-        return np.asarray((flux >= self.threshold * lone) & is_no_ripple)
+        ripple = rows["extended"] * np.minimum(_ABOVE_RIPPLES * rows["flux_err"], _PLAIN * lone)
+        return np.asarray(flux >= np.maximum(self.threshold * lone, ripple))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -38,7 +38,8 @@ def deblended(light: Array, width: float, least: float) -> Iterator[Share]:
     """
     smooth = smoothed_light(light, width)
     peaks, left = _peaks(smooth, least * width), smooth.copy()
-    highest, owners, found = np.zeros_like(left), np.full(left.shape, -1, np.int32), []
+    highest, owners = np.zeros_like(left), np.full(left.shape, -1, np.int32)
+    found: list[tuple[Array, Box, Array, float, bool]] = []
     for peak in peaks:
         template, level, is_cut = _template(left, peak)
         radius = len(template) // 2

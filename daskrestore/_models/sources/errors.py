@@ -14,7 +14,7 @@ from ..._estimate.choices import Choices
 from ..._tiles import Array
 from .rows import Rows
 
-COVERAGE = 0.6827  # of an error bar
+_COVERAGE = 0.6827  # of an error bar
 
 # For each term, the factor that is usual on a point and on an extended source, and the standard deviation of its
 # logarithm from one frame to the next.
@@ -64,21 +64,24 @@ class ErrorModel(Choices):
             bars = np.linalg.norm(flux_terms * shares, axis=-1)
             bias = float(np.median(errors / bars)) * len(rows) / (len(rows) + _PRIOR_COUNT)
             shares = _shares(usual, flux_terms, errors - bias * bars)
-        return cls(
-            shares, _shares(usual, place_terms[is_free], (rows["place"] - truth["place"])[is_free]), bias
-        )
+        moves = (rows["place"] - truth["place"])[is_free]
+        return cls(shares, _shares(usual, place_terms[is_free], moves), bias)
 
     def applied(self, rows: Rows, width: float, psf_doubt: float) -> Rows:
-        """The rows with their true errors. `psf_doubt` is the error of the PSF's size at any one star, as a share."""
+        """The rows with their true errors. `psf_doubt` is the relative error of the PSF's size at any one star.
+
+        What that adds, and a saturated core, no artificial source has seen.
+        """
         flux_terms, place_terms = _terms(rows, width, psf_doubt)
-        unseen = np.hypot(psf_doubt, _CORE_ERROR * rows["saturated"])  # by artificial sources
         rows, bars = rows.copy(), np.linalg.norm(flux_terms * self.flux, axis=-1)
         rows["flux"] -= self.bias * np.sign(rows["flux"]) * bars
-        rows["flux_err"] = np.hypot(bars, unseen * rows["flux"])
+        shed = psf_doubt * rows["starlight"]  # by its neighbours
+        unseen = np.hypot(np.hypot(psf_doubt, _CORE_ERROR * rows["saturated"]) * rows["flux"], shed)
         places = np.hypot(
-            np.linalg.norm(place_terms * self.place, axis=-1), (unseen * _PLACE_PER_FLUX * width)[:, None]
+            np.linalg.norm(place_terms * self.place, axis=-1), (unseen * _lever(rows, width))[:, None]
         )
         rows["place_err"] = np.where(rows["place_err"] > 0, places, 0)
+        rows["flux_err"], rows["lone_err"] = np.hypot(bars, unseen), np.hypot(rows["lone_err"], shed)
         return rows
 
 
@@ -90,9 +93,14 @@ def _terms(rows: Rows, width: float, psf_doubt: float) -> tuple[Array, Array]:
     elongation = np.maximum(size + np.hypot(*shear) - by_chance, 0)
     of_others = lone * np.sqrt(rows["crowding"]), diffuse, np.sqrt(diffuse * flux), elongation
     foreign = np.transpose([*of_others, np.sqrt(lone * flux), flux, lone * rows["size"] / width])
-    lever = _PLACE_PER_FLUX * np.hypot(width, np.pi * rows["size"]) / np.maximum(flux, lone)
-    moves = np.repeat((foreign * lever[:, None])[:, None], 2, axis=1)
+    moves = np.repeat((foreign * _lever(rows, width)[:, None])[:, None], 2, axis=1)
     return np.c_[rows["flux_err"], foreign], np.concatenate([rows["place_err"][..., None], moves], -1)
+
+
+def _lever(rows: Rows, width: float) -> Array:
+    """How far a unit of foreign light moves each source."""
+    breadth = np.hypot(width, np.pi * rows["size"])
+    return np.asarray(_PLACE_PER_FLUX * breadth / np.maximum(abs(rows["flux"]), rows["lone_err"]))
 
 
 def _shares(usual: Array, terms: Array, errors: Array) -> list[float]:
@@ -110,5 +118,5 @@ def _shares(usual: Array, terms: Array, errors: Array) -> list[float]:
         return value / 2, shares * (slopes @ terms) + odd / _SPREADS
 
     shares = np.exp(minimize(cost, start, jac=True, method="L-BFGS-B", bounds=np.c_[start - 9, start + 9]).x)
-    scale = np.sqrt(np.quantile(squares / (terms @ shares**2), COVERAGE))
+    scale = np.sqrt(np.quantile(squares / (terms @ shares**2), _COVERAGE))
     return list((shares * scale ** (len(squares) / (len(squares) + _PRIOR_COUNT))).tolist())

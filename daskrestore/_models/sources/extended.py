@@ -44,7 +44,7 @@ def _row(sky: SolvedSky, share: Share, planes: tuple[Array, ...]) -> Rows:
     row["extended"], row["flux"], row["starlight"], row["diffuse"] = True, flux + change, stars, light - flux
     row["flux_err"] = row["lone_err"] = noise / math.sqrt(power)
     row["place_err"] = noise / np.sqrt(slopes) / abs(flux)
-    row["place"], row["size"] = _shape(share.light / flux, np.stack(np.mgrid[share.box], -1))
+    row["place"], row["size"] = _shape(share.light / flux, np.moveaxis(np.mgrid[share.box], 0, -1))
     known = (each[None] for each in (image, residual, in_frame, precision, flags.astype(np.uint8)))
     add_quality(row, *known)
     row["flags"] |= flagged(edge=share.is_cut)
@@ -52,7 +52,7 @@ def _row(sky: SolvedSky, share: Share, planes: tuple[Array, ...]) -> Rows:
 
 
 def _shape(shares: Array, places: Array) -> tuple[Array, float]:
-    """The centre and the half-light radius. The centre is that of the squared light, which outskirts hardly move."""
+    """The centre of the squared light, which the outskirts hardly move; and the half-light radius."""
     centre = np.average(places, (0, 1), np.square(shares, dtype=float))
     radii = np.hypot(*np.moveaxis(places - centre, -1, 0))[shares > 0]
     order, shares = np.argsort(radii), shares[shares > 0]

@@ -47,9 +47,8 @@ class SourceModel(SkyModel):
 
     def estimate(self, data: DataTerm) -> SourceChoices:
         sky, width = super().estimate(data), resolution(data.A.stamp)
-        choices = SourceChoices(
-            **vars(sky) | {"strength": min(sky.strength, self.wanted.threshold)}, width=width
-        )
+        sky = replace(sky, strength=min(sky.strength, self.wanted.threshold))
+        choices = SourceChoices(**vars(sky), width=width)
         sample = CalibrationSample(data.exposure, sky.statistics, width)
         trials = Trials(self, self._measured, self.wanted, data, sample)
         return trials.calibrated(trials.checked(choices, self.correct_psf))

@@ -40,7 +40,7 @@ def distinct(stars: Table, search: Search) -> Table:
 
 
 def parted(stars: Table, shares: Sequence[Share], width: float) -> tuple[Array, list[Share], list[Share]]:
-    """Whether each star is a core; the extended sources, with their cores; and the light that is some star's own."""
+    """Whether each star is a core; the extended sources, with their cores; and the light that is a star's."""
     is_core, sources, own = np.zeros(len(stars), bool), [], []
     peaks = np.reshape([share.peak for share in shares], (-1, 2))
     around = KDTree(stars[:, PLACE]).query_ball_point(peaks, _CONCENTRIC * width)

@@ -31,7 +31,7 @@ AROUND = 3.0  # the radius within which stars are counted
 def measured_points(
     sky: SolvedSky, places: Array, fluxes: Array, is_fixed: Array, diffuse: Array
 ) -> tuple[Rows, Array]:
-    """A row for each star, and the stars' image. The fluxes are a start; `diffuse` is the image of all other light."""
+    """A row for each star, and their image. The fluxes are a start; `diffuse` is the image of all other light."""
     rows, stars = np.zeros(len(places), EVIDENCE), _StarCores(sky, places)
     if not len(rows):
         return rows, np.zeros_like(diffuse)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base.boxes import whole
+from ..._base.boxes import Box, whole
 from ..._kernels.stars.interpolation import deposit
 from ..._operators.forward_model import ForwardModel
 from ..._tiles import Array, Field, Layout, gather, load, memory
@@ -33,7 +33,7 @@ class SolvedSky:
     precision: Array  # one over the variance of the noise, and 0 where a pixel was not measured
     flags: Array  # the sum of the `FLAG_BITS`
     scene: Field  # only for its tiles and its executor
-    frame: Layout
+    frame: Layout  # the data's tiles
 
     @classmethod
     def of(cls, appraisal: Appraisal, search: Search) -> "SolvedSky":
@@ -43,13 +43,24 @@ class SolvedSky:
         stars = distinct(listed(scene.stars), search)
         stars[:, PLACE] -= A.margin
         weight = fit.problem.loss.weight_among_stars(A, A @ scene.stars.added_to(scene.light))
-        planes = (scene.light, loss.b, weight, appraisal.noise.weight * appraisal.fitted)
-        arrays = *map(gather, planes), gather(appraisal.flags()).astype(np.uint8)
-        memory.make_room(_ARRAYS * arrays[0].nbytes)
-        return cls(A, search, fit.choices.statistics, stars, *arrays, scene.light, loss.b.layout)
+        solved = cls(
+            A,
+            search,
+            fit.choices.statistics,
+            stars,
+            light=gather(scene.light),
+            data=gather(loss.b),
+            weight=gather(weight),
+            precision=gather(appraisal.noise.weight * appraisal.fitted),
+            flags=gather(appraisal.flags()).astype(np.uint8),
+            scene=scene.light,
+            frame=loss.b.layout,
+        )
+        memory.make_room(_ARRAYS * solved.light.nbytes)
+        return solved
 
     @property
-    def box(self) -> tuple[slice, ...]:
+    def box(self) -> Box:
         return whole(self.data.shape)
 
     def blurred(self, scene: Array) -> Array:

@@ -1,7 +1,7 @@
 """Two trials on a bounded sample of a plane.
 
-Its real stars refine the PSF and the noise, and show how far the PSF can be trusted. Artificial sources then show the true errors
-and the completeness, as careful users of DAOPHOT find them by hand (Stetson and Harris 1988).
+Its real stars refine the PSF and the noise, and show how far the PSF can be trusted. Artificial sources then show
+the true errors and the completeness, as careful users of DAOPHOT find them by hand.
 """
 
 import math
@@ -20,6 +20,7 @@ from ..._tiles import Array, ThreadExecutor, gather, threads
 from ..._tiles.piece import Piece
 from ..base import Fit, Model
 from ..sky.model import solver_of
+from ..sky.multiscale import squares_of
 from ..sky.sliding_fista import Scene
 from . import artificial
 from .choices import SourceChoices, Wanted
@@ -118,7 +119,7 @@ class Trials:
         for at, each in enumerate(lattices):
             each["place"][:, 0] += at * shape[0]
         truth = np.concatenate(lattices)
-        truth = truth[gather(fit.data.loss.seen)[*np.rint(truth["place"]).astype(int).T] > 0]
+        truth = truth[gather(squares_of(fit.data).measured)[*np.rint(truth["place"]).astype(int).T] > 0]
         data = artificial.with_sources(data, fit.problem.model, choices.statistics, truth, rng)
         fit = self.model.build(data, choices)
         scene = drive(fit.solver).solution()
