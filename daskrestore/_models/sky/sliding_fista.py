@@ -45,6 +45,7 @@ class Schedule(NamedTuple):
 
     rounds: int = 7
     lifts: Container[int] = (_FIRST_LIFT, 4)
+    blend_lifts: Container[int] = ()  # those that make stars of blends too; a galaxy in a crowd is then lost
     slides: Container[int] = (3, 5)
     crowded_slides: Container[int] = (2, 3, 4, 5)  # among points, where one star's move changes many others
 
@@ -140,7 +141,9 @@ class SlidingFista(ScaledFista):
         if turn == _FIRST_LIFT and self.among_stars:
             parts.append(lambda state: replace(state, diffuse=diffuse_parts(state.x, self.search)))
         if turn in self.schedule.lifts:
-            parts.append(self._lifted)
+            parts.append(
+                partial(self._lifted, blends=self.search.points and turn in self.schedule.blend_lifts)
+            )
         if turn in (self.schedule.crowded_slides if self.among_stars else self.schedule.slides):
             parts.append(partial(self._slid, births=turn != _FIRST_LIFT))
         if not state.step_sizes:
@@ -168,11 +171,13 @@ class SlidingFista(ScaledFista):
         rule = loss.weight_among_stars if state.steps > self._starts[_FIRST_LIFT] else loss.noise_weight
         return replace(state, weight=rule(self.problem.model, self.image_of(self.solution(state))))
 
-    def _lifted(self, state: SlidingFistaState) -> SlidingFistaState:
+    def _lifted(self, state: SlidingFistaState, blends: bool) -> SlidingFistaState:
         """The light that stars replace is taken from the two finest levels, in proportion to what each has."""
         scene = self.solution(state)
         residual = self.problem.loss.b - self.image_of(scene)
-        stars, replaced = lifted(self.search, scene.stars, scene.light, residual, state.weight, state.diffuse)
+        stars, replaced = lifted(
+            self.search, scene.stars, scene.light, residual, state.weight, state.diffuse, blends
+        )
         finest = Pyramid(scene.light.shape, min(len(self.atoms.pyramid) - 1, 1), self.problem.model.shape_out)
         fine = finest.synthesise(state.fluxes[: len(finest)])
         taken = finest.analyse(where(replaced * fine > 0, clip(replaced / fine, 0, 1), 0) * abs(fine))

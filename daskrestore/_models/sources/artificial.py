@@ -13,8 +13,8 @@ from ..._operators.base import input_layout
 from ..._operators.forward_model import ForwardModel
 from ..._tiles import Array, load, maximum, sqrt
 from ..resampling import correlated_noise
+from ..sky.stars.search import AROUND
 from ..sky.statistics import SkyStatistics
-from .points import AROUND
 from .rows import EVIDENCE, Rows
 
 # In resolutions.

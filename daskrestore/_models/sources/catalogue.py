@@ -29,15 +29,14 @@ _SAME = 0.25, 0.5  # but at least and at most so many resolutions
 
 def found_sources(sky: SolvedSky, signed: bool) -> Rows:
     """Extended sources are negative only in a `signed` image. Elsewhere such light mends the sky."""
-    is_core, galaxies, own = parted(sky.stars, list(_shares(sky, signed)), sky.search.profile.width)
-    light = sky.light.copy()
-    for share in own:  # the stars' fluxes will take it up
+    parts, light = parted(sky.stars, list(_shares(sky, signed)), sky.search), sky.light.copy()
+    for share in parts.starlike:  # the stars' fluxes will take it up
         light[sky.A.frame][share.box] -= share.light
-    stars, diffuse = _free_and_fixed(sky, light, sky.stars, ~is_core)
+    stars, diffuse = _free_and_fixed(sky, light, parts.stars, ~parts.is_core)
     points, starlight = measured_points(
         sky, stars[:, PLACE], stars[:, FLUX], np.zeros(len(stars), bool), diffuse
     )
-    return np.r_[points, measured_extended(sky, galaxies, starlight, diffuse)]
+    return np.r_[points, measured_extended(sky, parts.galaxies, starlight, diffuse)]
 
 
 def check_density(places: Array, shape: Shape, width: float) -> None:

@@ -9,9 +9,9 @@ from ..._tiles import Array
 from ..sky.model import SkyChoices
 from .completeness import Completeness
 from .errors import ErrorModel
-from .rows import Rows
+from .rows import SOURCE_FLAGS, Rows
 
-# Extended light may be a ripple of the sky, unless it has so many true errors, or so many formal ones.
+# Extended light that fits well may be a ripple of the sky, unless it has so many true errors, or formal ones.
 _ABOVE_RIPPLES, _PLAIN = 2.0, 100.0
 
 
@@ -25,7 +25,8 @@ class Wanted:
     def lists(self, rows: Rows) -> Array:
         """Whether each of the sources that were found is significant."""
         flux, lone = abs(rows["flux"]), rows["lone_err"]
-        ripple = rows["extended"] * np.minimum(_ABOVE_RIPPLES * rows["flux_err"], _PLAIN * lone)
+        is_quiet = rows["flags"] & SOURCE_FLAGS["poor_fit"] == 0
+        ripple = rows["extended"] * is_quiet * np.minimum(_ABOVE_RIPPLES * rows["flux_err"], _PLAIN * lone)
         return np.asarray(flux >= np.maximum(self.threshold * lone, ripple))
 
 

@@ -30,6 +30,22 @@ class Share(NamedTuple):
     light: Array
     is_cut: bool  # whether it goes on beyond `MOST_RADIUS`
 
+    @property
+    def centre(self) -> Array:
+        """That of the squared light, which the outskirts hardly move."""
+        squares = np.square(self.light, dtype=float)
+        return np.array([np.sum(squares * at) for at in np.ogrid[self.box]]) / squares.sum()
+
+    @property
+    def half_light_radius(self) -> float:
+        (y, x), (row, column), is_lit = np.ogrid[self.box], self.centre, self.light != 0
+        radii, shares = (
+            np.hypot(y - row, x - column)[is_lit],
+            self.light[is_lit] / self.light.sum(dtype=float),
+        )
+        order = np.argsort(radii)
+        return float(np.interp(0.5, np.cumsum(shares[order]) - shares[order] / 2, radii[order]))
+
 
 def deblended(light: Array, width: float, least: float) -> Iterator[Share]:
     """The sources in light that is not negative. The symmetric part of each has the signal `least` at least.

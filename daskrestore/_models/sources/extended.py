@@ -9,9 +9,9 @@ from scipy.signal import fftconvolve
 from ..._base.boxes import grow, overlap, within
 from ..._kernels.stars.images import stamp_at
 from ..._tiles import Array
+from ..sky.stars.search import density
 from ..sky.stars.table import PLACE
 from .deblending import Share
-from .points import crowding
 from .quality import add_quality
 from .rows import EVIDENCE, Rows, flagged
 from .solved import SolvedSky
@@ -21,7 +21,7 @@ def measured_extended(sky: SolvedSky, shares: Sequence[Share], starlight: Array,
     """`starlight` and `diffuse` are the images of all stars and of all other light."""
     planes = sky.weight, sky.data - starlight - diffuse, starlight, diffuse, sky.precision, sky.flags
     rows = np.concatenate([np.zeros(0, EVIDENCE), *(_row(sky, share, planes) for share in shares)])
-    rows["crowding"] = crowding(rows["place"], sky.stars[:, PLACE], sky.search.profile.width)
+    rows["crowding"] = density(rows["place"], sky.stars[:, PLACE], sky.search.profile.width)
     return rows
 
 
@@ -44,16 +44,8 @@ def _row(sky: SolvedSky, share: Share, planes: tuple[Array, ...]) -> Rows:
     row["extended"], row["flux"], row["starlight"], row["diffuse"] = True, flux + change, stars, light - flux
     row["flux_err"] = row["lone_err"] = noise / math.sqrt(power)
     row["place_err"] = noise / np.sqrt(slopes) / abs(flux)
-    row["place"], row["size"] = _shape(share.light / flux, np.moveaxis(np.mgrid[share.box], 0, -1))
+    row["place"], row["size"] = share.centre, share.half_light_radius
     known = (each[None] for each in (image, residual, in_frame, precision, flags.astype(np.uint8)))
     add_quality(row, *known)
     row["flags"] |= flagged(edge=share.is_cut)
     return row
-
-
-def _shape(shares: Array, places: Array) -> tuple[Array, float]:
-    """The centre of the squared light, which the outskirts hardly move; and the half-light radius."""
-    centre = np.average(places, (0, 1), np.square(shares, dtype=float))
-    radii = np.hypot(*np.moveaxis(places - centre, -1, 0))[shares > 0]
-    order, shares = np.argsort(radii), shares[shares > 0]
-    return centre, float(np.interp(0.5, np.cumsum(shares[order]) - shares[order] / 2, radii[order]))

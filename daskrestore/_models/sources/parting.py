@@ -6,6 +6,7 @@ galaxy's core, or extended light of a part of a star.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,7 +14,7 @@ from scipy.spatial import KDTree
 from ..._tiles import Array
 from ..sky.stars.joining import joined
 from ..sky.stars.search import Search, pairs_within
-from ..sky.stars.table import FLUX, PLACE, Table, X, Y
+from ..sky.stars.table import FLUX, PLACE, Table, X, Y, table_of
 from .deblending import Share
 
 _DISTINCT = (
@@ -23,6 +24,7 @@ _ROUNDS = 3  # of joining; a star that takes another's flux cannot give its own 
 _CONCENTRIC = 0.4  # resolutions
 _NUCLEUS = 0.3  # a star is a galaxy's core if so much of that galaxy's light, over its own, lies under it
 _COMPACT = 0.5  # otherwise light is the star's own if so much of it lies under the star
+_UNRESOLVED = 0.75  # in a field of stars, light of which so much lies under one is a star, or a close blend
 
 
 def distinct(stars: Table, search: Search) -> Table:
@@ -39,20 +41,38 @@ def distinct(stars: Table, search: Search) -> Table:
     return stars
 
 
-def parted(stars: Table, shares: Sequence[Share], width: float) -> tuple[Array, list[Share], list[Share]]:
-    """Whether each star is a core; the extended sources, with their cores; and the light that is a star's."""
-    is_core, sources, own = np.zeros(len(stars), bool), [], []
+class Parts(NamedTuple):
+    stars: Table  # with any new ones
+    is_core: Array  # for each of those
+    galaxies: list[Share]  # with their cores
+    starlike: list[Share]  # the light that is a star's own
+
+
+def parted(stars: Table, shares: Sequence[Share], search: Search) -> Parts:
+    width, is_core, galaxies, starlike, new = (
+        search.profile.width,
+        np.zeros(len(stars), bool),
+        [],
+        [],
+        [stars],
+    )
     peaks = np.reshape([share.peak for share in shares], (-1, 2))
     around = KDTree(stars[:, PLACE]).query_ball_point(peaks, _CONCENTRIC * width)
     for share, near in zip(shares, around, strict=True):
-        near = np.array([star for star in near if not is_core[star]], int)
+        near, flux = np.array([star for star in near if not is_core[star]], int), share.light.sum()
         under = np.array([under_star(share, place, width) for place in stars[near, PLACE]])
-        is_core[cores := near[under / stars[near, FLUX] > _NUCLEUS]] = True
-        if len(cores) or not (under / share.light.sum() > _COMPACT).any():
-            sources.append(_with_cores(share, stars[cores]))
+        cores = near[under / stars[near, FLUX] > _NUCLEUS]
+        if search.points and under_star(share, share.centre, width) / flux > _UNRESOLVED:
+            starlike.append(share)
+            if not len(near):
+                new.append(table_of([share.centre], [flux]))
+        elif not len(cores) and (under / flux > _COMPACT).any():
+            starlike.append(share)
         else:
-            own.append(share)
-    return is_core, sources, own
+            is_core[cores] = True
+            galaxies.append(_with_cores(share, stars[cores]))
+    stars = np.concatenate(new)
+    return Parts(stars, np.pad(is_core, (0, len(stars) - len(is_core))), galaxies, starlike)
 
 
 def under_star(share: Share, place: Array, width: float) -> float:

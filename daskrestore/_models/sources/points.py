@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from ..._base.boxes import split
 from ..._kernels.stars.gauss_newton import local_steps
 from ..._kernels.stars.images import draw_all
 from ..._tiles import Array
-from ..sky.stars.search import pairs_within
+from ..sky.stars.search import density, pairs_within
 from ..sky.stars.sliding import NEIGHBOURHOOD, normal_blocks
 from ..sky.stars.table import widened
 from .quality import add_quality
@@ -23,9 +22,7 @@ from .rows import EVIDENCE, Rows, in_box
 from .solved import SolvedSky
 
 _BLOCK = 256  # pixels along the side of a block, whose stars' images are held at once
-# In resolutions.
-_PLACE_PRIOR = 0.5  # the standard deviation of a place that the data leaves open
-AROUND = 3.0  # the radius within which stars are counted
+_PLACE_PRIOR = 0.5  # resolutions; the standard deviation of a place that the data leaves open
 
 
 def measured_points(
@@ -42,14 +39,8 @@ def measured_points(
     rows["place"], rows["flux"], rows["flux_err"], rows["lone_err"] = places, fluxes, errors[:, 0], lone
     rows["place_err"] = errors[:, 1:] / np.maximum(abs(fluxes), lone)[:, None] * ~is_fixed[:, None]
     stars.examine(rows, residual, starlight, diffuse)
-    rows["crowding"] = crowding(places, places[~is_fixed], sky.search.profile.width, ~is_fixed)
+    rows["crowding"] = density(places, places[~is_fixed], sky.search.profile.width, ~is_fixed)
     return rows, starlight
-
-
-def crowding(places: Array, stars: Array, width: float, is_star: Array | bool = False) -> Array:
-    """The other stars around each place, in a square resolution."""
-    counts = KDTree(stars).query_ball_point(places, AROUND * width, return_length=True) - 1 * is_star
-    return np.asarray(counts / (math.pi * AROUND**2))
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from ...._kernels.stars.clumps import cut_clumps, find_peaks
 from ...._kernels.stars.substitution import substitute
 from ...._operators.blur import smoothed
 from ...._tiles import Array, Field, Value, Window, full, halo, map_tiles
-from .search import Search, by_blocks, pairs_within
+from .search import AROUND, Search, by_blocks, density, pairs_within
 from .table import FLUX, PLACE, Stars, Table, habitat, lies_in, moved, pack, read, table_of, widened
 
 # In chi-squared. A star may fit so much worse than a lone clump, which has more ways to follow the noise.
@@ -34,40 +34,51 @@ _RIDGE = 0.1  # a peak that lies so much on a ridge is part of an arc or a disc,
 _PASS = 6.3  # pixels of resolution; peaks are sought after (resolution / this)^2 passes of smoothing
 _FAINTEST = 0.5  # the signal-to-noise ratio of a clump that is looked at
 _NEIGHBOURHOOD = 1.2  # resolutions, within which other sources are fitted with a clump
+_DENSE = 0.75  # stars in a square resolution, from which blends of three or more far outnumber galaxies
 _MOVE = 0.15  # resolutions, in one step of such a fit
 
 
 def lifted(
-    search: Search, stars: Stars, light: Field, residual: Field, weight: Field, diffuse: Value
+    search: Search, stars: Stars, light: Field, residual: Field, weight: Field, diffuse: Value, blends: bool
 ) -> tuple[Stars, Field]:
-    """The stars with the new ones, and the light that those replace. Unless `diffuse`, it is mostly stars."""
-    reach = _reaches(search)[-1]
+    """The stars with the new ones, and the light that those replace. Unless `diffuse`, it is mostly stars.
+
+    With `blends`, any clump among dense stars is taken for stars, even if it takes more than two to fit it.
+    """
+    reach = _reaches(search, blends)[-1]
     smooth = smoothed(light, max(round((search.profile.width / _PASS) ** 2), 1))
     scenes = (
         halo(each, (reach, reach), mode="reflect") for each in (light, smooth, full(light, 0) + diffuse)
     )
     data = (search.data_window(each, reach) for each in (residual, weight))
     inputs = (*scenes, *data, *stars.windows(reach))
-    replaced, *slots = map_tiles(partial(_lift_tile, search), *inputs, out=[light.layout, *stars.layouts])
+    replaced, *slots = map_tiles(
+        partial(_lift_tile, search, blends), *inputs, out=[light.layout, *stars.layouts]
+    )
     return Stars.of_slots(*slots), replaced
 
 
-def _reaches(search: Search) -> tuple[int, int, int]:
+def _reaches(search: Search, blends: bool) -> tuple[int, int, int]:
     """From a block: to the peaks that matter to it, to their neighbours, and to the pixels that those need."""
     profile = search.profile
     own = math.ceil(profile.clump_radius) + 1
     neighbours = own + math.ceil(_NEIGHBOURHOOD * profile.width)
-    return own, neighbours, neighbours + max(2 * own + 1, profile.radius + 2)
+    counted = own + math.ceil(AROUND * profile.width) if blends else 0
+    return own, neighbours, max(neighbours + max(2 * own + 1, profile.radius + 2), counted)
 
 
-def _lift_tile(search: Search, box: Box, *windows: Window) -> list[Array]:
+def _lift_tile(search: Search, blends: bool, box: Box, *windows: Window) -> list[Array]:
     replaced = np.zeros(extent(box), windows[0].dtype)
-    stars = by_blocks(partial(_lift_block, search, windows, box, replaced), box, _reaches(search)[-1])
+    stars = by_blocks(
+        partial(_lift_block, search, blends, windows, box, replaced), box, _reaches(search, blends)[-1]
+    )
     return [replaced, *pack(box, stars)]
 
 
-def _lift_block(search: Search, windows: tuple[Window, ...], tile: Box, replaced: Array, block: Box) -> Table:
-    (own, neighbours, reach), profile = _reaches(search), search.profile
+def _lift_block(
+    search: Search, blends: bool, windows: tuple[Window, ...], tile: Box, replaced: Array, block: Box
+) -> Table:
+    (own, neighbours, reach), profile = _reaches(search, blends), search.profile
     box, radius = widened(block, reach), profile.clump_radius
     light, smooth, old = windows[0].read(box), windows[1].read(box), read(box, windows[5:])
     least = _FAINTEST * search.faintest
@@ -91,6 +102,9 @@ def _lift_block(search: Search, windows: tuple[Window, ...], tile: Box, replaced
     misfits[~stays_near[:, 0], 1] = misfits[~stays_near[:, 1:].all(1), 2] = np.inf
     contrasts = abs(fluxes) / (abs(fluxes) + _HALF_CONTRAST * np.maximum(levels, 0) * profile.width**2)
     counts = _star_counts(search, energies, misfits, contrasts, among_stars[judged])
+    if blends:
+        is_blend = (counts == 0) & (density(peaks, moved(old, box)[:, PLACE], profile.width) > _DENSE)
+        counts[is_blend] = np.where(misfits[:, 2] + _SPLIT < misfits[:, 1], 2, stays_near[:, 0])[is_blend]
     hosted = (counts == 0) & stays_near[:, 0] & (kept < _HOST) & (misfits[:, 3] + _HOSTED < misfits[:, 0])
     shares, counts = (
         np.where(hosted, 1 - kept / 2, 1),

@@ -1,5 +1,6 @@
 """What the two ways of finding stars share: their settings, and how a tile is worked through."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from .table import Table, lies_in
 # A star's penalty ends at so many times the threshold, which is thus a firm one (Gao and Bruce 1997).
 # Flux is then unbiased, and still continuous in the data.
 FIRM = 1.6
+AROUND = 3.0  # resolutions, within which the stars around a place are counted
 _UNSEEN = 1e-6  # of a typical star's norm, for one that lies on bad pixels
 _BLOCK = 800**2  # pixels, whose stars' images are held at once
 
@@ -58,3 +60,11 @@ def pairs_within(first: Array, second: Array, reach: float) -> tuple[Array, Arra
     found = KDTree(first).sparse_distance_matrix(KDTree(second), reach, output_type="ndarray")
     found = found[np.lexsort((found["j"], found["i"]))]
     return np.c_[found["i"], found["j"]], found["v"], np.searchsorted(found["i"], np.arange(len(first) + 1))
+
+
+def density(places: Array, stars: Array, width: float, is_star: Array | bool = False) -> Array:
+    """The other stars around each place, in a square resolution."""
+    from scipy.spatial import KDTree
+
+    counts = KDTree(stars).query_ball_point(places, AROUND * width, return_length=True) - 1 * is_star
+    return np.asarray(counts / (math.pi * AROUND**2))
