@@ -120,7 +120,7 @@ def test_the_public_names():
     expected = """
         Blur ClusterError Gradient InputError LiftedPoint PSF Progress RestoreWarning Result Starlet Stop
         StorageError Wavelet __version__ compare convert decode deconvolve denoise encode info lasso
-        minimize_lifted open_image project_epigraph pursue report simulate
+        measure minimize_lifted open_image project_epigraph pursue report simulate
     """
     assert sorted(dr.__all__) == expected.split()
     assert all(getattr(dr, name).__doc__ for name in dr.__all__)

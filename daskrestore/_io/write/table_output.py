@@ -11,9 +11,15 @@ from .output import Output
 
 
 class TableOutput(Output):
-    """A CSV file has no room for a provenance, so it never counts as finished."""
-
     format_of = staticmethod(tables.of_output)
+
+    def _check_existing(self) -> None:
+        if self.format == "csv" and self.resume and not self.overwrite and store.exists(self.path):
+            raise InputError(
+                f"The output {self.path} exists, and a CSV file has no record of its run, so resume cannot tell "
+                "whether it is this one's. Write .ecsv or .fits, or pass --overwrite."
+            )
+        super()._check_existing()
 
     def provenance(self) -> dict[str, Any] | None:
         return None if (table := stored_table(self.path)) is None else tables.provenance_in(table)
