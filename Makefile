@@ -24,7 +24,9 @@ lint: $(call with,dev)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# crowdsource's own requirements include TensorFlow, which its photometry does not use.
 benchmarks: .venv/.with-fast,peers
+	$(BIN)/python -m pip install --quiet --no-deps crowdsourcephoto
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:

@@ -16,7 +16,8 @@ import zarr
 
 from .common import lopsided_psf, star_field
 
-DECONVOLVE = [sys.executable, "-u", "-m", "daskrestore", "deconvolve"]
+COMMAND = [sys.executable, "-u", "-m", "daskrestore"]
+DECONVOLVE = [*COMMAND, "deconvolve"]
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,14 @@ def bytes_in(folder: Path) -> int:
 def watch(folder: Path, flags: list[str], parent: psutil.Process | None = None) -> Watched:
     """Restore what `write_input` wrote. The workers are the command's own children, or else those of `parent`."""
     files = [folder / "in.npy", folder / "out.zarr", "--psf", folder / "psf.npy"]
+    return watched([*DECONVOLVE, *files, *flags], folder, parent)
+
+
+def watched(command: list[Any], folder: Path, parent: psutil.Process | None = None) -> Watched:
+    """Any command that writes into a folder."""
     before, disk, began = bytes_in(folder), 0, time.perf_counter()
     environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(folder)}
-    command = [*DECONVOLVE, *files, "--overwrite", "--json", "--quiet", *flags]
+    command = [*command, "--overwrite", "--json", "--quiet"]
     client = psutil.Popen(command, stdout=subprocess.PIPE, env=environment)
     peaks: dict[int, int] = {}
     while client.poll() is None:

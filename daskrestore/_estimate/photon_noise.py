@@ -18,7 +18,7 @@ from .noise import Patches
 _PHOTON_WINDOW = 5  # pixels along each axis
 _DARKEST = 0.1  # of the mean count; darker pixels weigh no more, since their variance is poorly known
 _MOST_LEAK = 3.0  # of a source's differences at its very peak, over the median of the sky's
-_SCATTER = 4.0  # the relative error of a variance from n differences, which overlap, times the root of n
+SCATTER = 4.0  # the relative error of a variance from n differences, which overlap, times the root of n
 _FEWEST_IN_AN_OCTAVE = 24  # pixels, for a measurement at one brightness
 _FEWEST_LONE = 5  # single pixels that are taken for photons
 BIN_EDGES = (*np.arange(0.1, 0.95, 0.1), 0.95, 0.98, 0.995, 0.999)  # of the bins of brightness, as quantiles
@@ -87,7 +87,7 @@ def photon_slope(patches: Patches, sigma: float, stamp: Array) -> float:
             sigma**2 / np.median(light[inside]),
         )
         slopes.append((ratio - 1) * per_light)
-        errors.append(_SCATTER * max(ratio, 1) * per_light / math.sqrt(inside.sum()))
+        errors.append(SCATTER * max(ratio, 1) * per_light / math.sqrt(inside.sum()))
     if not slopes:
         return 0.0
     mean, precision = np.average(slopes, weights=np.power(errors, -2), returned=True)

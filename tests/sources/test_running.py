@@ -74,6 +74,7 @@ def test_names_stay_text_in_a_csv(folder):
         measure("out.fits", positions=table)
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_finished_table_is_kept_if_it_was_made_so(folder):
     table, before = measure("out.fits"), (folder / "out.fits").stat().st_mtime_ns
     again = measure("out.fits", resume=True)

@@ -71,14 +71,14 @@ def write(file: IO[bytes], table: "Table", path: str) -> None:
 def _as_fits(table: "Table") -> bytes:
     """A unit that the standard lacks, such as electrons, is written as it is spelled."""
     from astropy.io.fits.verify import VerifyWarning
-    from astropy.units import UnrecognizedUnit
+    from astropy.units import UnitsWarning, UnrecognizedUnit
 
     for column in (each for each in table.itercols() if each.unit is not None):
         try:
             column.unit.to_string("fits")
         except ValueError:
             column.unit = UnrecognizedUnit(column.unit.to_string())
-    with ignoring(VerifyWarning):  # of the long keys, which become HIERARCH cards
+    with ignoring(UnitsWarning), ignoring(VerifyWarning):  # the second is of long keys, for HIERARCH cards
         table.write(held := io.BytesIO(), format="fits")
     return held.getvalue()
 
@@ -91,6 +91,7 @@ def read(path: str, part: str | None = None) -> "Table | None":
     """An ECSV file; or of a FITS file, the `part` or else the first table. None if it is neither."""
     from astropy.io import fits
     from astropy.table import Table
+    from astropy.units import Unit
 
     with store.open_file(path) as file:
         start = file.read(16).removeprefix(codecs.BOM_UTF8)
@@ -101,4 +102,7 @@ def read(path: str, part: str | None = None) -> "Table | None":
             return None
         with store.open_file(path) as file, fits.open(file, memmap=False) as hdus:
             hdu = int(part) if part and part.isdigit() else part
-            return Table.read(hdus, hdu=hdu, mask_invalid=False).copy()
+            table = Table.read(hdus, hdu=hdu, mask_invalid=False).copy()
+        for column in (each for each in table.itercols() if each.unit is not None):
+            column.unit = Unit(str(column.unit), parse_strict="silent")
+        return table

@@ -1,7 +1,8 @@
-"""What a solved field of stars says of its noise and its sky, now that the stars are fitted.
+"""What a solved sky says of its noise, now that the sources are fitted.
 
 In a dense cluster no pixel is free of stars. Measured between them, the noise comes out up to several times too
-high and seems correlated, and the sky too high, so that the fainter half of the stars is never sought.
+high and seems correlated, and the sky too high, so that the fainter half of the stars is never sought. In a sparse
+field the photon noise is poorly known, and is first taken too high, which would inflate the bright stars' errors.
 """
 
 import math
@@ -14,6 +15,7 @@ import numpy as np
 from ..._data.exposure import Exposure
 from ..._estimate.noise import noise_by_scale, noise_level
 from ..._estimate.noise_spectrum import NoiseSpectrum
+from ..._estimate.photon_noise import SCATTER
 from ..._tiles import Array, gather
 from ..base import Fit
 from ..sky.model import solver_of
@@ -23,6 +25,7 @@ from ..sky.statistics import SkyStatistics, above_the_gaps
 
 _HIGHEST = 6  # the order of a difference that no star has a part in
 _CORRELATED = 1.1  # times the noise in that, which second differences show only if the noise is not white
+_LOWER = 0.7  # of the photon noise's variance; a fall to this is worth solving again
 _NOTABLE = (
     0.1  # a fall of the noise, as a share, or of the sky, in standard deviations, that is worth solving again
 )
@@ -33,22 +36,23 @@ class Remains(NamedTuple):
 
     without_stars: Array  # the data above the sky
     residual: Array
+    light: Array  # the model's
     weight: Array  # one over the variance that the statistics give
 
     @classmethod
     def of(cls, fit: Fit[Any], scene: Scene) -> "Remains":
         loss, unit, model = squares_of(fit.data), fit.data.unit, solver_of(fit).image_of(scene)
         residual, weight = loss.b - model, loss.weight_under(model) * loss.measured
-        fields = residual + fit.problem.model @ scene.light, residual, weight
+        fields = residual + fit.problem.model @ scene.light, residual, model, weight
         return cls(
             *(
                 gather(field).astype(float) * unit**power
-                for field, power in zip(fields, (1, 1, -2), strict=True)
+                for field, power in zip(fields, (1, 1, 1, -2), strict=True)
             )
         )
 
 
-def rechecked(statistics: SkyStatistics, patches: Sequence[Remains], exposure: Exposure) -> SkyStatistics:
+def among_stars(statistics: SkyStatistics, patches: Sequence[Remains], exposure: Exposure) -> SkyStatistics:
     """The same statistics, unless the noise or the sky proves notably lower. A stated error stays a lower limit."""
     residuals = [(each.residual, each.weight) for each in patches]
     high, highest = noise_level(residuals), noise_level(residuals, _HIGHEST)
@@ -73,3 +77,25 @@ def rechecked(statistics: SkyStatistics, patches: Sequence[Remains], exposure: E
         noise_by_scale=(levels / rms).tolist(),
         photon=statistics.photon * (1 if exposure.gain else rms**2),
     )
+
+
+def under_sources(statistics: SkyStatistics, patches: Sequence[Remains]) -> SkyStatistics:
+    """The same statistics, unless the residual is notably smoother than they say where photons dominate."""
+    shares = [statistics.photon * each.light * each.weight for each in patches]  # of the variance
+    lit, dark = (
+        noise_level(
+            [
+                (each.residual, each.weight * (side * (share - 0.5) > 0))
+                for each, share in zip(patches, shares, strict=True)
+            ]
+        )
+        for side in (1, -1)
+    )
+    if not (lit and dark):
+        return statistics
+    bright = np.concatenate([share[share > 0.5] for share in shares])
+    error = SCATTER / math.sqrt(len(bright)) * np.array([-1, 1])
+    least, factor = np.maximum(1 - (1 - (lit / dark) ** 2 * (1 + error)) / bright.mean(), 0).tolist()
+    if statistics.weighted and not least:  # the stated errors hold the photons already
+        factor = 0.0
+    return replace(statistics, photon=statistics.photon * factor) if factor < _LOWER else statistics

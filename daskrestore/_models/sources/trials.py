@@ -26,7 +26,7 @@ from . import artificial
 from .choices import SourceChoices, Wanted
 from .completeness import Completeness
 from .errors import ErrorModel
-from .noise_check import Remains, rechecked
+from .noise_check import Remains, among_stars, under_sources
 from .patches import CalibrationSample
 from .psf_check import common_stretch, size_doubt
 from .rows import Rows
@@ -47,13 +47,15 @@ class Trials:
     sample: CalibrationSample
 
     def checked(self, choices: SourceChoices, may_stretch: bool) -> SourceChoices:
-        """With the PSF, and among many stars the noise and the sky, as a fit shows them to be."""
+        """With the PSF, the noise and the sky as a fit shows them to be."""
         boxes = list({str(box): box for box in self.sample.drawn(_CHECKED_PATCHES)}.values())
         for turn in range(_REFINEMENTS + 1):
             found, remains = zip(*threads.each(partial(self._real, choices), boxes), strict=True)
             rows, statistics, correction = np.concatenate(found), choices.statistics, choices.correction
             if statistics.points:
-                statistics = rechecked(statistics, remains, self.data.exposure)
+                statistics = among_stars(statistics, remains, self.data.exposure)
+            if statistics == choices.statistics and not self.data.exposure.gain:
+                statistics = under_sources(statistics, remains)
             if may_stretch and (stretch := common_stretch(rows)).any():
                 correction = replace(correction, stretch=(stretch + (correction.stretch or 0)).tolist())
             better = replace(choices, statistics=statistics, correction=correction)
