@@ -9,7 +9,7 @@ from .._base.boundary import BOUNDARIES
 from .._base.boxes import Shape
 from .._base.declare import PAIRS, PER_CHANNEL, PYTHON_ONLY, TEXT, Arguments, Declared
 from .._base.errors import InputError
-from .._base.options import auto_or_number, choice, integer, number
+from .._base.options import auto_or_number, choice, duration, integer, number
 from .._io.metadata.parts import Part
 from .._run.options import FormatOptions, OutputOptions, Path, PlaceOptions, RunOptions
 from .catalogue import (
@@ -215,6 +215,8 @@ class MeasureArguments(PsfOptions, NoiseOptions, PlaceOptions):
     """false keeps cosmic rays and hot pixels, which are otherwise left out."""
     options: Annotated[Mapping[str, Any] | None, Declared(flag=PAIRS, spellings=("options", "option"))] = None
     """correct_psf or points, as for the prior sky. As a flag, NAME=VALUE, repeated for more."""
+    checkpoint_every: Annotated[Any, Declared(duration, flag=str)] = 300.0
+    """The most seconds for which a finished tile waits to be recorded, or as in 15m."""
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from .patches import CalibrationSample
 from .rows import EVIDENCE, FLUXES, Rows, in_box, without_evidence
 from .seams import near_box
 from .solved import SolvedSky
-from .trials import Trials
+from .trials import SampleTrials
 
 # Pixels. With the blur's own margin it holds a source's aperture; the sky's trend beyond that moves no flux.
 _MARGIN = MOST_RADIUS * 3 // 4
@@ -52,7 +52,7 @@ class SourceModel(SkyModel):
         sky = replace(sky, strength=min(sky.strength, self.wanted.threshold))
         choices = SourceChoices(**vars(sky), width=width)
         sample = CalibrationSample(data.exposure, sky.statistics, width)
-        trials = Trials(self, self._measured, self.wanted, data, sample)
+        trials = SampleTrials(self, self._measured, self.wanted, data, sample)
         return trials.calibrated(trials.checked(choices, self.correct_psf))
 
     def build(self, data: DataTerm, choices: MultiscaleChoices) -> Fit[MultiscaleChoices]:

@@ -25,10 +25,9 @@ from ..sky.statistics import SkyStatistics, above_the_gaps
 
 _HIGHEST = 6  # the order of a difference that no star has a part in
 _CORRELATED = 1.1  # times the noise in that, which second differences show only if the noise is not white
-_LOWER = 0.7  # of the photon noise's variance; a fall to this is worth solving again
-_NOTABLE = (
-    0.1  # a fall of the noise, as a share, or of the sky, in standard deviations, that is worth solving again
-)
+# A change is worth solving again if it is at least so large.
+_NOTABLE = 0.1  # the fall of the noise, as a share, or of the sky, in standard deviations
+_LOWER = 0.7  # what is left of the photon noise's variance
 
 
 class Remains(NamedTuple):
@@ -44,12 +43,8 @@ class Remains(NamedTuple):
         loss, unit, model = squares_of(fit.data), fit.data.unit, solver_of(fit).image_of(scene)
         residual, weight = loss.b - model, loss.weight_under(model) * loss.measured
         fields = residual + fit.problem.model @ scene.light, residual, model, weight
-        return cls(
-            *(
-                gather(field).astype(float) * unit**power
-                for field, power in zip(fields, (1, 1, 1, -2), strict=True)
-            )
-        )
+        without_stars, left, light, weights = (gather(field).astype(float) for field in fields)
+        return cls(without_stars * unit, left * unit, light * unit, weights / unit**2)
 
 
 def among_stars(statistics: SkyStatistics, patches: Sequence[Remains], exposure: Exposure) -> SkyStatistics:
@@ -82,15 +77,9 @@ def among_stars(statistics: SkyStatistics, patches: Sequence[Remains], exposure:
 def under_sources(statistics: SkyStatistics, patches: Sequence[Remains]) -> SkyStatistics:
     """The same statistics, unless the residual is notably smoother than they say where photons dominate."""
     shares = [statistics.photon * each.light * each.weight for each in patches]  # of the variance
-    lit, dark = (
-        noise_level(
-            [
-                (each.residual, each.weight * (side * (share - 0.5) > 0))
-                for each, share in zip(patches, shares, strict=True)
-            ]
-        )
-        for side in (1, -1)
-    )
+    pairs = list(zip(patches, shares, strict=True))
+    lit = noise_level([(each.residual, each.weight * (share > 0.5)) for each, share in pairs])
+    dark = noise_level([(each.residual, each.weight * (share < 0.5)) for each, share in pairs])
     if not (lit and dark):
         return statistics
     bright = np.concatenate([share[share > 0.5] for share in shares])

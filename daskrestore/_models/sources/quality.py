@@ -7,8 +7,8 @@ from ..appraisal import FLAG_BITS
 from .rows import Rows, flagged
 
 _NOTABLE = 0.1  # of a source's own light; so much that is lost, or so much of others' under it, draws a flag
-_SEEN = 3.0  # standard deviations, that the light of others must have too
 _CUT = 0.01  # and so much that lies beyond the frame
+_SEEN = 3.0  # standard deviations, that the light of others must have too
 
 
 def add_quality(
@@ -31,10 +31,10 @@ def add_quality(
     measured, core = share(precision > 0), images >= images.max((1, 2), keepdims=True) / 2
     rows["chi2"] = share(residual**2 * precision) / np.where(measured, measured, np.nan)
     rows["saturated"], lost = share(saturated := marked("saturated")), marked("masked", "outlier")
+    foreign = abs(rows["starlight"]) + abs(rows["diffuse"])
     rows["flags"] |= flagged(
         saturated=share(saturated, core) > 0,
-        blended=abs(rows["starlight"]) + abs(rows["diffuse"])
-        > np.maximum(_NOTABLE * abs(rows["flux"]), _SEEN * rows["lone_err"]),
+        blended=foreign > np.maximum(_NOTABLE * abs(rows["flux"]), _SEEN * rows["lone_err"]),
         edge=share(in_frame) < 1 - _CUT,
         masked=(share(lost, core) > 0) | (share(lost) > _NOTABLE),
         poor_fit=share(marked("poor_fit"), core) > 0,

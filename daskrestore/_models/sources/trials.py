@@ -39,7 +39,7 @@ _MOST_REPEATS = 12  # of a small frame; the lattices have then seen all of its n
 
 
 @dataclass(frozen=True)
-class Trials:
+class SampleTrials:
     model: Model[Any]
     measured: Callable[[Fit[Any], Scene, Array | None], Rows]  # with formal errors, and at any given places
     wanted: Wanted
