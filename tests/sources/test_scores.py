@@ -27,7 +27,6 @@ def test_the_stars_are_found_and_their_errors_hold():
 
 
 def test_a_cluster_with_no_gap_between_its_stars_gets_its_true_noise():
-    """Measured between the stars, the noise is twice too high, and a quarter of these stars are lost."""
     rng = np.random.default_rng(0)
     stars = np.c_[rng.uniform(-15, 134, (4500, 2)), power_law(rng, 4500, 5, 1e4)]
     sky = observed(rng, (120, 120), stars, sky=700.0, fwhm=2.6)
