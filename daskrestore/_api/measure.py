@@ -81,7 +81,7 @@ def measured(**arguments: Any) -> Result:
             "PSF of two axes."
         )
     if call.positions is not None:
-        positions = read_positions(call.positions, observation.wcs and observation.wcs.parsed)
+        positions = read_positions(call.positions, shape, observation.wcs and observation.wcs.parsed)
         check_density(
             positions.places, shape, max(resolution(mean_stamp(psf)) for psf in opened["optics"].psfs)
         )

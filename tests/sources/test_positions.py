@@ -11,6 +11,7 @@ from astropy.wcs import WCS
 import daskrestore as dr
 from daskrestore._io.read.positions import read_positions
 
+SHAPE = (2048, 4096)
 PLACES = np.array([(10.5, 20.25), (30.0, 4.0)])
 WORLD = WCS(naxis=2)
 WORLD.wcs.ctype, WORLD.wcs.crval, WORLD.wcs.cdelt = ["RA---TAN", "DEC--TAN"], [150, -2], [-1e-4, 1e-4]
@@ -33,13 +34,13 @@ SEXAGESIMAL = [each.replace(" ", ",") for each in SKY.to_string("hmsdms", sep=":
     ],
 )
 def test_in_memory(given):
-    np.testing.assert_allclose(read_positions(given, WORLD).places, PLACES, atol=1e-5)
+    np.testing.assert_allclose(read_positions(given, SHAPE, WORLD).places, PLACES, atol=1e-5)
 
 
 @pytest.mark.parametrize("suffix", [".fits", ".fits.gz", ".ecsv", ".csv"])
 def test_as_astropy_writes_them(tmp_path, suffix):
     Table({"id": [7, 9], "RA": SKY.ra.deg, "Dec": SKY.dec.deg}).write(path := tmp_path / f"p{suffix}")
-    found = read_positions(path, WORLD)
+    found = read_positions(path, SHAPE, WORLD)
     np.testing.assert_allclose(found.places, PLACES, atol=1e-5)
     assert found.labels["id"].tolist() == [7, 9]
 
@@ -49,6 +50,7 @@ def test_as_astropy_writes_them(tmp_path, suffix):
     [
         "\ufeffx,y\r\n20.25,10.5\r\n4,30\r\n,\r\n",
         'My targets\n\nname;Y;X\n"a;b";10,5;20,25\nc;30;4\n',
+        "y;x\n10,500;20,250\n30,000;4,000\n",  # as thousands, they would lie far beyond the frame
         "#  y    x\n 10.5  20.25\n# a remark\n 30  4\n",
         "y\tx\tnote\n10.5\t20.25\t\n30\t4\tvery faint\n",
         "\n".join(["ra,dec", *SEXAGESIMAL]),
@@ -56,7 +58,7 @@ def test_as_astropy_writes_them(tmp_path, suffix):
 )
 def test_as_people_type_them(tmp_path, text):
     (path := tmp_path / "p.txt").write_text(text, "utf-8", newline="")
-    np.testing.assert_allclose(read_positions(path, WORLD).places, PLACES, atol=1e-4)
+    np.testing.assert_allclose(read_positions(path, SHAPE, WORLD).places, PLACES, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -67,12 +69,15 @@ def test_as_people_type_them(tmp_path, text):
         ("y,x\n1,2\n3,n/a\n", "x of source 2 is 'n/a'"),
         ("y,x,x\n1,2,3\n", "Two of its columns are named x"),
         ("ra,dec\n-2,150\n", "swapped"),
+        ('y,x\n"1,234",56\n', "'1,234' may be a fraction or thousands"),
+        ("y;x\n1.234;56\n", "'1.234' may be a fraction or thousands"),
+        ("y\tx\n1,234\t56.5\n", "both '1,234' and '56.5'"),
     ],
 )
 def test_an_unclear_file_is_refused(tmp_path, text, message):
     (path := tmp_path / "p.csv").write_text(text)
     with pytest.raises(dr.InputError, match=message):
-        read_positions(path, WORLD)
+        read_positions(path, SHAPE, WORLD)
 
 
 @pytest.mark.parametrize(
@@ -88,8 +93,8 @@ def test_an_unclear_file_is_refused(tmp_path, text, message):
 )
 def test_what_is_no_place_is_refused(given, message):
     with pytest.raises(dr.InputError, match=message):
-        read_positions(given, None)
+        read_positions(given, SHAPE, None)
 
 
 def test_the_far_side_of_the_sky_is_not_on_the_image():
-    assert np.isnan(read_positions(SkyCoord(330, 2, unit="deg"), WORLD).places).all()
+    assert np.isnan(read_positions(SkyCoord(330, 2, unit="deg"), SHAPE, WORLD).places).all()

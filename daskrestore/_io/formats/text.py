@@ -3,6 +3,7 @@
 import codecs
 import csv
 import itertools
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -144,20 +145,26 @@ def _check_cells(rows: list[_Row], delimiter: str | None) -> None:
                 f"Line {line} has {len(cells)} values, but line {rows[0].line} has {len(rows[0].cells)}."
             )
     cells = [cell for row in rows for cell in row.cells]
-    commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
-    if commas and points:
-        raise InputError(f"It has both {commas[0]!r} and {points[0]!r}. Use one decimal mark, and no other.")
-    if (marked := commas or (points if delimiter == ";" else [])) and all(map(_GROUPED.fullmatch, marked)):
-        raise InputError(
-            f"{marked[0]!r} may be a fraction or thousands. Save it with commas between plain numbers."
-        )
-    if delimiter == "," and not commas and not points:
+    check_decimal_marks(cells, delimiter)
+    if delimiter == "," and not any(mark in cell for cell in cells for mark in ",."):
         padded = any(re.match(r"0\d", cell) for cell in cells)
         halves = len(rows[0].cells) % 2 == 0 and all(c in ("0", "-0") for row in rows for c in row.cells[::2])
         if padded or (halves and any(cell != "0" for cell in cells)):
             raise InputError(
                 "Its commas may be decimal marks. Use points for those, or spaces between values."
             )
+
+
+def check_decimal_marks(cells: list[str], delimiter: str | None, most: float = math.inf) -> None:
+    """Refuse marks that may group thousands, as in 1,234. They cannot if a number would then exceed `most`."""
+    commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
+    if commas and points:
+        raise InputError(f"It has both {commas[0]!r} and {points[0]!r}. Use one decimal mark, and no other.")
+    marked = commas or (points if delimiter == ";" else [])
+    if marked and all(_GROUPED.fullmatch(cell) and int(re.sub(r"\D", "", cell)) <= most for cell in marked):
+        raise InputError(
+            f"{marked[0]!r} may be a fraction or thousands. Save it with commas between plain numbers."
+        )
 
 
 def _check_labels(table: Any) -> None:

@@ -12,10 +12,11 @@ from astropy import units
 from astropy.coordinates import Angle, SkyCoord
 from astropy.table import Table
 
+from ..._base.boxes import Shape
 from ..._base.errors import InputError, ignoring
 from .. import store
 from ..formats import table as tables
-from ..formats.text import text_of
+from ..formats.text import check_decimal_marks, text_of
 from ..image import package
 from ..source import Array
 from .inputs import check_present, naming_input, split_selector
@@ -37,25 +38,25 @@ class Positions:
         return summary.hexdigest()[:16]
 
 
-def read_positions(given: Any, wcs: Any) -> Positions:
+def read_positions(given: Any, shape: Shape, wcs: Any) -> Positions:
     """A table that has both kinds of place is read by its sky coordinates, if the image has a `wcs`."""
     with naming_input("positions", given):
-        path, columns = None, {}
+        path, delimiter, columns = None, None, {}
         if store.is_path(given):
             path, part = split_selector(given)
             check_present(path)
             found = tables.read(path, part)
-            given = _delimited(text_of(path, "FITS")) if found is None else found
+            given, delimiter = _delimited(text_of(path, "FITS")) if found is None else (found, None)
         if package(given) == "pandas":
             given = Table.from_pandas(given)
         if isinstance(given, Table | Mapping) or getattr(getattr(given, "dtype", None), "names", None):
             columns = {name.strip().lower(): column for name, column in Table(given).columns.items()}
-            given = _coordinates(columns, has_wcs=wcs is not None)
+            given = _coordinates(columns, delimiter, shape, has_wcs=wcs is not None)
         places = _on_image(given, wcs) if isinstance(given, SkyCoord) else _pairs(given)
         return Positions(places, {name: _label(columns[name]) for name in _LABELS if name in columns}, path)
 
 
-def _coordinates(columns: Mapping[str, Any], has_wcs: bool) -> Any:
+def _coordinates(columns: Mapping[str, Any], delimiter: str | None, shape: Shape, has_wcs: bool) -> Any:
     in_pixels, on_sky = (columns.keys() >= set(names) for names in (_PIXELS, _SKY))
     if on_sky and (has_wcs or not in_pixels):
         ra, dec = (_angles(name, columns[name]) for name in _SKY)
@@ -66,6 +67,8 @@ def _coordinates(columns: Mapping[str, Any], has_wcs: bool) -> Any:
         return SkyCoord(ra, dec)
     if not in_pixels:
         raise InputError(f"Its columns are {', '.join(columns) or 'none'}. {_REMEDY}")
+    typed = [str(cell) for name in _PIXELS if columns[name].dtype.kind in "USO" for cell in columns[name]]
+    check_decimal_marks(typed, delimiter, most=max(shape))
     return np.transpose([_numbers(name, columns[name]) for name in _PIXELS])
 
 
@@ -133,8 +136,8 @@ def _label(column: Any) -> Array:
     return np.array(cells, int if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", cell) for cell in cells) else str)
 
 
-def _delimited(text: str) -> Table:
-    """The cells as text, from the line that names the columns on. That line also shows what separates them."""
+def _delimited(text: str) -> tuple[Table, str]:
+    """The cells as text, from the line that names the columns on; and what separates them in that line."""
     lines = ((number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"'))
     for _, line in lines:
         mark = next((each for each in "\t;|," if each in line.strip()), " ")
@@ -150,7 +153,7 @@ def _delimited(text: str) -> Table:
     for number, cells in rows:
         if len(cells) <= max(wanted.values()) or any(cells[len(names) :]):
             raise InputError(f"Line {number} has {len(cells)} values, but {len(names)} columns are named.")
-    return Table({name: np.array([cells[at] for _, cells in rows], str) for name, at in wanted.items()})
+    return Table({name: np.array([cells[at] for _, cells in rows], str) for name, at in wanted.items()}), mark
 
 
 def _cells(line: str, mark: str) -> list[str]:
