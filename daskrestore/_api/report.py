@@ -101,9 +101,7 @@ def _table_png(table: Any, provenance: Provenance, image: Any) -> bytes:
             if name.startswith("completeness")
         }
     try:
-        if image is None and provenance["input"] is None:
-            raise InputError("The input was not a file. Give it as image.")
-        frame = read_image(provenance["input"] if image is None else image, name="input")
+        frame = _given_or_recorded(image, provenance)
     except InputError as error:
         if image is not None:
             raise
@@ -162,10 +160,14 @@ def _stored_extras(restored: Image, provenance: Provenance) -> dict[str, Image]:
     return found
 
 
-def _input(restored: Image, provenance: Provenance, image: Any) -> Image:
+def _given_or_recorded(image: Any, provenance: Provenance) -> Image:
     if image is None and (image := provenance.get("input")) is None:
         raise InputError("The input was not a file. Give it as image.")
-    before = read_image(image, name="input")
+    return read_image(image, name="input")
+
+
+def _input(restored: Image, provenance: Provenance, image: Any) -> Image:
+    before = _given_or_recorded(image, provenance)
     region = provenance["settings"].get("region")
     if (
         extent(scaled_box(as_box(region, before.shape, ()), upsampling(provenance, before.ndim)))

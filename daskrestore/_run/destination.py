@@ -36,7 +36,7 @@ _GATHERED_PIXELS = 1 << 26
 
 
 class Delivery(NamedTuple):
-    """A box of one of the run's arrays, which one task has solved."""
+    """A box of one of the run's arrays, or the rows of a table that lie in it, which one task has solved."""
 
     name: str
     box: Box

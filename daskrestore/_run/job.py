@@ -21,8 +21,8 @@ from .._tiles import Field
 from .._tiles.piece import Piece
 from .products import Products
 
-Deliver = Callable[[str, Field, int | None], None]
-"""Takes a piece of one of the run's arrays: the array's name, the pixels, and the number of any sample."""
+Deliver = Callable[[str, Any, int | None], None]
+"""Takes a piece of one of the run's results: its name, a `Field` or a table's rows, and any sample's number."""
 
 
 @dataclass(frozen=True)

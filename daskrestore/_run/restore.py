@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
+import numpy as np
+
 from .._estimate.choices import Stored
 from .._io.image import jsonable
 from .._operators.upsampling import repeated_pixels
@@ -63,7 +65,9 @@ def restore(
 
 
 def _deliver_copies(copied: Field, products: Products, deliver: Deliver) -> None:
-    """Nothing is fitted, so each sample is the same, and the other extras are zero."""
+    """Nothing is fitted, so each sample is the same, the other extras are zero, and there are no rows."""
+    if products.rows:
+        deliver("rows", np.zeros(0), None)
     for name in products.tiled:
         field = copied if name in ("image", "samples") else full(astype(copied, "f4"), 0)
         for sample in products.samples_of(name):
@@ -82,10 +86,10 @@ def _finish(problem: PieceProblem, run: RunState, products: Products, deliver: D
     chosen |= {**found.counts, **(problem.polish(run) if problem.polish else {})}
     for name in list(found.extras):
         deliver(name, found.extras.pop(name), None)
-    image, run.result = None if products.rows else problem.to_image(run.result), None
-    if image is not None:
-        deliver("image", image, None)
+    name, made = ("rows", found.rows) if products.rows else ("image", problem.to_image(run.result))
+    run.result = None
+    deliver(name, made, None)
     choices = problem.choices if "psf" in products.extras else {}
-    summary = Summary(*run.verdict, jsonable(chosen), run.history, choices=choices, rows=found.rows)
+    summary = Summary(*run.verdict, jsonable(chosen), run.history, choices=choices)
     run.state = Bootstrap.after(summary, found.expected) if products.samples else None
     return summary

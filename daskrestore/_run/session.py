@@ -36,7 +36,7 @@ from .._tiles.piece import Piece
 from .._tiles.resources import Resources
 from . import fingerprint
 from .checkpoint import Checkpoint, Checkpoints
-from .destination import Delivery, Destination
+from .destination import Destination
 from .fitted_psf import psf_image
 from .in_turn import InTurn, Suspended
 from .job import Job
@@ -213,8 +213,6 @@ class Session:
             )  # the task did not know why
         for part in solved.parts:
             self._destination.receive(part)
-        if self.job.products.rows:
-            self._destination.receive(Delivery("rows", task.written, summary.rows if summary else None))
         self._record((task.number, task.tile), summary, solved.checksums)
         report(Advance(ledger.unit, ledger.done, ledger.total, ledger.position))
 

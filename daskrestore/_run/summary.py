@@ -22,7 +22,6 @@ class Summary:
     residual_norm: float = 0.0
     seconds: float = 0.0
     choices: Stored = field(default_factory=dict)  # of a plane, if the run needs them once that is finished
-    rows: Any = None  # a piece's part of a table, on its way to the destination
 
     @classmethod
     def of_planes(cls, planes: Sequence["Summary"]) -> "Summary":
@@ -48,7 +47,7 @@ class Summary:
     @property
     def figures(self) -> dict[str, Any]:
         """All that a result reports."""
-        return {name: value for name, value in vars(self).items() if name not in ("choices", "rows")}
+        return {name: value for name, value in vars(self).items() if name != "choices"}
 
     def to_json(self) -> dict[str, Any]:
         stored: dict[str, Any] = jsonable(

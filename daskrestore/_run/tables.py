@@ -63,7 +63,8 @@ class _GatheredRows(Destination):
     output: Output | None
 
     def receive(self, part: Delivery) -> None:
-        self.keep(_name(part.box), b"" if part.pixels is None else part.pixels.tobytes())
+        assert part.pixels is not None
+        self.keep(_name(part.box), part.pixels.tobytes())
 
     def finish(self, provenance: dict[str, Any]) -> dict[str, Any]:
         boxes = list(Layout.regular(self.plan.shape, self.plan.tile).boxes())

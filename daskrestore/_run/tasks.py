@@ -117,9 +117,9 @@ def solve_piece(
     piece = Piece(task.number, task.index, ThreadExecutor(work.threads), task.layout, work.dtype, task.box)
     supervisor, parts = _Cancellable(cancel, work.keeps_unfinished), list[Delivery]()
 
-    def deliver(name: str, field: Field, sample: int | None) -> None:
+    def deliver(name: str, made: Field | Array, sample: int | None) -> None:
         box = job.products.box(name, task.written, job.axes, sample)
-        pixels = gather(field).reshape(extent(box))
+        pixels = gather(made).reshape(extent(box)) if isinstance(made, Field) else made
         if work.sinks:
             work.sinks[name].write(box, pixels)
         parts.append(Delivery(name, box, None if work.sinks else pixels))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import tifffile
 from astropy import units
 from astropy.io import fits
 from astropy.wcs import WCS
@@ -132,6 +133,13 @@ def test_each_plane_of_a_cube_is_listed():
     table = dr.measure(cube, stamp(), **QUICK)
     assert (table["id"].tolist(), table["plane"].tolist()) == ([1, 2], [0, 1])
     np.testing.assert_allclose(table["x"], STARS[:2, 1], atol=0.3)
+
+
+def test_a_plane_of_opacity_has_no_sources(tmp_path):
+    grey = sky_of(STARS[:1], shape=(64, 96)).image
+    tifffile.imwrite(path := tmp_path / "a.tif", np.dstack([grey, grey]), extrasamples=["unassalpha"])
+    table = dr.measure(path, stamp(), out=tmp_path / "a.ecsv", **QUICK)
+    np.testing.assert_allclose(table["x"], STARS[:1, 1], atol=0.3)
 
 
 def test_a_region_keeps_the_places_of_the_whole_image(mixed):

@@ -76,23 +76,9 @@ def measure(psf: list[str], **keywords: Any) -> Reply:
     from ..._api.measure import measured
 
     result = measured(psf=psf if psf[1:] else psf[0], **keywords)
-    stop, table, out = result.stop, result.extras.get("table"), keywords["out"]
-    facts = {
-        **result.chosen,
-        "out": None,
-        "stop": stop.name,
-        "message": stop.value,
-        "plan": asdict(result.plan),
-    }
-    if stop is stop.DRY_RUN:
-        return Reply(facts, str(result.plan))
-    if table is None:
-        return Reply(
-            facts,
-            {"stop": stop.name},
-            RESUMABLE if stop.resumable else FAILED,
-            f"{stop.value} {out} is not written.",
-        )
+    reply = result_reply(result, out := keywords["out"])
+    if (table := result.extras.get("table")) is None:
+        return reply._replace(estimate_time=lambda: None)  # the steps, which that times, are the lesser part
     counts = {kind: int((table["kind"] == kind).sum()) for kind in ("point", "extended")}
     counts["flagged"] = int((table["flags"] > 0).sum())
     summary = {
@@ -102,7 +88,7 @@ def measure(psf: list[str], **keywords: Any) -> Reply:
         "half complete at": table.meta.get("limiting_flux"),
         "wrote": out,
     }
-    return Reply(facts | counts | {"out": out}, summary)
+    return Reply({**reply.facts, **counts, "out": out}, summary)
 
 
 def encode(**keywords: Any) -> Reply:

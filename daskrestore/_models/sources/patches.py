@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._base.boxes import Box, centred, extent, split
+from ..._base.boxes import Box, centred, extent, split, whole
 from ..._data.exposure import Exposure
 from ..._psf import mean_stamp
 from ..._tiles import even_tile
@@ -28,7 +28,7 @@ class CalibrationSample:
         for box, _, weight, peaks, _ in searched_patches(exposure, statistics, width):
             counts = np.zeros(weight.shape)
             counts[*peaks.T] = 1
-            for cell in split(tuple(slice(0, n) for n in extent(box)), even_tile(extent(box), side**2)):
+            for cell in split(whole(extent(box)), even_tile(extent(box), side**2)):
                 middle = tuple(
                     outer.start + (span.start + span.stop) // 2 for outer, span in zip(box, cell, strict=True)
                 )
