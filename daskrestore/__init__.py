@@ -8,6 +8,7 @@ from ._base.errors import ClusterError, InputError, RestoreWarning, StorageError
 from ._version import __version__
 
 if TYPE_CHECKING:
+    from ._api.coadd import coadd
     from ._api.compare import compare
     from ._api.convert import convert
     from ._api.decode import decode
@@ -36,8 +37,8 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 # Imported on first use, so that `daskrestore --help` does not wait for NumPy, numba and Dask.
 _FUNCTIONS = """
-    compare convert decode deconvolve denoise encode info lasso measure minimize_lifted project_epigraph
-    pursue report simulate
+    coadd compare convert decode deconvolve denoise encode info lasso measure minimize_lifted
+    project_epigraph pursue report simulate
 """
 _HOMES = {
     "Blur": "._operators.blur",

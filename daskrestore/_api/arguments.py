@@ -28,6 +28,8 @@ Counter = Callable[[int, int], Any] | None
 
 _BRIGHTEST = 1e12  # so that simulated counts stay within what the Poisson sampler takes
 EXTRAS = ("residual", "sky", "flags", "significance", "psf")
+_OF_A_STACK = ("stack", "stack_psf", "weight")
+_COADD_EXTRAS = (*_OF_A_STACK, "residual", "flags", "significance", "psf")
 
 _MOST_SAMPLES, _FINEST = 100_000, 16
 _LASSO = (*LASSO, "interior")
@@ -41,7 +43,7 @@ def _outliers(name: str, value: Any) -> bool:
     return choice(name, str(value).lower(), ("auto", "true", "false")) != "false"
 
 
-def _extras(name: str, value: Any) -> tuple[str, ...]:
+def _extras(name: str, value: Any, known: Sequence[str] = EXTRAS) -> tuple[str, ...]:
     """From a name or several, each of which may list more between commas. They come back in a fixed order."""
     listed = value if isinstance(value, list | tuple | set | frozenset) else [] if value is None else [value]
     words: list[Any] = []
@@ -50,8 +52,9 @@ def _extras(name: str, value: Any) -> tuple[str, ...]:
     for word in words:
         if isinstance(word, str) and word in ("samples", "error"):
             raise InputError(f"The extra {word!r} comes with samples. Give their number, as in samples=20.")
-        choice("extra", word, EXTRAS)
-    return tuple(each for each in EXTRAS if each in words)
+        choice("extra", word, known)
+    words += _OF_A_STACK if "stack" in words else ()
+    return tuple(each for each in known if each in words)
 
 
 def _described(methods: Mapping[str, Listing]) -> list[str]:
@@ -183,9 +186,60 @@ class DenoiseArguments(RestoreOptions):
 
 
 @dataclass(frozen=True)
+class CoaddArguments(PsfOptions, NoiseOptions, PlaceOptions, FormatOptions):
+    exposures: Any
+    """A pattern such as 'night/*.fits', in quotes; or a list of files or of arrays, such as HDUs."""
+    psfs: Annotated[Any, Declared(flag=list[str], spellings=("psf", "psfs"))]
+    """Any that deconvolve takes, such as stars. Like each keyword for the noise, it may be one for all the
+    exposures, a list, or a pattern whose files are in their order."""
+    out: Annotated[Path | None, PYTHON_ONLY] = None
+    """Where to write. Its suffix picks the format: .fits, .zarr, .tif or .npy."""
+    grid: Annotated[Any, TEXT] = None
+    """The pixels to restore onto: an image with a WCS or its file, a header, or a WCS with a shape. By default a
+    tangent plane that covers all the exposures, and lies as the first does."""
+    pixel_size: Any = None
+    """That of the default grid, in arcseconds, or with no WCS in the first frame's pixels. By default the
+    exposures', or a whole part of it if they are undersampled."""
+    scales: Any = None
+    """For each exposure, its fluxes over the result's, as in 1,0.86,1.64. By default they are fitted."""
+    _: KW_ONLY
+    prior: Annotated[str, Declared(partial(choice, choices=("sky", "none")))] = "sky"
+    """sky restores the scene. none gives the linear stack alone, which is far quicker."""
+    target_fwhm: Any = None
+    """Restore to a Gaussian of this width in the grid's pixels, instead of to points."""
+    extras: Annotated[
+        str | Sequence[str],
+        Declared(partial(_extras, known=_COADD_EXTRAS), flag=list[str], listed=_COADD_EXTRAS),
+    ] = ()
+    """More arrays, in Result.extras and beside the image in a .zarr or .fits output: any of {}. stack is the optimal
+    linear stack, and comes with its PSF and its weight."""
+    samples: Annotated[int, Declared(partial(integer, most=_MOST_SAMPLES))] = 0
+    """Restore the fitted model so many more times under fresh noise, for the extras samples and error."""
+    seed: Annotated[int, Declared(integer)] = 0
+    """Draws the samples' noise."""
+    strength: Annotated[Any, Declared(_strength)] = "auto"
+    """The threshold of detection, in sigmas."""
+    sigma: Any = None
+    """The noise's standard deviation: a number, or an error map."""
+    background: Any = "auto"
+    """Each exposure's sky: a number or an image, or auto to have it fitted."""
+    outliers: Annotated[bool | str | None, Declared(_outliers)] = None
+    """false keeps cosmic rays, hot pixels and trails, which are otherwise left out."""
+    hdu: Part = None
+    """The HDU or variable to read of each file. By default each science extension is an exposure."""
+    region: Annotated[Any, TEXT] = None
+    """Restore only this part of the grid: slices, (start, stop) pairs, or text such as 0:512,1024:1536."""
+    options: Annotated[Mapping[str, Any] | None, Declared(flag=PAIRS, spellings=("options", "option"))] = None
+    """correct_psf, points or levels, as for the prior sky. As a flag, NAME=VALUE, repeated for more."""
+    checkpoint_every: Annotated[Any, Declared(duration, flag=str)] = 300.0
+    """The most seconds for which a finished tile waits to be recorded, or as in 15m."""
+
+
+@dataclass(frozen=True)
 class MeasureArguments(PsfOptions, NoiseOptions, PlaceOptions):
     image: Any
-    """A picture of the sky, or a cube of them: an array, a file or a URL. 'file.fits[SCI]' selects a part."""
+    """A picture of the sky, or a cube of them: an array, a file or a URL. 'file.fits[SCI]' selects a part. A list or a
+    pattern gives exposures of one sky, which are fitted together as by coadd."""
     psf: Annotated[Any, Declared(flag=list[str])]
     """Any that deconvolve takes, such as an array, FILE, moffat:FWHM,BETA or stars."""
     out: Annotated[Path | None, PYTHON_ONLY] = None
@@ -200,6 +254,12 @@ class MeasureArguments(PsfOptions, NoiseOptions, PlaceOptions):
     """About how many calibrate the errors and the completeness. With 0, the errors are a usual frame's."""
     seed: Annotated[int, Declared(integer)] = 0
     """Draws the artificial stars."""
+    grid: Annotated[Any, TEXT] = None
+    """For several exposures: the pixels that y and x count, as for coadd."""
+    pixel_size: Any = None
+    """For several exposures, as for coadd."""
+    scales: Any = None
+    """For several exposures, as for coadd."""
     hdu: Part = None
     """The HDU or variable to read, by number or name."""
     channel_axis: int | None = None

@@ -18,9 +18,12 @@ from .._models.sources.catalogue import check_density
 from .._models.sources.choices import Wanted
 from .._models.sources.model import SourceModel
 from .._psf import mean_stamp
+from .._run.exposure_table import with_exposures
+from .._run.joint import JointJob
 from .._run.options import RunOptions
 from .._run.products import Products
 from .._run.region import Region
+from .._run.restoration import Restoration
 from .._run.result import Result
 from .._run.run import run
 from .._run.source_table import SourceTable
@@ -30,6 +33,8 @@ from .._solvers.state import Stop
 from .arguments import MeasureArguments
 from .blurred import BlurredJob, opened_inputs
 from .chips import means_all
+from .common_grid import on_one_grid
+from .exposures import are_several
 
 _TILE_PIXELS = 3 << 19  # so few that memory seldom has a say in the tiles, which decide the last digits
 
@@ -71,9 +76,8 @@ def measured(**arguments: Any) -> Result:
     call = MeasureArguments(**arguments).checked()
     running, options = RunOptions.among(call), as_options(call.options)
     known_keywords("measure", options, SourceModel.options())
-    if means_all(call.hdu):
-        raise InputError("measure lists the sources of one extension. Name that as hdu, in place of 'all'.")
-    opened = opened_inputs(call, automatic=True, counts=False)
+    is_joint = are_several(call.image)
+    opened = on_one_grid(call, call.image, call.psf, fits_sky=True) if is_joint else _opened_alone(call)
     observation, positions = opened["observation"], None
     if len(shape := observation.plane_shape) != 2 or min(shape) < 2:
         raise InputError(
@@ -82,11 +86,8 @@ def measured(**arguments: Any) -> Result:
         )
     if call.positions is not None:
         positions = read_positions(call.positions, shape, observation.wcs and observation.wcs.parsed)
-        check_density(
-            positions.places, shape, max(resolution(mean_stamp(psf)) for psf in opened["optics"].psfs)
-        )
-    outliers = None if call.outliers is None else bool(call.outliers)
-    job = Measurement(
+    outliers = False if is_joint else None if call.outliers is None else bool(call.outliers)
+    job = (JointMeasurement if is_joint else SingleMeasurement)(
         **opened,
         request=Request("gaussian", None, Limits(), nonnegative=True, outliers=outliers),
         wanted=Wanted(
@@ -95,13 +96,26 @@ def measured(**arguments: Any) -> Result:
         positions=positions,
         options=options,
     )
+    if positions:
+        check_density(positions.places, shape, max(resolution(mean_stamp(psf)) for psf in job.psfs))
     part = Region.of(job, call.region)
     form = TableForm(SourceTable(observation, part.box, positions))
-    return run(part, running, Streaming(True, tile_pixels=_TILE_PIXELS), form)
+    return with_exposures(run(part, running, Streaming(True, tile_pixels=_TILE_PIXELS), form))
+
+
+def _opened_alone(call: MeasureArguments) -> dict[str, Any]:
+    if means_all(call.hdu):
+        raise InputError(
+            "measure lists the sources of one extension. Name that as hdu, in place of 'all'; or give the file in a "
+            "list, to have all its chips fitted together."
+        )
+    if unused := [name for name in ("grid", "pixel_size", "scales") if getattr(call, name) is not None]:
+        raise InputError(f"{unused[0]} is for several exposures, but image is one. Give a list or a pattern.")
+    return opened_inputs(call, automatic=True, counts=False)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Measurement(BlurredJob):
+class Measurement(Restoration):
     command = "measure"
 
     wanted: Wanted
@@ -116,10 +130,6 @@ class Measurement(BlurredJob):
     def models(self) -> Mapping[str, Model[Any]]:
         return {"sources": SourceModel(self.request, self.wanted, **self.options)}
 
-    def decided(self, started: Mapping[str, Any]) -> "Measurement":
-        job = self.as_started(started)
-        return replace(job, observation=job.observation.with_header_saturation())
-
     @property
     def settings(self) -> dict[str, Any]:
         asked = vars(self.wanted) | {"positions": self.positions and self.positions.digest}
@@ -128,3 +138,15 @@ class Measurement(BlurredJob):
     @property
     def files(self) -> Sequence[Any]:
         return [*super().files, *([self.positions.path] if self.positions else [])]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SingleMeasurement(Measurement, BlurredJob):
+    def decided(self, started: Mapping[str, Any]) -> "SingleMeasurement":
+        job = self.as_started(started)
+        return replace(job, observation=job.observation.with_header_saturation())
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointMeasurement(Measurement, JointJob):
+    """Its sources are those of the exposures' equivalent image."""

@@ -5,7 +5,7 @@ import inspect
 import math
 import numbers
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from .errors import InputError
@@ -15,6 +15,11 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
     """A sentence naming the choice nearest to a mistyped word, or nothing."""
     near = difflib.get_close_matches(str(word).lower(), list(choices), n=1)
     return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def listed(names: Sequence[str], most: int = 4) -> str:
+    """The first few, for a message."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def choice(name: str, value: object, choices: Iterable[str]) -> str:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from .._base.boxes import whole
+from .._base.boxes import Box, whole
 from .._base.errors import InputError
 from .._base.options import number
 from .._io.derived import repeated
@@ -87,6 +87,13 @@ def axes_along(given: Image, image: Image, axes: tuple[int, ...]) -> tuple[int, 
     if shares_axes(given, image):
         return tuple(map(image.dims.index, given.dims))
     return axes if given.shape == tuple(image.shape[axis] for axis in axes) else tuple(range(image.ndim))
+
+
+def part_of(given: Image, image: Image, axes: tuple[int, ...], box: Box) -> Box:
+    """A box of an image, in a map that may lack the axes that count planes, or have length 1 on any."""
+    if given.ndim < len(box):
+        box = tuple(box[axis] for axis in axes_along(given, image, axes))
+    return tuple(span if n > 1 else slice(0, 1) for span, n in zip(box, given.shape, strict=True))
 
 
 def index_into(given: Image, name: str, image: Image, axes: tuple[int, ...], index: Index) -> Index:

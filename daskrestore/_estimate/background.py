@@ -28,6 +28,7 @@ Flags = NDArray[np.bool_]
 
 # By number of axes: the narrowest cell, the most cells on an axis, and the most of a cell that is read.
 _MESH = {1: (64, 256, 8192), 2: (16, 32, 96), 3: (8, 10, 24)}
+_BRIEF_MESH = 16, 12, 64  # for one image of many
 _SAMPLE_SIZE = 1 << 18, 256  # for an exposure whose good pixels all lie between the mesh's windows
 _READ_AT_ONCE = 1 << 20  # pixels
 _STIFF = (0.25, 0.06)  # shares of the frame: for large objects, then for small ones on a curved sky
@@ -49,6 +50,23 @@ class Sky:
     def level(self) -> float:
         """The typical sky."""
         return float(np.median(self.mesh))
+
+    @property
+    def nodes(self) -> list[Values]:
+        """Along each axis, the pixels at which the levels lie."""
+        return [
+            (np.arange(count) + 0.5) * n / count - 0.5
+            for count, n in zip(self.mesh.shape, self.shape, strict=True)
+        ]
+
+    def at(self, places: Values) -> Values:
+        """At places of an image, each a row and a column."""
+        values = np.pad(self.mesh, 2, "reflect", reflect_type="odd")
+        down, across = (
+            _catmull_rom(np.eye(count + 4), (np.clip(line, 0, n - 1) + 0.5) / n * count + 1.5, 0)
+            for line, n, count in zip(places.T, self.shape, self.mesh.shape, strict=True)
+        )
+        return np.asarray(((down @ values) * across).sum(1))
 
     def read(self, box: Box) -> NDArray[Any]:
         values = np.pad(self.mesh - self.level, 2, "reflect", reflect_type="odd").astype(self.dtype)
@@ -72,9 +90,9 @@ def _catmull_rom(values: NDArray[Any], position: Values, axis: int) -> NDArray[A
     return result
 
 
-def sky_under(exposure: Exposure) -> Sky:
+def sky_under(exposure: Exposure, brief: bool = False) -> Sky:
     """The smooth surface under an exposure's good pixels. It is flat if they all lie between the mesh's windows."""
-    sky = estimate_sky(exposure.good_pixels)
+    sky = estimate_sky(exposure.good_pixels, brief=brief)
     if sky.mesh.any():
         return sky
     patches = (np.where(w > 0, b, np.nan) for b, w in exposure.patches(*_SAMPLE_SIZE) if w.any())
@@ -90,12 +108,12 @@ def with_background(exposure: Exposure, mesh: Any = None) -> Exposure:
     return replace(exposure, background=Sky(mesh, exposure.shape, working_type(exposure.pixels.dtype)))
 
 
-def estimate_sky(source: Source, mask: Source | None = None) -> Sky:
+def estimate_sky(source: Source, mask: Source | None = None, brief: bool = False) -> Sky:
     """The sky of a signal, image or volume, from a bounded sample of it. `mask` is True at bad pixels.
 
-    NaN and inf are ignored. Where no pixel at all is usable, the sky is zero.
+    NaN and inf are ignored. Where no pixel at all is usable, the sky is zero. A `brief` one has a coarser mesh.
     """
-    narrowest, most, widest = _MESH[len(source.shape)]
+    narrowest, most, widest = _BRIEF_MESH if brief else _MESH[len(source.shape)]
     spans = [_windows(n, narrowest, most, widest) for n in source.shape]
     levels, weights = np.empty((2, *map(len, spans)))
 

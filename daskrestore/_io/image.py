@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.options import integer
+from .._base.options import integer, listed
 from .source import ArraySource, DaskSource, Index, Source
 
 CHANNEL_DIMS = frozenset(
@@ -40,12 +40,7 @@ class Chips(NamedTuple):
 
     def remark(self, name: str) -> str:
         others = [f"[{part}]" for part in self.parts if part != self.parts[self.at]]
-        listed = ", ".join(others[:4])
-        if len(others) > 4:
-            listed += f" and {len(others) - 4} more"
-        return (
-            f"Only [{self.parts[self.at]}] of the {name} is read, and not {listed}. Select one in brackets."
-        )
+        return f"Only [{self.parts[self.at]}] of the {name} is read, and not {listed(others)}. Select one in brackets."
 
 
 @dataclass(frozen=True, eq=False)

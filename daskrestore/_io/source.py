@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.boxes import Box, Shape, extent, placed
+from .._base.boxes import Box, Shape, extent, overlap, placed, within
 
 Array = NDArray[Any]
 
@@ -75,6 +75,23 @@ class DerivedSource:
     shape: Shape
     dtype: np.dtype[Any]
     chunks: Shape | None = None
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """Stands for a source of which only a box is at hand."""
+
+    shape: Shape
+    box: Box
+    pixels: Array
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.pixels.dtype
+
+    def read(self, box: Box) -> Array:
+        assert overlap(box, self.box) == tuple(box), "a piece reads only its own pixels"
+        return self.pixels[within(box, self.box)]
 
 
 def blank(shape: Shape, dtype: np.dtype[Any]) -> Source:

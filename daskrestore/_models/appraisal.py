@@ -18,7 +18,7 @@ from .noise import MeasuredNoise, PixelNoise
 
 FLAG_BITS = {"masked": 1, "saturated": 2, "outlier": 4, "poor_fit": 8}
 
-COUNTS = ("poor_fit", "below_sky", "outliers")
+COUNTS = ("poor_fit", "below_sky", "outliers", "rejected_by_exposure", "good_by_exposure")
 """The names in `chosen` of counts of pixels, which add up over tiles, planes and chips."""
 
 _BEYOND_NOISE = 6.0  # standard deviations, which noise passes once in 500 megapixels

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.boundary import BOUNDARIES, Mode, source_boxes
-from .._base.boxes import Box, Shape, extent, grow, overlap, within
+from .._base.boxes import Box, Shape, extent, grow, overlap, whole, within
 from .._base.errors import InputError
 from .._base.options import choice
 from .._io.source import Source
@@ -135,6 +135,14 @@ def blurred_box(blur: Blur, source: Source, box: Box) -> NDArray[np.float64]:
     parts = source_boxes(grow(box, convolve.before, convolve.after), source.shape, blur._mode)
     pieces = [(origin, source.read(origin).astype(np.float64)) for _, origin, _ in parts]
     return _convolve(convolve, box, Window(source.shape, blur._mode, pieces))
+
+
+def blurred_array(blur: Blur, x: Array, transposed: bool = False) -> Array:
+    """`blur @ x` or `blur.T @ x` for a zero boundary, with no copy, on the threads that are granted."""
+    box = whole(x.shape)
+    return _convolve(
+        blur._correlate if transposed else blur._convolve, box, Window(x.shape, "zero", [(box, x)])
+    )
 
 
 def smoothed(x: Field, passes: int = 1) -> Field:

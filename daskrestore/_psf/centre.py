@@ -55,6 +55,24 @@ def onto_pixels(
     return stamps, origin
 
 
+def onto_finer_pixels(
+    stamps: Stamp, center: PerAxis | None, factors: Sequence[float], interpolant: str | None, finer: int
+) -> tuple[Stamp, tuple[int, ...]]:
+    """The effective PSF at an odd number of samples to a pixel, and the sample that is its centre."""
+    from scipy.ndimage import uniform_filter
+
+    ndim, is_oversampled = len(factors), set(factors) != {1}
+    if center is None:
+        center = _find_center(stamps.reshape(-1, *stamps.shape[-ndim:]).mean(0), is_oversampled)
+    interpolant = interpolant or (None if is_oversampled else "cubic")
+    stamps, origin = onto_pixels(stamps, center, [f / finer for f in factors], True, [interpolant] * ndim)
+    if interpolant:  # the pixel's width is in it already
+        return stamps, origin
+    stamps = np.pad(stamps, [(0, 0)] * (stamps.ndim - ndim) + [(finer // 2, finer // 2)] * ndim)
+    summed = uniform_filter(stamps, finer, mode="constant", axes=tuple(range(-ndim, 0)))
+    return summed, tuple(at + finer // 2 for at in origin)
+
+
 def _find_center(stamp: Stamp, oversampled: bool) -> tuple[float, ...]:
     """The middle pixel; on even axes the brightest of the middle pixels, a tie going to n // 2.
 

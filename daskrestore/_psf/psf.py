@@ -13,7 +13,7 @@ from .._base.boxes import Shape
 from .._base.errors import InputError
 from .._base.options import choice, integer, number
 from .axes import MICRONS, Axis, Length
-from .centre import onto_pixels
+from .centre import onto_finer_pixels, onto_pixels
 from .field import Nodes, as_nodes, blended, cell_centres, tabulate
 from .models import PerAxis, Stamp, check_flux, check_size, disk, gaussian, moffat, motion, per_axis
 from .pedestal import check_floor
@@ -461,10 +461,12 @@ def from_stored(
     blend: str = "linear",
     normalize: bool = True,
     mend: bool = False,
+    finer: int = 1,
 ) -> PSF:
     """A stamp or a grid on an image's pixels, whose sizes are `pixel`. An `oversampling` overrules its header.
 
-    With `mend`, a pedestal draws a warning, and a negative one is taken out.
+    With `mend`, a pedestal draws a warning, and a negative one is taken out. With an odd `finer`, the stamps have so
+    many samples along each of the image's pixels, and each is still the light that a whole pixel takes in.
     """
     stamps = _real(stored.array)
     if not 1 <= stamps.ndim <= 4:
@@ -485,6 +487,10 @@ def from_stored(
     elif mend:
         stamps -= check_floor(stamps.reshape(-1, *stamps.shape[-ndim:]).mean(0), mend=True)
     psf = object.__new__(PSF)
+    if finer > 1:
+        stamps, center = onto_finer_pixels(stamps, center, factors, stored.interpolant, finer)
+        psf._build(stamps, center, (1,) * ndim, normalize, blend, stored.nodes)
+        return psf
     psf._build(stamps, center, factors, normalize, choice("blend", blend, BLENDS), stored.nodes, interpolants)
     if stored.own_scale or stored.oversampling == 1:
         vars(psf)["pixel"] = tuple(

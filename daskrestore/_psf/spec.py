@@ -53,18 +53,24 @@ def as_psf(
     mend: bool = False,
     mask: Any = None,
     saturation: float | None = None,
+    finer: int = 1,
 ) -> PSF:
     """A `PSF` from itself, an array, a path or a model's name. An array of four axes is a grid.
 
     A model has `ndim` axes, unless it lists one FWHM for each ("gaussian:6,2,2"). "stars" measures `image`,
     heeding `mask` and `saturation`, and a microscope reads its metadata for `channel`. A PSF that knows the size
     of its pixels is resampled to `pixel`.
-    `mend` is as for `from_stored`.
+    `mend` and `finer` are as for `from_stored`.
     """
     model = named(spec)
     if model is None and not isinstance(spec, PSF):
         stored = spec if isinstance(spec, Stored) else stored_psf(spec, None)
-        return from_stored(stored, pixel, center, oversampling, blend, normalize, mend)
+        return from_stored(stored, pixel, center, oversampling, blend, normalize, mend, finer)
+    if finer > 1:
+        if model and model.name in ("gaussian", "moffat"):
+            return _profile(model, ndim, finer)
+        psf = as_psf(spec, image=image, ndim=ndim, pixel=pixel, channel=channel)
+        return from_stored(Stored(psf.array, nodes=psf.nodes), (), psf.center, blend=psf.blend, finer=finer)
     if center is not None or np.any(np.not_equal(oversampling, 1)):
         raise InputError(
             f"center and oversampling describe a PSF given as an array or a file, but psf is {spec!r}. "
@@ -130,15 +136,16 @@ def bead_file(model: Named) -> str:
     return model.text
 
 
-def _profile(model: Named, ndim: int) -> PSF:
+def _profile(model: Named, ndim: int, finer: int = 1) -> PSF:
     if model.name == "disk":
         return PSF.disk(*_numbers(model, (1,)))
     if model.name == "motion":
         return PSF.motion(*_numbers(model, (1, 2)))
     if model.name == "moffat":
         *widths, beta = _numbers(model, range(2, 99))
+        widths = [finer * width for width in widths]
         return PSF.moffat(widths, beta) if len(widths) > 1 else PSF.moffat(widths[0], beta, ndim=ndim)
-    widths = _numbers(model, range(1, 99))
+    widths = [finer * width for width in _numbers(model, range(1, 99))]
     return PSF.gaussian(widths) if len(widths) > 1 else PSF.gaussian(widths[0], ndim=ndim)
 
 

@@ -203,8 +203,8 @@ def _stored_results(job: Job, output: Output, stored: Image) -> dict[str, Any]:
         else:
             array = lazy(source).reshape(image.shape)
         results[name] = given.like(array, image, name) if package(given.given) == "xarray" else array
-    if "psf" in job.products.extras:
-        results["psf"] = _small_result(given, read_image(output.path, "psf", name="psf"), "psf")
+    for name in job.products.psfs:
+        results[name] = _small_result(given, read_image(output.path, name, name=name), name)
     return results
 
 

@@ -36,14 +36,14 @@ def of_pixels(job: Job, method: str, executor: Executor) -> dict[str, Any]:
     """This reads every input once, or as much of it as a region needs."""
     sources = {name: image.source for name, image in job.inputs.items()}
     if isinstance(job, Region):
-        needed = job.needed(whole(job.image.shape), method)
-        sources = {name: cropped(each.source, job.part_of(each, needed)) for name, each in job.inputs.items()}
+        parts = job.parts(job.needed(whole(job.image.shape), method))
+        sources = {name: cropped(source, parts[name]) for name, source in sources.items()}
     return {f"{name} pixels": evaluate(digest(executor, source))[0] for name, source in sources.items()}
 
 
 def of_tiles(job: Job, checksums: Sequence[Sequence[int]]) -> dict[str, Any]:
     """In place of `of_pixels`, for a streamed run: from the checksums of each tile's inputs."""
-    by_input = zip(job.inputs, zip(*checksums, strict=True), strict=True)
+    by_input = zip(job.input_groups, zip(*checksums, strict=True), strict=True)
     return {f"{name} pixels": hashlib.sha256(repr(sums).encode()).hexdigest()[:16] for name, sums in by_input}
 
 

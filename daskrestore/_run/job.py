@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from .._base.boxes import Box, Shape
 from .._base.errors import InputError
 from .._base.method import Reach, Workload
-from .._data.keywords import axes_along
+from .._data.keywords import part_of
 from .._estimate.choices import Stored
 from .._io.image import Image, is_file
 from .._io.source import ArraySource, DaskSource, Index
@@ -30,7 +30,7 @@ class Findings:
     """What a solution gives besides its image."""
 
     residual_norm: float | None = None  # if it is not the solver's last
-    counts: Mapping[str, int] = field(default_factory=dict)  # of pixels, for `Result.chosen`
+    counts: Mapping[str, Any] = field(default_factory=dict)  # of pixels, for `Result.chosen`
     extras: dict[str, Field] = field(default_factory=dict)  # placed as the image is
     expected: Any = None  # what samples are drawn from, as a checkpoint can hold it
     rows: Any = None  # its part of a table
@@ -85,6 +85,11 @@ class Job(ABC):
     def inputs(self) -> Mapping[str, Image]:
         """A run resumes only with the same pixels, and never overwrites them."""
         return {}
+
+    @property
+    def input_groups(self) -> Mapping[str, Sequence[str]]:
+        """The names of the inputs that share each checksum of a streamed tile."""
+        return {name: [name] for name in self.inputs}
 
     @property
     def files(self) -> Sequence[Any]:
@@ -154,11 +159,10 @@ class Job(ABC):
         """The box of the inputs that is read for a box of the result. Both have all the image's axes."""
         return box
 
-    def part_of(self, given: Image, box: Box) -> Box:
-        """That box of an input, which may lack the axes that count planes, or have length 1 on any."""
-        if given.ndim < len(box):
-            box = tuple(box[axis] for axis in axes_along(given, self.image, self.axes))
-        return tuple(span if n > 1 else slice(0, 1) for span, n in zip(box, given.shape, strict=True))
+    def parts(self, box: Box) -> Mapping[str, Box]:
+        """What such a box is of each input, by its name. An input that it misses is left out."""
+        inputs = self.inputs or {"image": self.image}
+        return {name: part_of(each, self.image, self.axes, box) for name, each in inputs.items()}
 
     def fitted_psfs(self, index: Index, method: str, stored: Stored) -> dict[Index, PSF]:
         """Of one of its planes, or of each colour in that. A grid has its nodes, in the pixels of `image`."""
@@ -203,8 +207,12 @@ class JobWrapper(Job):
     def notes(self) -> dict[str, Any]:
         return self.job.notes
 
-    def part_of(self, given: Image, box: Box) -> Box:
-        return self.job.part_of(given, box)
+    @property
+    def input_groups(self) -> Mapping[str, Sequence[str]]:
+        return self.job.input_groups
+
+    def parts(self, box: Box) -> Mapping[str, Box]:
+        return self.job.parts(box)
 
     def tile(self, asked: int | Shape | None, shape: Shape) -> Shape | None:
         return self.job.tile(asked, shape)

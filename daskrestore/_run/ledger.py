@@ -150,7 +150,7 @@ class TileEntry(NamedTuple):
     residual_norm: float = 0.0
     objective: float = 0.0  # with its margin
     optimality: float = 0.0
-    counts: Mapping[str, int] = {}
+    counts: Mapping[str, Any] = {}
 
 
 class TileLedger(Ledger[TileEntry]):

@@ -17,12 +17,13 @@ from .._io.source import Index, blank
 from .._models.appraisal import FLAG_BITS
 
 _ON_DATA = ("residual", "flags")  # the others are on the result's pixels
-_PURE_NUMBERS = ("residual", "flags", "significance")
+_PURE_NUMBERS = ("residual", "flags", "significance", "weight")  # or not in the image's unit
+_PSFS = ("psf", "stack_psf")
 
 
 @dataclass(frozen=True)
 class Products:
-    """All but "psf" have the image's axes, and are made piece by piece. "samples" has one more axis, its first."""
+    """All but the PSFs have the image's axes, and are made piece by piece. "samples" has one more axis, its first."""
 
     extras: tuple[str, ...] = ()
     samples: int = 0
@@ -39,7 +40,12 @@ class Products:
     @property
     def planes(self) -> tuple[str, ...]:
         """The extras that follow from a piece's one fit."""
-        return tuple(name for name in self.extras if name != "psf")
+        return tuple(name for name in self.extras if name not in _PSFS)
+
+    @property
+    def psfs(self) -> tuple[str, ...]:
+        """The extras that are small, and are made once all pieces are."""
+        return tuple(name for name in self.extras if name in _PSFS)
 
     @property
     def tiled(self) -> tuple[str, ...]:
@@ -50,7 +56,7 @@ class Products:
 
     @property
     def beside_the_image(self) -> tuple[str, ...]:
-        return (*self.tiled[1:], *(name for name in self.extras if name == "psf"))
+        return (*self.tiled[1:], *self.psfs)
 
     @property
     def need_noise(self) -> bool:

@@ -89,7 +89,7 @@ def _finish(problem: PieceProblem, run: RunState, products: Products, deliver: D
     name, made = ("rows", found.rows) if products.rows else ("image", problem.to_image(run.result))
     run.result = None
     deliver(name, made, None)
-    choices = problem.choices if "psf" in products.extras else {}
+    choices = problem.choices if products.psfs else {}
     summary = Summary(*run.verdict, jsonable(chosen), run.history, choices=choices)
     run.state = Bootstrap.after(summary, found.expected) if products.samples else None
     return summary

@@ -111,8 +111,10 @@ class Session:
         finally:
             for first, *others in self._warnings.values():
                 warn(f"{first} {len(others)} more tiles gave such a warning." if others else first)
-        if "psf" in self.job.products.extras:
-            destination.put("psf", self._fitted_psfs())
+        if names := self.job.products.psfs:
+            psfs = self._fitted_psfs()
+            for name in names:
+                destination.put(name, psfs)
         if self.plan.streaming:
             self._save(None)  # a commit may be cut short too
             checksums = [tile.checksums for plane in ledger.entries for _, tile in sorted(plane.items())]
@@ -335,7 +337,9 @@ class Session:
         if streaming:  # the inputs must not have changed under the finished tiles, either
             found = checksums_of(self.job, self.plan.method, executor, self._layout, tiles)
             for (n, tile), checksums in found.items():
-                by_input = zip(self.job.inputs, ledger.entries[n][tile].checksums, checksums, strict=True)
+                by_input = zip(
+                    self.job.input_groups, ledger.entries[n][tile].checksums, checksums, strict=True
+                )
                 changed = {f"{name} pixels": old for name, old, new in by_input if old != new}
                 self.refuse_if_foreign(self.fingerprint | changed)
         faults = faults_in(staged, executor, self._layout, tiles)

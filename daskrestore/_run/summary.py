@@ -1,6 +1,7 @@
 """The figures of one plane's run, and of a whole run."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -73,6 +74,17 @@ class Summary:
         return cls(*verdict, stored["chosen"], history, **numbers(totals), choices=choices)
 
 
-def total_counts(parts: Sequence[Mapping[str, Any]]) -> dict[str, int]:
-    """The sums of the `COUNTS` in the `chosen` of some tiles, planes or chips."""
-    return {name: sum(found) for name in COUNTS if (found := [part[name] for part in parts if name in part])}
+def total_counts(parts: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The sums of the `COUNTS` in the `chosen` of some tiles, planes or chips. Some are kept by exposure."""
+    return {
+        name: _added(found) for name in COUNTS if (found := [part[name] for part in parts if name in part])
+    }
+
+
+def _added(counts: Sequence[Any]) -> Any:
+    if not isinstance(counts[0], Mapping):
+        return sum(counts)
+    totals = Counter[str]()
+    for each in counts:
+        totals.update(each)
+    return dict(totals)

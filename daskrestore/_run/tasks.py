@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.boxes import Box, Shape, extent, overlap, whole, within
+from .._base.boxes import Box, extent, whole
 from .._base.cancellation import polling
 from .._base.errors import ClusterError, collecting
 from .._io.region import in_text
-from .._io.source import Array, ArraySource, DaskSource, Index, Sink, box_in_image
+from .._io.source import Array, ArraySource, DaskSource, Excerpt, Index, Sink, Source, box_in_image
 from .._solvers.state import Stop
 from .._solvers.stopping import RunState, Verdict
 from .._tiles import Field, Layout, ThreadExecutor, gather
@@ -134,9 +134,13 @@ def solve_piece(
 
 
 def input_checksums(job: Job, method: str, box: Box) -> list[int]:
-    """Of the pixels of each input that a box of the result is made from."""
-    needed = job.needed(box, method)
-    return [checksum(each.source.read(job.part_of(each, needed))) for each in job.inputs.values()]
+    """Of the pixels that a box of the result is made from: one for each of the job's groups of inputs."""
+    inputs, parts = job.inputs, job.parts(job.needed(box, method))
+    groups = (
+        [checksum(inputs[name].source.read(parts[name])) for name in names if name in parts]
+        for names in job.input_groups.values()
+    )
+    return [sums[0] if len(sums) == 1 else checksum(np.array(sums, np.uint32)) for sums in groups]
 
 
 @cache
@@ -145,26 +149,9 @@ def _turns(at_once: int) -> threading.Semaphore:
 
 
 @dataclass(frozen=True)
-class _Excerpt:
-    """Stands for a source in the driver's memory, of which a task has only a box."""
-
-    shape: Shape
-    box: Box
-    pixels: Array
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.pixels.dtype
-
-    def read(self, box: Box) -> Array:
-        assert overlap(box, self.box) == tuple(box), "a piece reads only its own pixels"
-        return self.pixels[within(box, self.box)]
-
-
-@dataclass(frozen=True)
 class _PackedJob:
     pickled: bytes
-    excerpts: list[_Excerpt]
+    excerpts: list[Excerpt]
 
     def unpacked(self) -> Job:
         job: Job = pickling.loads(self.pickled, [*self.excerpts, None].__getitem__)
@@ -176,19 +163,27 @@ class _Parcel:
 
     def __init__(self, job: Job, method: str) -> None:
         self._job, self._method = job, method
-        images = list(job.inputs.values()) or [job.image]
+        images = job.inputs or {"image": job.image}
         held = {
-            id(image.source): image for image in images if isinstance(image.source, ArraySource | DaskSource)
+            id(image.source): (name, image)
+            for name, image in images.items()
+            if isinstance(image.source, ArraySource | DaskSource)
         }
-        places = {id(image.given): -1 for image in images if image.given is not None}  # left out for good
+        places = {
+            id(each.given): -1 for each in images.values() if each.given is not None
+        }  # left out for good
         places |= {identity: at for at, identity in enumerate(held)}
         self._pickled = pickling.dumps(job, lambda thing: places.get(id(thing)))
         self._held = list(held.values())
 
     def for_piece(self, task: PieceTask) -> _PackedJob:
-        needed = self._job.needed(task.written, self._method)
-        boxes = ((image.source, self._job.part_of(image, needed)) for image in self._held)
-        excerpts = [
-            _Excerpt(source.shape, box, np.ascontiguousarray(source.read(box))) for source, box in boxes
-        ]
-        return _PackedJob(self._pickled, excerpts)
+        parts = self._job.parts(self._job.needed(task.written, self._method))
+        return _PackedJob(
+            self._pickled, [_excerpt(image.source, parts.get(name)) for name, image in self._held]
+        )
+
+
+def _excerpt(source: Source, box: Box | None) -> Excerpt:
+    if box is None:
+        return Excerpt(source.shape, whole((0,) * len(source.shape)), np.empty(0, source.dtype))
+    return Excerpt(source.shape, box, np.ascontiguousarray(source.read(box)))

@@ -93,6 +93,6 @@ def _patch_of(job: Job, shape: Shape) -> Job:
     sides = dict(enumerate(job.image.shape)) | dict(zip(job.axes, shape, strict=True))
     middle = tuple(slice((n - sides[a]) // 2, (n + sides[a]) // 2) for a, n in enumerate(job.image.shape))
     replaced = {id(image.given): image.given for image in job.inputs.values()}
-    for image in job.inputs.values():
-        replaced[id(image.source)] = cropped(image.source, job.part_of(image, middle))
+    for name, part in job.parts(middle).items():
+        replaced[id(source := job.inputs[name].source)] = cropped(source, part)
     return copy.deepcopy(job, replaced)

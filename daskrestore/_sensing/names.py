@@ -15,6 +15,7 @@ from .._io.archive.entry import IndexEntry
 from .._io.archive.index import Index, is_archive
 from .._io.formats import PICTURES, SUFFIXES
 from .._io.read.inputs import split_selector
+from .._io.read.patterns import is_pattern, is_zarr, matching
 from .._io.store import is_path
 
 
@@ -62,18 +63,15 @@ def _images_at(given: Any, archive: str) -> list[NamedImage]:
     selector = f"[{part}]" if part else ""
     if _lies_in(path, archive):
         raise InputError(f"The image {path} is, or lies in, the archive. Choose another archive.")
-    if is_web(path) or store.exists(path) or not glob.has_magic(path):
-        if is_web(path) or not store.is_folder(path) or _is_zarr(path):
+    if not is_pattern(path):
+        if is_web(path) or not store.is_folder(path) or is_zarr(path):
             if _lies_in(archive, path):
                 raise InputError(f"The archive {archive} lies in the image {path}. Choose another archive.")
             return [NamedImage(os.path.basename(store.redacted(path)), path + selector)]
         root, found = path, list(_walk(path, archive))
     else:
-        root = path
-        while glob.has_magic(root) and not _is_there(root):  # a folder that exists as typed is no pattern
-            root = os.path.dirname(root)
-        found = [one for one in _matches(root, path[len(root) :]) if not _lies_in(one, archive)]
-        found = [one for one in found if not store.is_folder(one) or _is_zarr(one)]
+        root, found = matching(path)
+        found = [one for one in found if not _lies_in(one, archive)]
     if not found:
         raise InputError(f"No image is in {given}. A folder is searched for {', '.join(SUFFIXES)}.")
     return [
@@ -86,25 +84,6 @@ def _lies_in(path: str, folder: str) -> bool:
     return (path + "/").startswith(folder + "/")
 
 
-def _is_there(folder: str) -> bool:
-    return store.exists(folder) and store.is_folder(folder)
-
-
-def _matches(root: str, pattern: str) -> list[str]:
-    """The paths that are a folder, as typed, followed by what fits a pattern."""
-    if not store.is_url(root):
-        return sorted(glob.glob(glob.escape(root) + pattern, recursive=True))
-    from fsspec.utils import glob_translate
-
-    fits = re.compile(glob_translate(pattern.lstrip("/"))).fullmatch
-    below = store.below(root, None if "**" in pattern else pattern.count("/") or 1)
-    return [store.join(root, each) for each in sorted(below) if each and fits(each)]
-
-
-def _is_zarr(folder: str) -> bool:
-    return not set(store.ZARR_KEYS).isdisjoint(store.names(folder))
-
-
 def _walk(folder: str, archive: str) -> Iterator[str]:
     """The images in a folder, without hidden files, archives, unfinished runs and links to folders."""
     for name in store.names(folder):
@@ -114,7 +93,7 @@ def _walk(folder: str, archive: str) -> Iterator[str]:
         if not store.is_folder(path):
             if name.lower().endswith(SUFFIXES):
                 yield path
-        elif _is_zarr(path):
+        elif is_zarr(path):
             if not is_archive(path):
                 yield path
         elif not os.path.islink(path):

@@ -114,7 +114,7 @@ def attributes_after_run(image: Image, provenance: Mapping[str, Any]) -> dict[st
     stale = [] if command == "convert" else [key for key in header if _STATISTICS.fullmatch(key)]
     if command in ("deconvolve", "denoise"):
         stale += [key for key in header if _MOSAIC.fullmatch(key)]
-    if command == "deconvolve":
+    if command in ("deconvolve", "coadd"):
         stale += [key for key in header if _RESOLUTION.fullmatch(key)]
         if "beam" in str(attrs.get("units", "")).lower():
             warn(

@@ -48,19 +48,37 @@ def _repair(fwhm: float, box: Box, *windows: Window) -> list[Array]:
     image, light, weight = (
         window.read(around, memory.empty(extent(around), window.dtype)) for window in windows
     )
-    rows, columns = _bright(light, weight)
-    near, weights = (sliding_window_view(each, (5, 5))[rows, columns] for each in (image, weight))
-    ties = near == near[:, 2:3, 2:3]
-    flat = (near <= near[:, 2:3, 2:3]).all((1, 2)) & (ties.sum((1, 2)) >= _TIES)
+    corners = _bright(light, weight)
+    clipped, weights = _flat_tops(image, corners), sliding_window_view(weight, (5, 5))[corners]
     framed, guessed = np.zeros((2, *weight.shape), bool)
     framed[frame := within(overlap(around, whole(windows[0].shape)) or box, around)] = True
-    if flat.any() or not weights[sliding_window_view(framed, (5, 5))[rows, columns]].all():
-        clipped, (patch, down, across) = np.zeros_like(framed), np.nonzero(ties & flat[:, None, None])
-        clipped[rows[patch] + down, columns[patch] + across] = True
+    if clipped.any() or not weights[sliding_window_view(framed, (5, 5))[corners]].all():
         light[frame], weight[frame], guessed[frame] = _mended(
             light[frame], weight[frame], clipped[frame], fwhm
         )
     return [memory.contiguous(each[within(box, around)], light.dtype) for each in (light, weight, guessed)]
+
+
+def overflowed(image: Array, light: Array, weight: Array) -> Array:
+    """The good pixels that saturation has spoilt: flat tops, and the ends of bleed trails."""
+    if min(image.shape) < 5:
+        return np.zeros(image.shape, bool)
+    corners = _bright(light, weight)
+    clipped = _flat_tops(image, corners)
+    if clipped.any() or not sliding_window_view(weight, (5, 5))[corners].all():
+        bad = (weight == 0) | clipped
+        clipped |= _spilt(light, np.where(bad, 0, light * np.sqrt(weight)), bad)
+    return clipped
+
+
+def _flat_tops(image: Array, corners: tuple[Array, ...]) -> Array:
+    """The equal pixels at the top of any of these 5 x 5 patches."""
+    near, clipped = sliding_window_view(image, (5, 5))[corners], np.zeros(image.shape, bool)
+    ties = near == near[:, 2:3, 2:3]
+    flat = (near <= near[:, 2:3, 2:3]).all((1, 2)) & (ties.sum((1, 2)) >= _TIES)
+    patch, down, across = np.nonzero(ties & flat[:, None, None])
+    clipped[corners[0][patch] + down, corners[1][patch] + across] = True
+    return clipped
 
 
 def _mended(light: Array, weight: Array, clipped: Array, fwhm: float) -> tuple[Array, Array, Array]:

@@ -63,13 +63,18 @@ class SkyStatistics(Choices):
     signed: bool = False  # whether negative sources are about as common as positive ones
 
     @classmethod
-    def of(cls, exposure: Exposure, weighted: bool, stamp: Array, stiff: bool = False) -> "SkyStatistics":
-        """A `stiff` sky leaves large objects all their light. It also corrects an automatic background."""
+    def of(
+        cls, exposure: Exposure, weighted: bool, stamp: Array, stiff: bool = False, brief: bool = False
+    ) -> "SkyStatistics":
+        """A `stiff` sky leaves large objects all their light. It also corrects an automatic background.
+
+        `brief` ones, for one exposure of many, come from a smaller sample.
+        """
         shape = exposure.shape
         sky = Sky(np.zeros((1,) * len(shape)), shape, np.dtype(np.float64))
         if not exposure.automatic_background:
-            sky = sky_under(exposure)
-        sample = exposure.sample(_SAMPLE, _SIDE)
+            sky = sky_under(exposure, brief)
+        sample = exposure.sample(_SAMPLE // 2 if brief else _SAMPLE, _SIDE)
 
         def less(sky: Sky) -> Patches:
             return [

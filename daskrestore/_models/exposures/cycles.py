@@ -1,0 +1,151 @@
+"""Fold exposures into one equivalent image, in major cycles (Schwab 1984, doi:10.1086/113605).
+
+For a scene x, each exposure's weighted residual goes back onto the grid through its filter Q. Then
+
+    image = P x + sum Q^T w (data - model) / sum w
+
+has at x the same gradient of least squares as all the exposures together, so a model of single images can take the
+next step. The data is never resampled, and no more than one exposure for each thread is held.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..._base.boxes import Box, extent, grow, overlap, within
+from ..._base.cancellation import cancellation_point
+from ..._kernels.stacking import add_to_lightest, median_of_groups
+from ..._operators.blur import Blur, blurred_array
+from ..._tiles import Array, threads
+from .equivalent_psf import EquivalentPsf
+from .placed import CalibratedExposure
+from .rejection import outlying
+from .view import ExposureView
+
+T = TypeVar("T")
+
+_GROUPS = 5  # of exposures, whose means have a median; with no more exposures than this it is their own
+_DAMPING = 0.03  # of the first scene, where the median's PSF passes no more than this
+# The errors that are allowed for, over the light nearby: of a median that has been sharpened, and of a fitted scene.
+_ROUGH, _FITTED = 0.25, 0.06
+
+
+class Coverage(IntEnum):
+    """The best that any exposure has at a pixel of the grid."""
+
+    NONE, BAD, FITTED = range(3)
+
+
+class _Fold(NamedTuple):
+    """One exposure's part in a cycle."""
+
+    gradient: Array
+    weight: Array
+    coverage: Array
+    counts: tuple[int, int]
+
+
+class EquivalentImage(NamedTuple):
+    """On a box of the grid."""
+
+    image: Array  # NaN where it has no weight
+    weight: Array  # one over its variance on a dark sky
+    coverage: Array
+    counts: dict[int, tuple[int, int]]  # by each exposure's number: its outliers, and all its good pixels
+
+
+@dataclass(frozen=True)
+class MajorCycles:
+    exposures: Sequence[CalibratedExposure]
+    box: Box
+    kept: Box  # in which pixels are counted
+    equivalent: EquivalentPsf
+    dtype: Any
+
+    @property
+    def scene_box(self) -> Box:
+        """The box, and all that sheds light on it."""
+        return grow(self.box, *[[self.equivalent.radius] * 2] * 2)
+
+    def stack(self) -> EquivalentImage:
+        """The linear stack. The scene that it starts from only tells the outliers, and fills the bad pixels."""
+        averaged = self.equivalent.averaged
+        wiener = averaged.conj() * (1 + _DAMPING**2) / (abs(averaged) ** 2 + _DAMPING**2)
+        return self._cycle(blurred_array(self._blur(wiener), self._median()), None, _ROUGH)
+
+    def refined(self, scene: Array, image: Array) -> EquivalentImage:
+        """For a scene that has been fitted, and its image on the box through the PSF that it was fitted with."""
+        added = np.zeros_like(scene)
+        inner = within(self.box, self.scene_box)
+        added[inner] = image - blurred_array(self._blur(), scene)[inner]
+        return self._cycle(scene, added, _FITTED)
+
+    def _median(self) -> Array:
+        sums, weights = np.zeros((2, *extent(self.scene_box), _GROUPS), self.dtype)
+
+        def resampled(view: ExposureView) -> tuple[Array, Array]:
+            light, weight, _ = view.exposure.read(view.part, self.dtype)
+            weight *= 1 / view.exposure.warp.area
+            return view.on_grid(light * weight), view.on_grid(weight)
+
+        for view, planes in self._each(resampled):
+            at = within(view.box, self.scene_box)
+            add_to_lightest(*planes, sums[at], weights[at])
+        return median_of_groups(sums, weights)
+
+    def _cycle(self, scene: Array, added: Array | None, tolerance: float) -> EquivalentImage:
+        """Without light to be `added`, the image is linear in the data. With it, the weight is also no less than the
+        curvature for a point, so that the cycles converge where the sharper exposures alone cover."""
+        gradient, weight, for_points = np.zeros((3, *scene.shape), self.dtype)
+        coverage, counts = np.zeros(scene.shape, np.uint8), {}
+        for view, fold in self._each(partial(self._folded, scene, added, tolerance)):
+            at = within(view.box, self.scene_box)
+            gradient[at] += fold.gradient
+            weight[at] += fold.weight
+            np.maximum(coverage[at], fold.coverage, out=coverage[at])
+            if added is not None:
+                for_points[at] += view.sharpness * fold.weight
+            counts[view.exposure.placed.number] = fold.counts
+        inner = within(self.box, self.scene_box)
+        image = blurred_array(self._blur(), scene) + (0 if added is None else added)
+        weight = np.where(coverage == Coverage.FITTED, np.maximum(weight, for_points), 0)[inner]
+        image = image[inner] + gradient[inner] / np.where(weight > 0, weight, np.nan)
+        return EquivalentImage(image, weight, coverage[inner], counts)
+
+    def _folded(self, scene: Array, added: Array | None, tolerance: float, view: ExposureView) -> _Fold:
+        exposure, at = view.exposure, within(view.box, self.scene_box)
+        light, weight, outliers = exposure.read(view.part, self.dtype)
+        weight *= view.lies_in(grow(self.box, (1, 1), (1, 1)))
+        model = view.forward(scene[at], 0.0 if added is None else added[at])
+        if exposure.seeks_outliers:
+            outliers |= outlying(light, weight, model, exposure.photon, tolerance)
+            weight[outliers] = 0
+        is_fitted, is_kept = weight > 0, view.lies_in(self.kept)
+        counts = np.count_nonzero(outliers & is_kept), np.count_nonzero((outliers | is_fitted) & is_kept)
+        light -= model
+        light *= weight
+        weight *= 1 / exposure.warp.area
+        coverage = view.nearest(is_fitted.view(np.uint8) + np.uint8(Coverage.BAD))
+        return _Fold(view.folded(light), view.on_grid(weight), coverage, counts)
+
+    def _each(self, work: Callable[[ExposureView], T]) -> Iterator[tuple[ExposureView, T]]:
+        """In the exposures' order, so that sums have the same bits on any number of threads."""
+        reach, views = [self.equivalent.radius + 2] * 2, []
+        for each in self.exposures:
+            if part := each.warp.reaching(self.scene_box):
+                bounds = tuple(slice(math.floor(a), math.ceil(b)) for a, b in each.warp.bounds.T)
+                box = overlap(grow(bounds, reach, reach), self.scene_box) or self.scene_box
+                views.append(partial(ExposureView, each, part, box, self.equivalent, self.dtype))
+        for first in range(0, len(views), team := threads.granted()):
+            cancellation_point()
+            batch = [view() for view in views[first : first + team]]
+            yield from zip(batch, threads.each(work, batch), strict=True)
+
+    def _blur(self, spectra: Array | None = None) -> Blur:
+        corner = [span.start for span in self.scene_box]
+        return Blur(self.equivalent.psf(corner, spectra), extent(self.scene_box))

@@ -1,0 +1,254 @@
+"""The jobs of several exposures: each piece of the grid is folded into one equivalent image, which a model fits."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._base.boxes import Box, extent, placed, whole, within
+from .._base.errors import InputError
+from .._base.masks import dilated
+from .._base.method import Footprint, Reach
+from .._data.data_term import DataTerm
+from .._data.exposure import Exposure
+from .._data.grid import Grid
+from .._estimate.background import with_background
+from .._estimate.choices import Stored
+from .._io.image import Image
+from .._io.source import Array, ArraySource, Excerpt, Index
+from .._models.exposures.calibration import calibrated
+from .._models.exposures.cycles import Coverage, EquivalentImage, MajorCycles
+from .._models.exposures.inspection import Inspection, Inspector
+from .._models.exposures.placed import PlacedExposure
+from .._models.exposures.set import ExposureSet
+from .._models.exposures.stacker import StackChoices, Stacker
+from .._models.sky.model import SkyChoices, SkyModel, solver_of
+from .._models.sky.statistics import SkyStatistics
+from .._operators.blur import Blur, blurred_array
+from .._psf import PSF
+from .._solvers.loop import drive
+from .._tiles import Executor, Field, Layout, ThreadExecutor, evaluate, gather, load, threads, visit, where
+from .._tiles.blas import one_blas_thread
+from .._tiles.piece import Piece
+from .job import Findings, PieceProblem
+from .products import Products
+from .restoration import Restoration
+
+STACK = "stack"  # the name of the exposures' choices among the model's
+TILE_PIXELS = 3 << 20
+_SAMPLE = 1 << 19  # pixels
+_FITS = 2  # of the sky's model, before the last
+_ARRAYS = 16  # that a cycle holds at the peak, beyond what is left of the model's
+_NO_SKY = [[0.0]]
+_NARROW = 3  # pixels; a gap up to twice as wide is filled by the model
+_BRIGHT = (
+    30.0  # times the noise; a wider gap is filled too where the model is so bright, as in a saturated star
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointJob(Restoration):
+    """Its `observation` is a blank image with the grid's shape and header."""
+
+    keeps_offset = False
+
+    exposures: ExposureSet
+    asked: Products = Products()
+    equivalent: Exposure | None = None  # in the job of one piece, all that it knows of the exposures
+
+    @property
+    def psfs(self) -> Sequence[PSF]:
+        return [self.exposures.widest_psf]
+
+    @property
+    def data_footprint(self) -> Footprint:
+        return Footprint(peak_arrays=_ARRAYS)
+
+    def exposure(self, index: Index) -> Exposure:
+        assert self.equivalent
+        return self.equivalent
+
+    # The choices.
+
+    def estimate(self, plane: Piece, method: str) -> Stored:
+        with threads.using(ThreadExecutor().cores), one_blas_thread():
+            stacker, sample = self._calibrated(plane)
+            piece = Piece(0, plane.index, ThreadExecutor(), Layout.regular(sample.shape), self.dtype)
+            data = DataTerm.read(sample, Grid(sample.shape), piece, "gaussian")
+            choices = self.models[method].estimate(data)
+        assert isinstance(choices, SkyChoices)
+        if self.exposures.fits_sky:
+            stacker = stacker.above(choices.statistics.mesh[0][0])
+        choices = replace(choices, statistics=replace(choices.statistics, mesh=_NO_SKY))
+        return {
+            STACK: stacker.choices.to_json(),
+            "background": _NO_SKY,
+            "totals": data.totals,
+            **choices.to_json(),
+        }
+
+    def _calibrated(self, plane: Piece) -> tuple[Stacker, Exposure]:
+        """All but the level that the exposures' skies share, and a sample of their stack."""
+        exposures, reader = self.exposures, plane.executor if self.inputs_are_files else ThreadExecutor()
+        calibrations = calibrated(
+            exposures.placed,
+            partial(_inspected, reader),
+            exposures.scales,
+            exposures.fits_sky,
+            exposures.seeks_outliers,
+        )
+        stacker = self._stacker(StackChoices([])).calibrated(calibrations)
+        image, weight, psf = stacker.sample(_SAMPLE)
+        if not weight.any():
+            raise InputError("No good pixel of any exposure lies on the grid. Check the grid and the masks.")
+        return stacker, _as_exposure(image, weight, stacker.unit, psf, image.shape, whole(image.shape))
+
+    def _stacker(self, choices: StackChoices) -> Stacker:
+        return Stacker(
+            self.exposures.placed, choices, self.grid.shape, self.dtype, self.exposures.seeks_outliers
+        )
+
+    # A piece.
+
+    def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
+        stacker, choices = self._stacker(StackChoices.from_json(stored[STACK])), SkyChoices.from_json(stored)
+        with threads.using(piece.executor.cores):
+            cycles = self._cycles(stacker, piece)
+            latest, light = (stack := cycles.stack()), np.zeros(extent(cycles.box), self.dtype)
+            for _ in range(_FITS if stack.weight.any() else 0):
+                own = self._of(latest, cycles, stacker.unit, choices.statistics)
+                scene, light = own._fitted(piece, method, stored, choices, cycles.scene_box, stacker.unit)
+                latest = cycles.refined(scene, light)
+        own = self._of(latest, cycles, stacker.unit, choices.statistics)
+        problem = Restoration.build_problem(own, piece, method, stored)
+        blank = _blank(stack.coverage, light * math.sqrt(choices.statistics.typical) * stacker.unit)
+        return self._completed(problem, piece, stacker, stack, latest.counts, blank)
+
+    def _cycles(self, stacker: Stacker, piece: Piece) -> MajorCycles:
+        box = piece.box or whole(piece.layout.shape)
+        return stacker.cycles(box, piece.kept and placed(piece.kept, box))
+
+    def _of(
+        self, equivalent: EquivalentImage, cycles: MajorCycles, unit: float, statistics: SkyStatistics
+    ) -> "JointJob":
+        """The job of an equivalent image. Its photon noise is that of the sample where it is as deep, and else more."""
+        image, weight = equivalent.image, equivalent.weight
+        shallower = np.maximum(statistics.typical * unit**2 - weight, 0)
+        light = blurred_array(Blur(PSF.gaussian(3.0), image.shape), np.nan_to_num(image))
+        weight = weight / (1 + shallower * (statistics.photon / unit) * np.maximum(light, 0))
+        exposure = _as_exposure(image, weight, unit, cycles.equivalent.psf(), self.grid.shape, cycles.box)
+        of_a_model = tuple(name for name in self.asked.extras if name not in ("stack", "weight"))
+        return replace(self, equivalent=exposure, asked=replace(self.asked, extras=of_a_model))
+
+    def _fitted(
+        self, piece: Piece, method: str, stored: Stored, choices: SkyChoices, box: Box, unit: float
+    ) -> tuple[Array, Array]:
+        """The scene on a box around the piece, and its image on the piece, both in this unit."""
+        fit = SkyModel(self.request).build(self._read(piece, method, stored), choices)
+        solution, factor = drive(fit.solver).solution(), fit.data.unit / unit
+        scene, image = (
+            gather(each * factor)
+            for each in (solution.stars.added_to(solution.light), solver_of(fit).image_of(solution))
+        )
+        spare = [(have - wanted) // 2 for have, wanted in zip(scene.shape, extent(box), strict=True)]
+        return scene[tuple(slice(at, at + n) for at, n in zip(spare, extent(box), strict=True))], image
+
+    def _completed(
+        self,
+        problem: PieceProblem,
+        piece: Piece,
+        stacker: Stacker,
+        stack: EquivalentImage,
+        counts: Mapping[int, tuple[int, int]],
+        blank: Array,
+    ) -> PieceProblem:
+        """With NaN where nothing covers, and with all that is known of the exposures."""
+        linear = {"stack": stack.image * stacker.unit, "weight": stack.weight * stacker.unit**-2}
+        extras = {name: plane for name, plane in linear.items() if name in self.asked.extras}
+
+        def loaded(plane: Array) -> Field:
+            return load(piece.executor, plane, piece.layout, self.dtype)
+
+        def blanked(problem: PieceProblem) -> PieceProblem:
+            return replace(problem, to_image=lambda x: where(loaded(blank), math.nan, problem.to_image(x)))
+
+        def examine(solution: Any) -> Findings:
+            found = problem.examine(solution) if problem.examine else Findings()
+            by_exposure = {
+                f"{name}_by_exposure": {str(number): int(pair[at]) for number, pair in counts.items()}
+                for at, name in enumerate(("rejected", "good"))
+            }
+            planes = found.extras | {name: loaded(plane) for name, plane in extras.items()}
+            return replace(found, counts={**found.counts, **by_exposure}, extras=planes)
+
+        resampled = problem.resampled
+        return replace(
+            blanked(problem),
+            examine=examine,
+            resampled=resampled and (lambda *sample: blanked(resampled(*sample))),
+            chosen={**problem.chosen, "calibration": self.exposures.described(stacker.exposures)},
+        )
+
+    def fitted_psfs(self, index: Index, method: str, stored: Stored) -> dict[Index, PSF]:
+        psf = self._stacker(StackChoices.from_json(stored[STACK])).psf()
+        return {index: SkyChoices.from_json(stored).correction.applied_to(psf)}
+
+    # The description.
+
+    @property
+    def products(self) -> Products:
+        return self.asked
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.exposures.settings | self.products.settings
+
+    @property
+    def inputs(self) -> Mapping[str, Image]:
+        return self.exposures.inputs
+
+    @property
+    def input_groups(self) -> Mapping[str, Sequence[str]]:
+        return {"exposures'": list(self.inputs)}
+
+    def parts(self, box: Box) -> Mapping[str, Box]:
+        return self.exposures.parts(box)
+
+    @property
+    def files(self) -> Sequence[Any]:
+        return self.exposures.files
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        return {}
+
+
+def _inspected(
+    executor: Executor, inspector: Inspector, exposures: Sequence[PlacedExposure]
+) -> list[Inspection | None]:
+    (found,) = evaluate(
+        visit(executor, partial(_inspect, inspector, exposures), Layout.regular((len(exposures),), (1,)))
+    )
+    return list(found)
+
+
+def _inspect(inspector: Inspector, exposures: Sequence[PlacedExposure], box: Box) -> Inspection | None:
+    return inspector(exposures[box[0].start])
+
+
+def _as_exposure(
+    image: Array, weight: Array, unit: float, psf: PSF, shape: tuple[int, ...], box: Box
+) -> Exposure:
+    """It has no sky. Its errors are standard deviations, which unlike weights fit single precision in any unit."""
+    sigma = unit / np.sqrt(np.where(weight > 0, weight, np.nan))
+    pixels, errors = (Excerpt(shape, box, each) for each in (image * unit, sigma))
+    return with_background(Exposure(pixels, psf, errors, -2, automatic_background=True), _NO_SKY)
+
+
+def _blank(coverage: Array, significance: Array) -> Array:
+    """The pixels that nothing covers."""
+    wide = dilated(~dilated(coverage == Coverage.FITTED, _NARROW), _NARROW)
+    return np.asarray((coverage == Coverage.NONE) | (wide & ~dilated(significance > _BRIGHT, 4 * _NARROW)))

@@ -1,0 +1,94 @@
+"""The job whose result is the linear stack of several exposures, with no model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from .._base.errors import InputError
+from .._base.method import Footprint, Reach, Workload
+from .._estimate.choices import Stored
+from .._io.source import Index
+from .._models.base import Model
+from .._models.exposures.cycles import Coverage
+from .._models.exposures.stacker import StackChoices
+from .._models.sky.statistics import SkyStatistics
+from .._psf import PSF, mean_stamp
+from .._solvers.base import Solver
+from .._solvers.state import State, Stop
+from .._solvers.stopping import StepCount
+from .._tiles import Field, ThreadExecutor, load, threads
+from .._tiles.blas import one_blas_thread
+from .._tiles.piece import Piece
+from .job import PieceProblem
+from .joint import STACK, JointJob
+from .products import Products
+
+_EXTRAS = ("stack", "stack_psf", "weight", "psf")
+_ARRAYS = 30  # at the peak, as the median is taken
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stacking(JointJob):
+    command = "coadd"
+
+    @staticmethod
+    def check(asked: Products, target_fwhm: Any, strength: Any) -> None:
+        given = {"samples": asked.samples, "target_fwhm": target_fwhm, "strength": strength}
+        unfit = [name for name, value in given.items() if value] + [
+            name for name in asked.extras if name not in _EXTRAS
+        ]
+        if unfit:
+            raise InputError(
+                f"With prior='none' the result is a linear stack, which has no {unfit[0]}. Leave out one of the two."
+            )
+
+    @property
+    def models(self) -> Mapping[str, Model[Any]]:
+        return {}
+
+    def workloads(self) -> dict[str, Workload]:
+        halo = tuple(n - 1 for n in self.psfs[0].shape)
+        return {"stack": Workload(self.grid.shape, self.dtype, Footprint(peak_arrays=_ARRAYS, halo=halo))}
+
+    def reach(self, method: str) -> Reach:
+        return Reach(self.psfs[0].center)
+
+    def estimate(self, plane: Piece, method: str) -> Stored:
+        with threads.using(ThreadExecutor().cores), one_blas_thread():
+            stacker, sample = self._calibrated(plane)
+            assert sample.psf
+            if self.exposures.fits_sky:
+                stacker = stacker.above(
+                    SkyStatistics.of(sample, True, mean_stamp(sample.psf), stiff=True).mesh[0][0]
+                )
+        return {STACK: stacker.choices.to_json()}
+
+    def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
+        stacker = self._stacker(StackChoices.from_json(stored[STACK]))
+        with threads.using(piece.executor.cores):
+            stack = self._cycles(stacker, piece).stack()
+        image = load(piece.executor, stack.image * stacker.unit, piece.layout, self.dtype)
+        problem = PieceProblem(_Given(image), [StepCount(0, Stop.FINISHED)], lambda x: x, choices=stored)
+        return self._completed(
+            problem, piece, stacker, stack, stack.counts, stack.coverage != Coverage.FITTED
+        )
+
+    def fitted_psfs(self, index: Index, method: str, stored: Stored) -> dict[Index, PSF]:
+        return {index: self._stacker(StackChoices.from_json(stored[STACK])).psf()}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"prior": "none", **super().settings}
+
+
+@dataclass(frozen=True)
+class _Given(Solver[State]):
+    """It starts at its solution."""
+
+    x: Field
+
+    def start(self) -> State:
+        return State(x=self.x, residual_norm=0.0, objective=0.0, optimality=0.0)
+
+    def step(self, state: State) -> State:
+        return state
