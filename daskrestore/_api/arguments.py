@@ -31,7 +31,7 @@ EXTRAS = ("residual", "sky", "flags", "significance", "psf")
 _OF_A_STACK = ("stack", "stack_psf", "weight")
 _COADD_EXTRAS = (*_OF_A_STACK, "residual", "flags", "significance", "psf")
 
-_MOST_SAMPLES, _FINEST = 100_000, 16
+_MOST_SAMPLES, _FINEST, _MOST_EXPOSURES = 100_000, 16, 10_000
 _LASSO = (*LASSO, "interior")
 
 _strength = partial(auto_or_number, least=0)
@@ -393,7 +393,7 @@ class CompareArguments(Arguments):
 @dataclass(frozen=True)
 class SimulateArguments(OutputOptions):
     out: Path | None = None
-    """A .zarr or .fits file, with the parts image, truth and psf."""
+    """A .zarr or .fits file, with the parts image, truth and psf; or with exposures, a folder."""
     shape: Annotated[int | Sequence[int], Declared(spellings=("shape", "size"))] = 512
     """The side in pixels, or ROWS,COLUMNS."""
     _: KW_ONLY
@@ -415,6 +415,9 @@ class SimulateArguments(OutputOptions):
     """Put the stars anywhere, and not on the centres of pixels."""
     target_fwhm: Annotated[float | None, Declared(partial(number, least=0.5, most=100))] = None
     """Give the truth through a Gaussian of this width in pixels."""
+    exposures: Annotated[int | None, Declared(partial(integer, least=1, most=_MOST_EXPOSURES))] = None
+    """Make so many dithered exposures, for coadd. They differ in seeing, sky and transparency, have small errors of
+    pointing, and are hit by cosmic rays and a trail."""
     tile: Annotated[int, Declared(_side)] = 1024
     """The side of the tiles that it is made in. Multiples of 512 are quickest."""
     zarr_format: int = 3

@@ -1,6 +1,6 @@
 """Restore several exposures into one scene."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -69,9 +69,9 @@ def coadd(call: CoaddArguments) -> Result:
     )
     request = Request("gaussian", call.strength, Limits(), nonnegative=True, outliers=False)
     job: JointJob = (
-        Stacking(**opened, request=request, asked=asked)
+        _LinearCoadd(**opened, request=request, asked=asked)
         if call.prior == "none"
-        else Coaddition(**opened, request=request, asked=asked, target_fwhm=target_fwhm, options=options)
+        else _SkyCoadd(**opened, request=request, asked=asked, target_fwhm=target_fwhm, options=options)
     )
     part = Region.of(job, call.region)
     result = with_exposures(run(part, running, Streaming(True, tile_pixels=TILE_PIXELS)))
@@ -84,10 +84,21 @@ def coadd(call: CoaddArguments) -> Result:
     return replace(result, image=arrays.pop("image"), extras=arrays)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Coaddition(JointJob):
+class _Coadd(JointJob):
     command = "coadd"
 
+    def picture(self, provenance: dict[str, Any], restored: Any, extras: Mapping[str, Any]) -> bytes:
+        from .._report.exposures import coadd_png
+
+        return coadd_png(provenance, restored, extras)
+
+
+class _LinearCoadd(_Coadd, Stacking):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SkyCoadd(_Coadd):
     target_fwhm: Any
     options: Mapping[str, Any]
 

@@ -23,6 +23,7 @@ from .._io.source import plane, plane_indices
 from .._io.store import is_path
 from .._io.write.table_output import stored_table
 from .._psf.spec import means_stars
+from .._report.exposures import coadd_png
 from .._report.figure import SIGNATURE
 from .._report.picture import DRAWN_EXTRAS, Provenance, result_png, upsampling
 from .._run.result import Result
@@ -33,7 +34,8 @@ from .arguments import ReportArguments
 def report(call: ReportArguments) -> str:
     """Draw a result of any size: before, after, normalised residual, PSF and convergence.
 
-    Of a table from `measure` it draws the sources on the frame, their errors and the completeness.
+    Of a table from `measure` it draws the sources on the frame, their errors and the completeness. Of a coadd
+    it draws the scene, and each exposure's scale, shift and rejected share.
 
     Returns
     -------
@@ -133,6 +135,8 @@ def _writable_path(png: Any, overwrite: bool, inputs: list[Any]) -> str:
 
 def _stored_png(restored: Image, provenance: Provenance, image: Any, psf: Any) -> bytes:
     """Draw as much as the files that the provenance names still allow."""
+    if provenance.get("command") == "coadd":
+        return coadd_png(provenance, restored, _stored_extras(restored, provenance))
     before, optics, observation = None, None, None
     if provenance.get("command") in ("deconvolve", "denoise"):
         try:
@@ -152,7 +156,9 @@ def _stored_extras(restored: Image, provenance: Provenance) -> dict[str, Image]:
     """Those that the picture can use. A copy of the output, as `convert` makes, has none."""
     if provenance is not restored.provenance or "all_chips" in provenance:
         return {}
-    names = [name for name in provenance.get("settings", {}).get("extras", ()) if name in DRAWN_EXTRAS]
+    names = [
+        name for name in provenance.get("settings", {}).get("extras", ()) if name in (*DRAWN_EXTRAS, "stack")
+    ]
     found = {}
     for name in names:
         with suppress(InputError):  # the user may have removed it

@@ -1,6 +1,8 @@
 """Write a simulated observation of any size, with its truth and PSF."""
 
+import os
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +10,14 @@ import numpy as np
 from .._base.declare import public
 from .._base.errors import InputError, warn
 from .._base.options import integer
-from .._io.image import Image
+from .._io import store
+from .._io.formats import SUFFIXES
+from .._io.image import Image, label
 from .._io.source import ArraySource
 from .._io.write.output import Output
 from .._psf import PSF, as_psf
 from .._psf.digest import digest_like
+from .._simulation.exposures import DitheredExposure
 from .._simulation.sky_field import Observed, Truth
 from .arguments import SimulateArguments
 
@@ -31,7 +36,9 @@ def simulate(call: SimulateArguments) -> Any:
     Returns
     -------
     xarray.Dataset
-        The lazy float32 `image` and `truth`, and the `psf`, whose centre is its middle pixel.
+        The lazy float32 `image` and `truth`, and the `psf`, whose centre is its middle pixel. With `exposures` it is
+        a dict, of the lists `exposures` and `psfs` and of the `truth`, all DataArrays. The folder then has
+        exposure0000.fits and so on, each with a part `psf`, and truth.zarr.
 
     Examples
     --------
@@ -46,15 +53,9 @@ def simulate(call: SimulateArguments) -> Any:
     settings = {name: getattr(call, name) for name in ("seed", "brightness", "sky", "noise", "poisson")}
     settings |= {"fwhm": call.fwhm} if call.psf is None else {}
     settings |= {name: value for name in ("subpixel", "target_fwhm") if (value := getattr(call, name))}
-    output = None
-    if call.out is not None:
-        output = Output(
-            call.out,
-            inputs=[call.psf],
-            overwrite=call.overwrite,
-            resume=call.resume,
-            zarr_format=call.zarr_format,
-        )
+    if call.exposures:
+        return _exposures(call, observed, settings)
+    output = None if call.out is None else _output(call, call.out)
     attrs = {"fits_header": _header(truth.shape)} if output and output.format == "fits" else {}
     images = {
         "image": Image(observed, ("y", "x"), attrs=attrs),
@@ -62,25 +63,68 @@ def simulate(call: SimulateArguments) -> Any:
         "psf": Image(ArraySource(observed.psf.array), ("psf_y", "psf_x")),
     }
     if output is not None:
-        stored = (call.resume and output.provenance()) or {}
-        digest = digest_like(
-            stored.get("fingerprint", {}).get("psf"),
-            lambda as_bytes: zlib.crc32(as_bytes(observed.psf.array)),
-        )
-        field = {"shape": list(truth.shape), "psf": digest}
-        provenance = {"command": "simulate", "settings": settings, "fingerprint": field}
-        if not output.reuse(provenance, "is not this field"):
-            kept = images
-            if not output.holds_extras:
-                kept = {"image": images["image"]}
-                warn(
-                    f"{output.path} has room for the image alone. Write .zarr or .fits to keep its truth and PSF."
-                )
-            chunked = {
-                name: (image, tuple(min(call.tile, n) for n in image.shape)) for name, image in kept.items()
-            }
-            output.copy(chunked, provenance, call.progress)
+        _write(call, output, images, observed.psf, settings)
     return _dataset(images, settings)
+
+
+def _exposures(call: SimulateArguments, usual: Observed, settings: dict[str, Any]) -> dict[str, Any]:
+    from .._io.metadata.labelled import as_data_array
+
+    assert call.exposures
+    if call.psf is not None:
+        raise InputError("Each of several exposures has a Moffat PSF of its own. Give fwhm in place of psf.")
+    if call.out is not None and os.fspath(call.out).lower().endswith(SUFFIXES):
+        raise InputError(
+            f"Several exposures go into a folder, but {call.out} names a file. Leave its suffix out."
+        )
+    exposures = [DitheredExposure.of(usual, call.fwhm, number) for number in range(call.exposures)]
+    truth = Image(usual.truth, ("y", "x"), attrs={"fits_header": _header(usual.shape)})
+    files = {
+        f"exposure{each.number:04}.fits": {
+            "image": Image(each, ("y", "x"), attrs={"fits_header": _header(each.shape, each)}),
+            "psf": Image(ArraySource(each.psf.array), ("psf_y", "psf_x")),
+        }
+        for each in exposures
+    }
+    if call.out is not None:
+        written = files | {"truth.zarr": {"image": truth}}
+        outputs = [_output(call, store.join(store.absolute(call.out), name)) for name in written]
+        for done, (output, images) in enumerate(zip(outputs, written.values(), strict=True), start=1):
+            _write(replace(call, progress=None), output, images, usual.psf, settings)
+            if call.progress:
+                call.progress(done, len(outputs))
+    return {
+        "exposures": [as_data_array(images["image"]) for images in files.values()],
+        "psfs": [
+            label(images["psf"], each.psf.array)
+            for images, each in zip(files.values(), exposures, strict=True)
+        ],
+        "truth": as_data_array(truth),
+    }
+
+
+def _output(call: SimulateArguments, path: Any) -> Output:
+    return Output(
+        path, inputs=[call.psf], overwrite=call.overwrite, resume=call.resume, zarr_format=call.zarr_format
+    )
+
+
+def _write(
+    call: SimulateArguments, output: Output, images: dict[str, Image], psf: PSF, settings: dict[str, Any]
+) -> None:
+    stored = (call.resume and output.provenance()) or {}
+    digest = digest_like(
+        stored.get("fingerprint", {}).get("psf"), lambda as_bytes: zlib.crc32(as_bytes(psf.array))
+    )
+    field = {"shape": list(images["image"].shape), "psf": digest}
+    provenance = {"command": "simulate", "settings": settings, "fingerprint": field}
+    if output.reuse(provenance, "is not this field"):
+        return
+    if not output.holds_extras:
+        images = {"image": images["image"]}
+        warn(f"{output.path} has room for the image alone. Write .zarr or .fits to keep its truth and PSF.")
+    chunked = {name: (image, tuple(min(call.tile, n) for n in image.shape)) for name, image in images.items()}
+    output.copy(chunked, provenance, call.progress)
 
 
 def _shape(shape: Any) -> tuple[int, ...]:
@@ -101,15 +145,19 @@ def _centred(psf: PSF) -> PSF:
     return PSF(array, center=[n // 2 for n in array.shape], normalize=False)
 
 
-def _header(shape: tuple[int, ...]) -> str:
-    """A tangent-plane WCS with north up."""
+def _header(shape: tuple[int, ...], exposure: DitheredExposure | None = None) -> str:
+    """A tangent-plane WCS with north up; or an exposure's, with what is true of that."""
     from astropy.io.fits import Header
 
     cards = {"BUNIT": "count", "RADESYS": "ICRS", "CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
     numbers = {"CRVAL1": 150.0, "CRVAL2": 2.0, "CDELT1": -_PIXEL_DEGREES, "CDELT2": _PIXEL_DEGREES}
-    return str(
-        Header(cards | numbers | {"CRPIX1": (shape[1] + 1) / 2, "CRPIX2": (shape[0] + 1) / 2}).tostring()
-    )
+    middle = (np.array(shape) + 1) / 2
+    if exposure:
+        middle -= exposure.rotation.T @ exposure.offset + exposure.shift
+        numbers |= {f"PC{2 - i}_{2 - j}": value for (i, j), value in np.ndenumerate(exposure.rotation)}
+        numbers |= {"SIMSCALE": exposure.scale, "SIMLEVEL": exposure.sky}
+        numbers |= {"SIMSHFTY": exposure.shift[0], "SIMSHFTX": exposure.shift[1]}
+    return str(Header(cards | numbers | {"CRPIX1": middle[1], "CRPIX2": middle[0]}).tostring())
 
 
 def _dataset(images: dict[str, Image], settings: dict[str, Any]) -> Any:

@@ -59,6 +59,8 @@ class Flag(NamedTuple):
         return self.argument.parameter.default is inspect.Parameter.empty
 
     def value(self, given: Any) -> Any:
+        if self.parse is literal and isinstance(given, list):  # a job's, with one for each of its inputs
+            return list(map(literal, given))
         return self.parse(given) if self.parse and isinstance(given, str | list) else given
 
 

@@ -99,7 +99,7 @@ class Warp:
             return None
         spacing = _PROBED * min(np.linalg.svd(self.steps)[1])
         # The extremes lie on the outline of one box or of the other.
-        theirs, own = self.inverse(_outline(low, high, spacing)), _outline(*self._corners, _PROBED)
+        theirs, own = self.inverse(_outline(np.array([low, high]), spacing)), _outline(self._corners, _PROBED)
         mapped = self(own)
         places = np.r_[theirs[self.holds(theirs)], own[((mapped >= low) & (mapped <= high)).all(-1)]]
         if not len(places):
@@ -128,7 +128,7 @@ class Warp:
     @cached_property
     def bounds(self) -> Array:
         """The least and the greatest row and column to which the box is mapped."""
-        mapped = self(_outline(*self._corners, np.ptp(self._corners, axis=0).max() / 64))
+        mapped = self(_outline(self._corners, np.ptp(self._corners, axis=0).max() / 64))
         return np.array([mapped.min(0), mapped.max(0)])
 
     @cached_property
@@ -150,7 +150,7 @@ def lattice(rows: Any, columns: Any) -> Array:
     return np.stack(np.meshgrid(rows, columns, indexing="ij"), -1).astype(float)
 
 
-def _outline(low: Array, high: Array, spacing: float) -> Array:
-    rows, columns = (np.linspace(a, b, int((b - a) / spacing) + 2) for a, b in zip(low, high, strict=True))
+def _outline(corners: Array, spacing: float) -> Array:
+    rows, columns = (np.linspace(a, b, int((b - a) / spacing) + 2) for a, b in corners.T)
     sides = lattice(rows[[0, -1]], columns), lattice(rows, columns[[0, -1]])
     return np.concatenate([side.reshape(-1, 2) for side in sides])

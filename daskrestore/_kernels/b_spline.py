@@ -4,6 +4,7 @@ A place is a row and a column, and the array is zero beyond its edges. See Unser
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -29,8 +30,8 @@ def spread(values: Array, places: Array, shape: tuple[int, ...]) -> Array:
 def nearest(pixels: Array, places: Array) -> Array:
     """The pixel that holds each place of an image, as a B-spline of degree zero gives it."""
     values = np.zeros(places.shape[1:], pixels.dtype)
-    for i in range(values.shape[0]):
-        for j in range(values.shape[1]):
+    for i in range(places.shape[1]):
+        for j in range(places.shape[2]):
             y, x = places[0, i, j] + 0.5, places[1, i, j] + 0.5
             if 0 <= y < pixels.shape[0] and 0 <= x < pixels.shape[1]:
                 values[i, j] = pixels[np.uint64(y), np.uint64(x)]
@@ -38,7 +39,7 @@ def nearest(pixels: Array, places: Array) -> Array:
 
 
 @kernel(inline="always")
-def _taps(t: float) -> tuple[float, float, float, float]:
+def _taps(t: Any) -> tuple[Any, Any, Any, Any]:
     """Those of the four nodes around a place that lies t beyond the second."""
     s, half, sixth = np.float32(1) - t, np.float32(0.5), np.float32(1 / 6)
     first, last = sixth * s * s * s, sixth * t * t * t

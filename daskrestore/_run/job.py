@@ -87,6 +87,11 @@ class Job(ABC):
         return {}
 
     @property
+    def source(self) -> str:
+        """What it reads, for the log."""
+        return self.image.path or "an array"
+
+    @property
     def input_groups(self) -> Mapping[str, Sequence[str]]:
         """The names of the inputs that share each checksum of a streamed tile."""
         return {name: [name] for name in self.inputs}
@@ -210,6 +215,10 @@ class JobWrapper(Job):
     @property
     def input_groups(self) -> Mapping[str, Sequence[str]]:
         return self.job.input_groups
+
+    @property
+    def source(self) -> str:
+        return self.job.source
 
     def parts(self, box: Box) -> Mapping[str, Box]:
         return self.job.parts(box)

@@ -1,31 +1,34 @@
 """The jobs of several exposures: each piece of the grid is folded into one equivalent image, which a model fits."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._base.boxes import Box, extent, placed, whole, within
+from .._base.boxes import Box, extent, placed, whole
 from .._base.errors import InputError
 from .._base.masks import dilated
-from .._base.method import Footprint, Reach
+from .._base.method import Footprint
 from .._data.data_term import DataTerm
 from .._data.exposure import Exposure
 from .._data.grid import Grid
 from .._estimate.background import with_background
 from .._estimate.choices import Stored
 from .._io.image import Image
-from .._io.source import Array, ArraySource, Excerpt, Index
+from .._io.source import Array, Excerpt, Index
 from .._models.exposures.calibration import calibrated
+from .._models.exposures.common_sky import common_level
 from .._models.exposures.cycles import Coverage, EquivalentImage, MajorCycles
 from .._models.exposures.inspection import Inspection, Inspector
 from .._models.exposures.placed import PlacedExposure
 from .._models.exposures.set import ExposureSet
 from .._models.exposures.stacker import StackChoices, Stacker
 from .._models.sky.model import SkyChoices, SkyModel, solver_of
+from .._models.sky.stars.profile import resolution
 from .._models.sky.statistics import SkyStatistics
 from .._operators.blur import Blur, blurred_array
 from .._psf import PSF
@@ -43,7 +46,7 @@ _SAMPLE = 1 << 19  # pixels
 _FITS = 2  # of the sky's model, before the last
 _ARRAYS = 16  # that a cycle holds at the peak, beyond what is left of the model's
 _NO_SKY = [[0.0]]
-_NARROW = 3  # pixels; a gap up to twice as wide is filled by the model
+_GAP = 3.0  # resolutions; a narrower gap is filled by the model
 _BRIGHT = (
     30.0  # times the noise; a wider gap is filled too where the model is so bright, as in a saturated star
 )
@@ -56,7 +59,7 @@ class JointJob(Restoration):
     keeps_offset = False
 
     exposures: ExposureSet
-    asked: Products = Products()
+    asked: Products = field(default_factory=Products)
     equivalent: Exposure | None = None  # in the job of one piece, all that it knows of the exposures
 
     @property
@@ -74,14 +77,14 @@ class JointJob(Restoration):
     # The choices.
 
     def estimate(self, plane: Piece, method: str) -> Stored:
-        with threads.using(ThreadExecutor().cores), one_blas_thread():
+        with on_threads(plane):
             stacker, sample = self._calibrated(plane)
             piece = Piece(0, plane.index, ThreadExecutor(), Layout.regular(sample.shape), self.dtype)
             data = DataTerm.read(sample, Grid(sample.shape), piece, "gaussian")
             choices = self.models[method].estimate(data)
         assert isinstance(choices, SkyChoices)
         if self.exposures.fits_sky:
-            stacker = stacker.above(choices.statistics.mesh[0][0])
+            stacker = stacker.above(common_level(sample, choices.statistics))
         choices = replace(choices, statistics=replace(choices.statistics, mesh=_NO_SKY))
         return {
             STACK: stacker.choices.to_json(),
@@ -115,7 +118,7 @@ class JointJob(Restoration):
 
     def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
         stacker, choices = self._stacker(StackChoices.from_json(stored[STACK])), SkyChoices.from_json(stored)
-        with threads.using(piece.executor.cores):
+        with on_threads(piece):
             cycles = self._cycles(stacker, piece)
             latest, light = (stack := cycles.stack()), np.zeros(extent(cycles.box), self.dtype)
             for _ in range(_FITS if stack.weight.any() else 0):
@@ -124,7 +127,7 @@ class JointJob(Restoration):
                 latest = cycles.refined(scene, light)
         own = self._of(latest, cycles, stacker.unit, choices.statistics)
         problem = Restoration.build_problem(own, piece, method, stored)
-        blank = _blank(stack.coverage, light * math.sqrt(choices.statistics.typical) * stacker.unit)
+        blank = _blank(stack.coverage, light * (stacker.unit / choices.statistics.noise), self.psfs[0])
         return self._completed(problem, piece, stacker, stack, latest.counts, blank)
 
     def _cycles(self, stacker: Stacker, piece: Piece) -> MajorCycles:
@@ -211,6 +214,10 @@ class JointJob(Restoration):
         return self.exposures.inputs
 
     @property
+    def source(self) -> str:
+        return f"{len(self.exposures.names)} exposures"
+
+    @property
     def input_groups(self) -> Mapping[str, Sequence[str]]:
         return {"exposures'": list(self.inputs)}
 
@@ -223,7 +230,15 @@ class JointJob(Restoration):
 
     @property
     def notes(self) -> dict[str, Any]:
-        return {}
+        return {"input": None, "axes": self.axes}
+
+
+@contextmanager
+def on_threads(piece: Piece) -> Iterator[None]:
+    """Let plain arrays be worked on with a piece's threads; or, for a plane that is on a cluster, with all here."""
+    executor = piece.executor if isinstance(piece.executor, ThreadExecutor) else ThreadExecutor()
+    with threads.using(executor.cores), one_blas_thread():
+        yield
 
 
 def _inspected(
@@ -248,7 +263,8 @@ def _as_exposure(
     return with_background(Exposure(pixels, psf, errors, -2, automatic_background=True), _NO_SKY)
 
 
-def _blank(coverage: Array, significance: Array) -> Array:
-    """The pixels that nothing covers."""
-    wide = dilated(~dilated(coverage == Coverage.FITTED, _NARROW), _NARROW)
-    return np.asarray((coverage == Coverage.NONE) | (wide & ~dilated(significance > _BRIGHT, 4 * _NARROW)))
+def _blank(coverage: Array, significance: Array, psf: PSF) -> Array:
+    """The pixels that nothing covers. The model fills bad ones, unless they make a gap that is wide and dark."""
+    reach = math.ceil(_GAP * resolution(psf.array) / 2)
+    wide = dilated(~dilated(coverage == Coverage.FITTED, reach), reach)
+    return np.asarray((coverage == Coverage.NONE) | (wide & ~dilated(significance > _BRIGHT, 2 * reach)))

@@ -51,7 +51,7 @@ def run(job: Job, options: RunOptions, streaming: Streaming = NEVER, form: Resul
         if options.dry_run:
             chosen = {**jsonable(job.settings), "method": planned.method, "streaming": planned.streaming}
             return Result(None, Stop.DRY_RUN, planned, chosen=chosen, _timing=partial(timing, job, planned))
-        route = (job.image.path or "an array", output.path if output else "memory")
+        route = (job.source, output.path if output else "memory")
         _log.info("Running %s from %s to %s:\n%s", job.command, *map(store.redacted, route), planned)
 
         session = Session(job, options, planned, place, resources)

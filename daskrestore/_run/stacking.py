@@ -9,6 +9,7 @@ from .._base.method import Footprint, Reach, Workload
 from .._estimate.choices import Stored
 from .._io.source import Index
 from .._models.base import Model
+from .._models.exposures.common_sky import common_level
 from .._models.exposures.cycles import Coverage
 from .._models.exposures.stacker import StackChoices
 from .._models.sky.statistics import SkyStatistics
@@ -20,7 +21,7 @@ from .._tiles import Field, ThreadExecutor, load, threads
 from .._tiles.blas import one_blas_thread
 from .._tiles.piece import Piece
 from .job import PieceProblem
-from .joint import STACK, JointJob
+from .joint import STACK, JointJob, on_threads
 from .products import Products
 
 _EXTRAS = ("stack", "stack_psf", "weight", "psf")
@@ -29,8 +30,6 @@ _ARRAYS = 30  # at the peak, as the median is taken
 
 @dataclass(frozen=True, kw_only=True)
 class Stacking(JointJob):
-    command = "coadd"
-
     @staticmethod
     def check(asked: Products, target_fwhm: Any, strength: Any) -> None:
         given = {"samples": asked.samples, "target_fwhm": target_fwhm, "strength": strength}
@@ -54,18 +53,17 @@ class Stacking(JointJob):
         return Reach(self.psfs[0].center)
 
     def estimate(self, plane: Piece, method: str) -> Stored:
-        with threads.using(ThreadExecutor().cores), one_blas_thread():
+        with on_threads(plane):
             stacker, sample = self._calibrated(plane)
             assert sample.psf
             if self.exposures.fits_sky:
-                stacker = stacker.above(
-                    SkyStatistics.of(sample, True, mean_stamp(sample.psf), stiff=True).mesh[0][0]
-                )
+                statistics = SkyStatistics.of(sample, True, mean_stamp(sample.psf), stiff=True)
+                stacker = stacker.above(common_level(sample, statistics.of_single_pixels(sample)))
         return {STACK: stacker.choices.to_json()}
 
     def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
         stacker = self._stacker(StackChoices.from_json(stored[STACK]))
-        with threads.using(piece.executor.cores):
+        with on_threads(piece):
             stack = self._cycles(stacker, piece).stack()
         image = load(piece.executor, stack.image * stacker.unit, piece.layout, self.dtype)
         problem = PieceProblem(_Given(image), [StepCount(0, Stop.FINISHED)], lambda x: x, choices=stored)

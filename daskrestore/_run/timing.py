@@ -94,5 +94,6 @@ def _patch_of(job: Job, shape: Shape) -> Job:
     middle = tuple(slice((n - sides[a]) // 2, (n + sides[a]) // 2) for a, n in enumerate(job.image.shape))
     replaced = {id(image.given): image.given for image in job.inputs.values()}
     for name, part in job.parts(middle).items():
-        replaced[id(source := job.inputs[name].source)] = cropped(source, part)
+        source = job.inputs[name].source
+        replaced[id(source)] = cropped(source, part)
     return copy.deepcopy(job, replaced)

@@ -1,8 +1,6 @@
 """The names of an archive's images: those that files get on the way in, and the files on the way out."""
 
-import glob
 import os
-import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass

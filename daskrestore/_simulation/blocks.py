@@ -13,7 +13,7 @@ from .._base.boxes import Box, Shape, blocks_met, extent, overlap, within
 
 Pixels = NDArray[np.float32]
 
-SOURCES, NOISE, OFFSETS, SAMPLES = range(4)
+SOURCES, NOISE, OFFSETS, SAMPLES, EXPOSURES = range(5)
 """The purposes of the streams. Those of one seed are independent."""
 
 _NOISE_PIXELS = 1 << 15  # in a block

@@ -88,11 +88,15 @@ class Truth:
         spectrum = fft.rfft2(psf.array.astype(np.float32), lengths)
 
         def draw(index: tuple[int, ...], block: Box) -> Pixels:
-            scene = self.render(grow(block, before, after), _lanczos)
+            scene = self.sharp(grow(block, before, after))
             blurred = fft.irfft2(fft.rfft2(scene, lengths) * spectrum, lengths)
             return np.asarray(blurred[tuple(slice(n - 1, n - 1 + BLOCK) for n in shape)])
 
         return draw
+
+    def sharp(self, box: Box) -> Pixels:
+        """A box to be blurred. Its stars ring, and so are not widened by lying between pixels."""
+        return self.render(box, _lanczos)
 
     def render(self, box: Box, share: Callable[[Array], Array] = _linear) -> Pixels:
         """Draw any box of the plane. `share` gives a star's part in a pixel at some distance from it."""
@@ -164,11 +168,11 @@ class Observed:
         draw = self.truth.through(self.psf)
 
         def render(index: tuple[int, ...], block: Box) -> Pixels:
-            return self._expose(draw(index, block) + self.sky, generator(self.truth.seed, NOISE, *index))
+            return self.expose(draw(index, block) + self.sky, generator(self.truth.seed, NOISE, *index))
 
         return assemble(box, self.chunks, render)
 
-    def _expose(self, mean: Pixels, rng: np.random.Generator) -> Pixels:
+    def expose(self, mean: Pixels, rng: np.random.Generator) -> Pixels:
         sigma: Any = self.noise
         if self.poisson and self.noise >= _GAUSSIAN_COUNTS:
             sigma = np.sqrt(np.maximum(mean, 0) + self.noise**2)

@@ -16,6 +16,7 @@ FUNCTION_COMMANDS = {
     command.name: command
     for command in (
         Command(replies.deconvolve, arguments.DeconvolveArguments, ("image", "out")),
+        Command(replies.coadd, arguments.CoaddArguments, ("exposures", "out"), joins=True),
         Command(replies.denoise, arguments.DenoiseArguments, ("image", "out")),
         Command(replies.measure, arguments.MeasureArguments, ("image", "out")),
         Command(replies.encode, arguments.EncodeArguments, ("image", "archive"), unused=_ITERATING),

@@ -35,6 +35,7 @@ class Command:
     arguments: type[Arguments]
     paths: tuple[str, ...]  # the positional arguments
     named_paths: bool = False  # whether those may also be given as flags
+    joins: bool = False  # whether all of a job's inputs that have one output go into it together
     unused: dict[str, Flag] = field(default_factory=dict)  # flags that like commands have, and it refuses
 
     @property

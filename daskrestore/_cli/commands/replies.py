@@ -17,6 +17,18 @@ def deconvolve(psf: list[str], **keywords: Any) -> Reply:
     return result_reply(deconvolve(psf=psf if psf[1:] else psf[0], **keywords), keywords["out"])
 
 
+def coadd(psfs: list[str], **keywords: Any) -> Reply:
+    """Restore many exposures into one scene."""
+    from ..._api.coadd import coadd
+
+    result = coadd(psfs=psfs if psfs[1:] else psfs[0], **keywords)
+    reply = result_reply(result, keywords["out"])._replace(estimate_time=lambda: None)
+    if result.image is None or not isinstance(reply.summary, dict):
+        return reply
+    rows = result.exposures.pformat(max_lines=-1, max_width=-1)
+    return reply._replace(summary=reply.summary | {"exposures": "\n" + "\n".join(rows)})
+
+
 def denoise(**keywords: Any) -> Reply:
     """Remove noise from a signal, an image or a volume."""
     from ..._api.denoise import denoise
@@ -31,6 +43,7 @@ def result_reply(result: "Result", out: str) -> Reply:
         result.image.close()  # type: ignore[attr-defined]
     facts = {
         **result.chosen,
+        **({"exposures": list(map(dict, result.exposures))} if "exposures" in result.chosen else {}),
         "out": written,
         "stop": stop.name,
         "stop_rule": result.stop_rule,

@@ -16,7 +16,8 @@ class CommandSchema:
     """A command's flags as the keys of a job. Its positional arguments are paths, and the others are options.
 
     If it has `overwrite`, its last positional argument is the job's `output`. The last of the rest is the
-    job's `input`. A command whose output is an `archive` gathers all of a job's inputs there.
+    job's `input`. A command whose output is an `archive` gathers all of a job's inputs there, and so does one that
+    joins them, for which any other value may differ between them.
     """
 
     def __init__(self, command: Command) -> None:
@@ -25,7 +26,8 @@ class CommandSchema:
         self.kinds = {name: flag.kind for name, flag in flags.items()}
         self.takes_run_flags = "dry_run" in flags
         output = ["output"] if "overwrite" in flags else []
-        self.gathers = bool(output) and command.paths[-1] == "archive"
+        self.joins = command.joins
+        self.gathers = self.joins or (bool(output) and command.paths[-1] == "archive")
         reads = command.paths[: len(command.paths) - len(output)]
         self.paths = [*reads[:-1], "input", *output] if reads else output
         self.required = self.paths + [name for name, flag in flags.items() if flag.is_required]

@@ -149,14 +149,19 @@ def _calls(job: JobEntry, found: Sequence[Match | None], folder: str) -> list[Ar
         return calls
     alike: dict[str, list[Arguments]] = {}
     for call in calls:
-        alike.setdefault(repr(call[0] | {"input": None}), []).append(call)
+        shared = call[0]["output"] if job.command.joins else call[0] | {"input": None}
+        alike.setdefault(repr(shared), []).append(call)
     return [_gathered(group) if len(group) > 1 else group[0] for group in alike.values()]
 
 
 def _gathered(calls: list[Arguments]) -> Arguments:
-    """One call with the inputs of several."""
-    inputs = [values["input"] for values, _ in calls]
-    return calls[0][0] | {"input": inputs}, [path for _, paths in calls for path in paths]
+    """One call with a list of the inputs of several, and of whatever else differs between them."""
+    gathered = dict(calls[0][0])
+    for key, first in gathered.items():
+        if any(values[key] != first for values, _ in calls):
+            each = [values[key] for values, _ in calls]
+            gathered[key] = [item for items in each for item in items] if isinstance(first, list) else each
+    return gathered, [path for _, paths in calls for path in paths]
 
 
 def _values(job: JobEntry, match: Match | None, folder: str) -> Arguments:

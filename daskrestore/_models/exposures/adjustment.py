@@ -7,6 +7,7 @@ measurements alone. Student's weights set aside variable stars and false matches
 """
 
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -22,16 +23,20 @@ _FIRST_PRIOR = 100.0  # times the usual size of a parameter, in the first round
 class Adjusted(NamedTuple):
     parameters: Array  # a row for each exposure
     residuals: Array
-    weights: Array
 
 
 @dataclass(frozen=True)
 class Network:
-    """For each measurement, the numbers of its exposure and of the thing that it measured."""
+    """For each measurement, the numbers of its exposure and of the thing that it measured. They go by exposure."""
 
     exposures: Array
     things: Array
     count: int  # of exposures
+
+    @property
+    def spans(self) -> list[slice]:
+        """The measurements of each exposure."""
+        return list(starmap(slice, pairwise(np.searchsorted(self.exposures, range(self.count + 1)).tolist())))
 
     def adjusted(self, values: Array, errors: Array, terms: Array, sizes: Array) -> Adjusted:
         """`sizes` are those that each exposure's parameters usually have, and 0 for any that is fixed.
@@ -46,7 +51,16 @@ class Network:
             scatter = max(MAD_TO_SIGMA * float(np.median(abs(residuals) / errors)), 1)
             weights = _FREEDOM / (_FREEDOM * (scatter * errors) ** 2 + residuals**2)
             priors = np.hypot(sizes, parameters)
-        return Adjusted(parameters, residuals, weights)
+        return Adjusted(parameters, residuals)
+
+    def joined(self, other: "Network") -> tuple["Network", Array]:
+        """With the measurements of other things, and the order in which it has those of both."""
+        exposures = np.r_[self.exposures, other.exposures]
+        things, order = (
+            np.r_[self.things, other.things + self.things.max(initial=0) + 1],
+            exposures.argsort(stable=True),
+        )
+        return Network(exposures[order], things[order], self.count), order
 
     def linked(self) -> Array:
         """Whether a chain of common things leads from the first exposure to each."""
@@ -91,9 +105,9 @@ class Network:
         return np.asarray(solution.reshape(priors.shape) * priors)
 
 
-def shared(exposures: list[Array], count: int) -> tuple[Network, Array]:
+def shared(exposures: list[Array]) -> tuple[Network, Array]:
     """From the things that each exposure measured: the network of those that several did, and which they are."""
     owners = np.repeat(np.arange(len(exposures)), list(map(len, exposures)))
     _, things, counts = np.unique(np.concatenate(exposures), axis=0, return_inverse=True, return_counts=True)
     is_shared = counts[things.ravel()] > 1
-    return Network(owners[is_shared], things.ravel()[is_shared], count), is_shared
+    return Network(owners[is_shared], things.ravel()[is_shared], len(exposures)), is_shared

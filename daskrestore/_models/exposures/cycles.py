@@ -126,12 +126,12 @@ class MajorCycles:
             outliers |= outlying(light, weight, model, exposure.photon, tolerance)
             weight[outliers] = 0
         is_fitted, is_kept = weight > 0, view.lies_in(self.kept)
-        counts = np.count_nonzero(outliers & is_kept), np.count_nonzero((outliers | is_fitted) & is_kept)
+        rejected, fitted = (int(np.count_nonzero(each & is_kept)) for each in (outliers, is_fitted))
         light -= model
         light *= weight
         weight *= 1 / exposure.warp.area
         coverage = view.nearest(is_fitted.view(np.uint8) + np.uint8(Coverage.BAD))
-        return _Fold(view.folded(light), view.on_grid(weight), coverage, counts)
+        return _Fold(view.folded(light), view.on_grid(weight), coverage, (rejected, rejected + fitted))
 
     def _each(self, work: Callable[[ExposureView], T]) -> Iterator[tuple[ExposureView, T]]:
         """In the exposures' order, so that sums have the same bits on any number of threads."""

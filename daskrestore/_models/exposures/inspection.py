@@ -7,109 +7,93 @@ import numpy as np
 
 from ..._base.boxes import extent, grow, overlap, split, within
 from ..._base.cancellation import cancellation_point
+from ..._data.exposure import Exposure
 from ..._data.warp import lattice
 from ..._psf import mean_stamp
 from ..._tiles import Array, even_tile
 from ..sky.statistics import SkyStatistics
 from ..sources.rows import in_box
-from . import landmarks
+from .landmarks import filter_radius, landmarks
 from .placed import PlacedExposure
 from .screening import Screen
+from .thumbnail import Thumbnail
 from .trails import Trail, find_trails
 
-LEVEL = np.dtype([("node", "i8", 2), ("light", "f8"), ("light_err", "f8")])
+LEVEL = np.dtype([("node", "i8", 2), ("level", "f8"), ("level_err", "f8"), ("diffuse", "f8")])
+"""The mean around a node, with the sky; and its height above the darkest nodes if that is plain, or else 0."""
 
 _BLOCK = 1 << 21  # pixels
-_THUMBNAIL = 320  # pixels along a side, at the most
 _MOST_LANDMARKS = 600
 _MANY_OUTLIERS = 1e-3  # of the pixels; so many would lift the sky
 _LIGHT_DOUBT = 0.03  # the share by which two exposures may differ in the mean of their sources
+_DARKEST, _PLAIN = 0.1, 3.0  # the share of the nodes that is sky, and a height above it in a pixel's noise
 
 
 @dataclass(frozen=True)
 class Inspection:
+    """In the exposure's own pixels and units."""
+
     statistics: SkyStatistics
     trails: list[Trail]
-    landmarks: Array  # in its own pixels and units
-    levels: Array  # the mean light above its sky, around each node of a lattice on the grid
+    landmarks: Array
+    levels: Array
 
 
 @dataclass(frozen=True)
 class Inspector:
-    width: float  # of the PSF under which landmarks are measured
-    spacing: float  # of the lattice, in the grid's pixels
+    width: float  # of the PSF under which landmarks are measured, in the grid's pixels
+    spacing: float  # of the lattice at whose nodes the levels are, likewise
     seeks_outliers: bool
 
     def __call__(self, placed: PlacedExposure) -> Inspection | None:
         """None if the exposure has no good pixel."""
-        screen = Screen(placed.exposure, _statistics(placed), self.seeks_outliers)
-        box = placed.warp.box
-        binning = max(math.ceil(max(extent(box)) / _THUMBNAIL), round(placed.fwhm / 2), 1)
-        sums, weights = np.zeros((2, *(-(-n // binning) for n in extent(box))))
-        blocks, found, outliers = split(box, even_tile(extent(box), _BLOCK, align=binning)), [], 0
+        screen = Screen(placed.exposure, _statistics(placed.exposure), self.seeks_outliers)
+        thumbnail, marks, outliers = self._scanned(placed, screen)
+        if not thumbnail.weights.any():
+            return None
+        trails, statistics = find_trails(thumbnail) if self.seeks_outliers else [], screen.statistics
+        if trails or outliers > _MANY_OUTLIERS:
+            statistics = _statistics(replace(placed.exposure, mask=replace(screen, trails=trails).mask))
+        return Inspection(statistics, trails, marks, self._levels(placed, screen, thumbnail))
+
+    def _scanned(self, placed: PlacedExposure, screen: Screen) -> tuple[Thumbnail, Array, float]:
+        """The light above the sky over the noise, the landmarks, and the share of the pixels that are outliers."""
+        box, noise, reach = placed.warp.box, screen.statistics.noise, [filter_radius(placed, self.width)] * 2
+        thumbnail, found, outliers = Thumbnail.empty(box, round(placed.fwhm / 2)), [], 0
+        blocks = split(box, even_tile(extent(box), _BLOCK, align=thumbnail.binning))
+        photon, most = screen.statistics.photon / noise, math.ceil(_MOST_LANDMARKS / len(blocks))
         for block in blocks:
             cancellation_point()
-            reach = [landmarks.reach(placed, self.width)] * 2
             around = overlap(grow(block, reach, reach), box) or block
-            light, weight, false = screen.read(around, np.float32)
-            most, photon = -(-_MOST_LANDMARKS // len(blocks)), screen.statistics.photon / screen.noise
-            own = landmarks.landmarks(placed, self.width, around, light, weight, photon, most)
+            light, weight, is_outlier = screen.read(around, np.float32)
+            own, inner = (
+                landmarks(placed, self.width, around, light, weight, photon, most),
+                within(block, around),
+            )
             found.append(own[in_box(own["place"], block)])
-            light, weight, false = (each[within(block, around)] for each in (light, weight, false))
-            cells = tuple(
-                slice(span.start // binning, -(-span.stop // binning)) for span in within(block, box)
-            )
-            sums[cells], weights[cells] = _binned(light * weight, binning), _binned(weight, binning)
-            outliers += np.count_nonzero(false)
-        if not weights.any():
-            return None
+            thumbnail.fill(block, light[inner], weight[inner])
+            outliers += int(np.count_nonzero(is_outlier[inner]))
+        marks = np.concatenate(found)
+        marks["flux"] *= noise
+        marks["flux_err"] *= noise
+        return thumbnail, marks, outliers / math.prod(extent(box))
 
-        means = sums / np.where(weights > 0, weights, np.nan)
-        trails = find_trails(means, binning, box) if self.seeks_outliers else []
-        weights[np.isnan(means)] = 0
-        levels, marks = self._levels(placed, np.nan_to_num(means), weights, binning), np.concatenate(found)
-        for table, names in ((levels, ("light", "light_err")), (marks, ("flux", "flux_err"))):
-            for name in names:
-                table[name] *= screen.noise
-        statistics = screen.statistics
-        if trails or outliers > _MANY_OUTLIERS * math.prod(extent(box)):
-            statistics = _statistics(
-                replace(placed, exposure=replace(placed.exposure, mask=replace(screen, trails=trails).mask))
-            )
-            places = placed.warp.inverse(levels["node"] * self.spacing)
-            levels["light"] += screen.sky.at(places) - replace(screen, statistics=statistics).sky.at(places)
-        return Inspection(statistics, trails, marks, levels)
-
-    def _levels(self, placed: PlacedExposure, means: Array, weights: Array, binning: int) -> Array:
-        """A mean is linear, so unlike a median it does not depend on the seeing or the noise."""
-        from scipy.ndimage import gaussian_filter, map_coordinates
-
-        warp, sigma = placed.warp, self.spacing / placed.pixel / binning / 3
-        low, high = warp.bounds / self.spacing
+    def _levels(self, placed: PlacedExposure, screen: Screen, thumbnail: Thumbnail) -> Array:
+        """A mean is linear, so unlike a median it depends on neither the seeing nor the noise."""
+        (low, high), noise = placed.warp.bounds / self.spacing, screen.statistics.noise
         nodes = lattice(*(np.arange(math.ceil(a), b) for a, b in zip(low, high, strict=True))).reshape(-1, 2)
-        nodes = nodes[warp.covers(nodes * self.spacing)]
-        at = (
-            warp.inverse(nodes * self.spacing) - [span.start + (binning - 1) / 2 for span in warp.box]
-        ) / binning
-        seen = 1.0 * (weights > 0)
-        light, share, weight = (
-            map_coordinates(gaussian_filter(each, sigma, mode="constant"), at.T, order=1, mode="nearest")
-            for each in (means * seen, seen, weights)
-        )
-        levels, is_seen = np.zeros(len(nodes), LEVEL), share > 0.5
-        levels["node"], levels["light"] = nodes, light / np.maximum(share, 0.5)
-        noise = (np.maximum(weight, 1e-30) * max(4 * math.pi * sigma**2, 1)) ** -0.5
-        levels["light_err"] = np.hypot(noise, (_LIGHT_DOUBT + 1 - share) * levels["light"])
-        return levels[is_seen]
+        places = placed.warp.inverse(nodes * self.spacing)
+        light, error, share = thumbnail.around(places, self.spacing / placed.pixel / 3)
+        levels = np.zeros(len(nodes), LEVEL)
+        levels["node"], levels["level"] = nodes, noise * light + screen.sky.at(places)
+        levels["level_err"] = noise * np.hypot(error, (_LIGHT_DOUBT + 1 - share) * light)
+        if (is_whole := share > 1 - _LIGHT_DOUBT).any():
+            heights = levels["level"] - np.quantile(levels["level"][is_whole], _DARKEST)
+            levels["diffuse"] = np.where(is_whole & (heights > _PLAIN * noise), heights, 0)
+        return levels[share > 0.5]
 
 
-def _statistics(placed: PlacedExposure) -> SkyStatistics:
-    exposure = placed.exposure
+def _statistics(exposure: Exposure) -> SkyStatistics:
     assert exposure.psf is not None
     weighted, stamp = exposure.errors is not None, mean_stamp(exposure.psf)
     return SkyStatistics.of(exposure, weighted, stamp, stiff=True, brief=True).of_single_pixels(exposure)
-
-
-def _binned(pixels: Array, binning: int) -> Array:
-    rows = np.array([pixels[at : at + binning].sum(0) for at in range(0, len(pixels), binning)])
-    return np.asarray(np.add.reduceat(rows, range(0, rows.shape[1], binning), 1))

@@ -5,6 +5,7 @@ place and height in all of them, be it a star's, a blend's or a galaxy's (Kuijke
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,13 +28,13 @@ _NEAR = np.arange(-2, 3)  # the pixels through which a peak is interpolated
 _TO_POWERS = np.linalg.inv(np.vander(_NEAR, increasing=True))
 
 
-def common_width(exposures: list[PlacedExposure]) -> float:
+def common_width(exposures: Sequence[PlacedExposure]) -> float:
     """The standard deviation of the narrower Gaussian, in the grid's pixels."""
     return max(max(_WIDER * SIGMA_PER_FWHM * each.fwhm, _NARROWEST) * each.pixel for each in exposures)
 
 
-def reach(exposure: PlacedExposure, width: float) -> int:
-    """The radius of the filter, in the exposure's pixels."""
+def filter_radius(exposure: PlacedExposure, width: float) -> int:
+    """In the exposure's pixels."""
     return math.ceil(7 * width / exposure.pixel)
 
 
@@ -41,7 +42,7 @@ def landmarks(
     exposure: PlacedExposure, width: float, box: Box, light: Array, weight: Array, photon: float, most: int
 ) -> Array:
     """The `most` significant in a box of an exposure. Its pixels are in units of their typical noise."""
-    radius, corner = reach(exposure, width), np.array([span.start for span in box])
+    radius, corner = filter_radius(exposure, width), np.array([span.start for span in box])
     nodes = [np.linspace(0, n - 1, 3 if exposure.psf.varies and n > 1 else 1) for n in light.shape]
     filters = _filters(exposure, width, radius, [line + at for line, at in zip(nodes, corner, strict=True)])
     light, doubt = _filled(light, weight)

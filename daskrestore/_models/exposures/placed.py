@@ -57,8 +57,8 @@ class Calibration(Choices):
         strain = np.array(self.strain)
         return warp.then(np.eye(2) + strain, self.shift - strain @ warp(warp.middle))
 
-    def lowered(self, level: Any) -> "Calibration":
-        """With a sky that is higher by a level, or by a mesh of them."""
+    def with_more_sky(self, level: Any) -> "Calibration":
+        """By a level, or by a mesh of them."""
         return replace(
             self, statistics=replace(self.statistics, mesh=np.add(self.statistics.mesh, level).tolist())
         )
@@ -95,12 +95,12 @@ class CalibratedExposure:
     @property
     def weight(self) -> float:
         """Typically, for each pixel of the grid."""
-        return (self.gain / self.screen.noise) ** 2 / self.placed.warp.area
+        return (self.gain / self.calibration.statistics.noise) ** 2 / self.placed.warp.area
 
     def read(self, box: Box, dtype: Any) -> tuple[Array, Array, Array]:
         """The light, its weights, and the pixels that were left out as outliers."""
         light, weight, outliers = self.screen.read(box, dtype)
-        noise = self.screen.noise / self.gain
+        noise = self.calibration.statistics.noise / self.gain
         light *= noise
         weight *= noise**-2
         return light, weight, outliers

@@ -30,7 +30,9 @@ def outlying(light: Array, weight: Array, model: Array, photon: float, tolerance
         outliers = dilated(outliers) & rims
     excess[outliers] = 0
     broad = blurred_array(Blur(_BROAD, excess.shape), np.clip(excess, -_CLIP, _CLIP, out=excess))
-    if (found := broad > (_CLEAR + 1) * max(_scatter(broad, is_good), np.linalg.norm(_BROAD.array))).any():
+    if (
+        found := broad > (_CLEAR + 1) * max(_scatter(broad, is_good), float(np.linalg.norm(_BROAD.array)))
+    ).any():
         outliers |= dilated(found, _GROWTH) & (model * np.sqrt(weight) < _DARK)
     return np.asarray(outliers & is_good)
 

@@ -1,6 +1,5 @@
 """Read an exposure without its sky, and without all that it shows by itself to be false."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -36,11 +35,6 @@ class Screen:
     trails: Sequence[Sequence[float]] = ()
 
     @property
-    def noise(self) -> float:
-        """Of a typical pixel of the sky, in the exposure's units."""
-        return self.statistics.sigma / math.sqrt(self.statistics.typical)
-
-    @property
     def sky(self) -> Sky:
         return Sky(np.array(self.statistics.mesh), self.exposure.shape, np.dtype(np.float64))
 
@@ -56,14 +50,20 @@ class Screen:
         pixels = exposure.load(piece, gaussian=False)
         sky = piece.load(Sky(self.sky.mesh, exposure.shape, piece.dtype))
         relative = pixels.weight * (pixels.weight_unit / statistics.typical) if statistics.weighted else 1.0
-        fields = pixels.raw, (pixels.light - sky) * pixels.good * (1 / self.noise), pixels.good * relative
+        fields = (
+            pixels.raw,
+            (pixels.light - sky) * pixels.good * (1 / statistics.noise),
+            pixels.good * relative,
+        )
         raw, light, weight = map(gather, fields)
         weight[overflowed(raw, light, weight)] = 0
         false = on_trails(self.trails, around)
         if self.seeks_outliers:
             assert exposure.psf is not None
-            both = (load(piece.executor, each, piece.layout, piece.dtype) for each in (light, weight))
-            hits = outliers.outliers(*both, exposure.psf, statistics.photon / self.noise)
+            seen, weighed = (
+                load(piece.executor, each, piece.layout, piece.dtype) for each in (light, weight)
+            )
+            hits = outliers.outliers(seen, weighed, exposure.psf, statistics.photon / statistics.noise)
             if not isinstance(hits, float):
                 false |= gather(hits) > 0
         false &= weight > 0

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.boxes import Box, grow, overlap, whole
+from ..._base.boxes import Box, grow, whole
 from ..._data.keywords import part_of
 from ..._data.observation import Observation
 from ..._io.image import Image
@@ -101,7 +101,7 @@ class ExposureSet:
             "level": float(np.median(found.statistics.mesh)),
             "shift_y": float(shift[0]),
             "shift_x": float(shift[1]),
-            "noise": exposure.screen.noise,
+            "noise": found.statistics.noise,
             "fwhm": placed.fwhm,
             "stars": found.stars,
             "trails": len(found.trails),

@@ -44,7 +44,8 @@ class Stacker:
     def above(self, level: float) -> "Stacker":
         """With a level that all the exposures share taken for their sky too."""
         lowered = {
-            each.placed: each.calibration.lowered(level * each.gain / each.unit) for each in self.exposures
+            each.placed: each.calibration.with_more_sky(level * each.gain / each.unit)
+            for each in self.exposures
         }
         stored = [lowered[each].to_json() if each in lowered else None for each in self.placed]
         return replace(self, choices=replace(self.choices, calibrations=stored))

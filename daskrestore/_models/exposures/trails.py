@@ -11,12 +11,13 @@ from ..._base.boxes import Box, extent, whole
 from ..._kernels.stacking import sums_along_lines
 from ..._psf.robust import robust_sigma
 from ..._tiles import Array
+from .thumbnail import Thumbnail
 
 _MOST = 8  # lines that are looked at in one exposure
-_SIDES = 6  # pixels of the thumbnail, from the line to the sky on either side
+_SIDES = 6  # bins of the thumbnail, from the line to the sky on either side
 _CLIP = 2.5  # standard deviations; no star counts for more in a sum
 _CANDIDATE = 6.5  # standard deviations of a sum along a line
-_SEGMENTS, _SHORTEST = 6, 8  # in which a line is measured, and the pixels of each
+_SEGMENTS, _SHORTEST = 6, 8  # in which a line is measured, and the bins of each
 _EVEN = (
     3.0  # no segment is so many times fainter than the median, as the ends of a galaxy or a star's spike are
 )
@@ -26,29 +27,28 @@ _RIM = 0.02  # of a trail's peak; fainter light is not counted in its width
 Trail = list[float]
 
 
-def find_trails(thumbnail: Array, binning: int, box: Box) -> list[Trail]:
-    """From the means of blocks of pixels in a box. Those with no good pixel are NaN, and so become the trails'."""
+def find_trails(thumbnail: Thumbnail) -> list[Trail]:
+    """They are then blank in the thumbnail."""
     from scipy.ndimage import grey_opening
 
-    seen = np.isfinite(thumbnail)
-    if min(thumbnail.shape) < 2 * _SIDES or not seen.any():
+    means, seen = thumbnail.means, np.isfinite(thumbnail.means)
+    if min(means.shape) < 2 * _SIDES:
         return []
-    filled = np.where(seen, thumbnail, np.median(thumbnail[seen]))
+    filled = np.where(seen, means, np.median(means[seen]))
     narrow = filled - grey_opening(filled, _SIDES + 1)
     if not (noise := robust_sigma(narrow[seen])):
         return []
     ridges = np.clip((narrow - np.median(narrow[seen])) / noise, -_CLIP, _CLIP)
-    ridges = np.where(seen, ridges - ridges[seen].mean(), 0).astype(np.float32)
-    trails, corner = [], np.array([span.start + (binning - 1) / 2 for span in box])
+    ridges, trails = np.where(seen, ridges - ridges[seen].mean(), 0), list[Trail]()
     for _ in range(_MOST):
         if (line := _strongest_line(ridges, seen)) is None:
             break
-        trail = _measured(thumbnail, line, noise)
-        ridges[covered := on_trails([trail or [*line, 1.5]], whole(ridges.shape))] = 0
+        trail = _measured(means, line, noise)
+        ridges[covered := on_trails([trail or [*line, 1.5]], whole(means.shape))] = 0
         if trail:
-            thumbnail[covered] = np.nan
-            *normal, distance, width = trail
-            trails.append([*normal, float(distance * binning + corner @ normal), width * binning])
+            means[covered], normal = np.nan, trail[:2]
+            distance, width = (thumbnail.binning * length for length in trail[2:])
+            trails.append([*normal, distance + float(thumbnail.corner @ normal), width])
     return trails
 
 
@@ -80,15 +80,15 @@ def _strongest_line(ridges: Array, seen: Array) -> Array | None:
     return line
 
 
-def _measured(thumbnail: Array, line: Array, noise: float) -> Trail | None:
+def _measured(means: Array, line: Array, noise: float) -> Trail | None:
     """A line's trail, if it is one."""
     from scipy.ndimage import map_coordinates
 
-    normal, reach = line[:2], int(np.hypot(*thumbnail.shape))
+    normal, reach = line[:2], int(np.hypot(*means.shape))
     along, offsets = np.array([-normal[1], normal[0]]), np.arange(-_SIDES, _SIDES + 1)
     places = np.multiply.outer(along, np.arange(-reach, reach))[..., None]
     places = places + np.multiply.outer(normal, line[2] + offsets)[:, None]
-    cuts = map_coordinates(thumbnail, places, order=1, cval=np.nan)
+    cuts = map_coordinates(means, places, order=1, cval=np.nan)
     cuts = cuts[np.isfinite(cuts).all(1)]
     if len(cuts) < _SEGMENTS * _SHORTEST:
         return None

@@ -121,6 +121,11 @@ class SkyStatistics(Choices):
         levels = [level / rms for level in self.noise_by_scale]
         return replace(self, sigma=self.sigma * rms, noise_by_scale=levels, photon=photon)
 
+    @property
+    def noise(self) -> float:
+        """Of a typical pixel of the sky."""
+        return self.sigma / math.sqrt(self.typical)
+
     def sky(self, data: DataTerm) -> Field:
         """The smooth sky under a piece, as it is in the data, in the data term's units."""
         return data.piece.load(Sky(np.array(self.mesh), data.exposure.shape, data.piece.dtype)) / data.unit
