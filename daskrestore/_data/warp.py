@@ -1,18 +1,19 @@
 """A smooth map from the pixels of one image to those of another, such as two WCSs give."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._base.boxes import Box, overlap
+from .._base.boxes import Box, extent, overlap
 from .._tiles import Array
 
-TOLERANCE = 0.002  # pixels
+_TOLERANCE = 0.002  # pixels
 _MESHES = (5, 9, 17, 33, 65, 129)  # nodes along a side
-_NEWTON_STEPS = 4
+_NEWTON_STEPS, _SETTLED = 5, 0.1  # a step of so many pixels leaves an error far below the tolerance
 _PROBED = 16  # pixels, between those that are tried for whether they reach a box
 
 
@@ -28,13 +29,13 @@ class Warp:
     coefficients: Array
 
     @classmethod
-    def of(cls, exact: Callable[[Array], Array], box: Box, tolerance: float = TOLERANCE) -> "Warp":
+    def of(cls, exact: Callable[[Array], Array], box: Box, meshes: Sequence[int] = _MESHES) -> "Warp":
         """The mesh is refined until the spline is right at the nodes of the next."""
         warp = None
-        for count in _MESHES:
+        for count in meshes:
             lines = [np.linspace(span.start - 0.5, span.stop - 0.5, count) for span in box]
             places = exact(nodes := lattice(*lines))
-            if warp and np.abs(warp(nodes) - places).max() < tolerance:
+            if warp and np.abs(warp(nodes) - places).max() < _TOLERANCE:
                 break
             warp = cls._through(places, lines, box)
         assert warp
@@ -65,9 +66,11 @@ class Warp:
         """By Newton's method. It is rough for places that lie far beyond the box."""
         places = self.middle + (mapped - self(self.middle)) @ np.linalg.inv(self.steps).T
         for _ in range(_NEWTON_STEPS):
-            nearest = self._clipped(places)
+            nearest, before = self._clipped(places), places
             misses = mapped - self._spline(nearest)
             places = nearest + np.linalg.solve(self.jacobian(nearest), misses[..., None])[..., 0]
+            if np.abs(places - before).max(initial=0) < _SETTLED:
+                break
         return places
 
     def holds(self, places: Array) -> Array:
@@ -94,18 +97,25 @@ class Warp:
 
     def reaching(self, target: Box) -> Box | None:
         """A part of the box with all the pixels that are mapped into a box of the other image, if any are."""
-        low, high = np.array([(span.start - 0.5, span.stop - 0.5) for span in target]).T
+        low, high = _corners_of(target)
         if (self.bounds[0] > high).any() or (self.bounds[1] < low).any():
             return None
         spacing = _PROBED * min(np.linalg.svd(self.steps)[1])
         # The extremes lie on the outline of one box or of the other.
         theirs, own = self.inverse(_outline(np.array([low, high]), spacing)), _outline(self._corners, _PROBED)
         mapped = self(own)
-        places = np.r_[theirs[self.holds(theirs)], own[((mapped >= low) & (mapped <= high)).all(-1)]]
+        is_held = self.holds(theirs)
+        places = np.r_[theirs[is_held], own[((mapped >= low) & (mapped <= high)).all(-1)]]
         if not len(places):
             return None
-        first, last = (places.min(0) - _PROBED).astype(int), (places.max(0) + _PROBED + 1).astype(int)
+        slack = 1 if is_held.all() else _PROBED  # the two may cross between the places that were tried
+        first, last = (places.min(0) - slack).astype(int), (places.max(0) + slack + 1).astype(int)
         return overlap(tuple(map(slice, first.tolist(), last.tolist())), self.box)
+
+    def image_of(self, part: Box) -> Box:
+        """A box of the other image that holds what a part of this one is mapped to."""
+        mapped = self._spline(_outline(_corners_of(part), max(extent(part)) / 16))
+        return tuple(slice(math.floor(line.min()), math.ceil(line.max()) + 1) for line in mapped.T)
 
     def then(self, matrix: Array, offset: Any) -> "Warp":
         """This map, and then an affine one."""
@@ -133,7 +143,7 @@ class Warp:
 
     @cached_property
     def _corners(self) -> Array:
-        return np.array([(span.start - 0.5, span.stop - 0.5) for span in self.box]).T
+        return _corners_of(self.box)
 
     @cached_property
     def _spline(self) -> Any:
@@ -148,6 +158,10 @@ class Warp:
 def lattice(rows: Any, columns: Any) -> Array:
     """The places where these rows and columns cross."""
     return np.stack(np.meshgrid(rows, columns, indexing="ij"), -1).astype(float)
+
+
+def _corners_of(box: Box) -> Array:
+    return np.array([(span.start - 0.5, span.stop - 0.5) for span in box]).T
 
 
 def _outline(corners: Array, spacing: float) -> Array:

@@ -28,7 +28,7 @@ Flags = NDArray[np.bool_]
 
 # By number of axes: the narrowest cell, the most cells on an axis, and the most of a cell that is read.
 _MESH = {1: (64, 256, 8192), 2: (16, 32, 96), 3: (8, 10, 24)}
-_BRIEF_MESH = 16, 12, 64  # for one image of many
+_BRIEF_MESH = 16, 8, 64  # for one image of many
 _SAMPLE_SIZE = 1 << 18, 256  # for an exposure whose good pixels all lie between the mesh's windows
 _READ_AT_ONCE = 1 << 20  # pixels
 _STIFF = (0.25, 0.06)  # shares of the frame: for large objects, then for small ones on a curved sky
@@ -61,15 +61,26 @@ class Sky:
 
     def at(self, places: Values) -> Values:
         """At places of an image, each a row and a column."""
-        values = np.pad(self.mesh, 2, "reflect", reflect_type="odd")
-        down, across = (
+        down, across = self._taps(*places.T)
+        return np.asarray((down @ self._padded * across).sum(1)) + self.level
+
+    def on(self, box: Box, dtype: Any) -> NDArray[Any]:
+        """A box of an image. This is quicker than `read`, but its rounding depends on the box."""
+        down, across = self._taps(*(np.r_[span] for span in box))
+        return np.asarray((down @ (self._padded + self.level)).astype(dtype) @ across.T.astype(dtype))
+
+    @property
+    def _padded(self) -> Values:
+        return np.pad(self.mesh - self.level, 2, "reflect", reflect_type="odd")
+
+    def _taps(self, *lines: NDArray[Any]) -> list[Values]:
+        return [
             _catmull_rom(np.eye(count + 4), (np.clip(line, 0, n - 1) + 0.5) / n * count + 1.5, 0)
-            for line, n, count in zip(places.T, self.shape, self.mesh.shape, strict=True)
-        )
-        return np.asarray(((down @ values) * across).sum(1))
+            for line, n, count in zip(lines, self.shape, self.mesh.shape, strict=True)
+        ]
 
     def read(self, box: Box) -> NDArray[Any]:
-        values = np.pad(self.mesh - self.level, 2, "reflect", reflect_type="odd").astype(self.dtype)
+        values = self._padded.astype(self.dtype)
         for axis in reversed(range(values.ndim)):
             position = (np.arange(box[axis].start, box[axis].stop) + 0.5) / self.shape[axis]
             values = _catmull_rom(values, position * self.mesh.shape[axis] + 1.5, axis)
@@ -131,6 +142,8 @@ def estimate_sky(source: Source, mask: Source | None = None, brief: bool = False
 
     block = even_tile(source.shape, _READ_AT_ONCE)
     together = [max(len(s) * side // n, 1) for s, side, n in zip(spans, block, source.shape, strict=True)]
+    if brief and source.shape[0] > 2 * widest * len(spans[0]):  # most rows lie between the windows
+        together = [1, len(spans[1])]
     threads.each(measure, split(whole(levels.shape), together))
     return Sky(_surface(levels, weights), tuple(source.shape), working_type(source.dtype))
 
@@ -186,14 +199,14 @@ def _surface(levels: Values, weights: Values) -> Values:
     wings = dilated(scipy.ndimage.binary_opening(known & ~clear, block))
     if (clear & ~wings).sum() >= 0.25 * known.sum():
         clear = clear & ~wings
-    surface = _fit(levels, weights * clear, _roughness(levels.shape, [_SUPPLE] * levels.ndim))
+    surface = _fit(levels, weights * clear, _roughness(levels.shape, (_SUPPLE,) * levels.ndim))
     seen = surface[dilated(known)]  # beyond these, a slope would run on without end
     return offset + np.clip(surface, seen.min(), seen.max())
 
 
 def _under_objects(levels: Values, weights: Values, usable: Flags, share: float) -> Flags:
     """The usable cells, less those that stand above a surface that is stiff over a share of the frame."""
-    stiff = _roughness(levels.shape, [share * n for n in levels.shape])
+    stiff = _roughness(levels.shape, tuple(share * n for n in levels.shape))
     clear = usable
     for _ in range(20):
         excess = levels - _fit(levels, weights * clear, stiff)
@@ -211,7 +224,8 @@ def _under_objects(levels: Values, weights: Values, usable: Flags, share: float)
     return clear
 
 
-def _roughness(shape: tuple[int, ...], lengths: list[float]) -> Any:
+@functools.lru_cache(maxsize=12)
+def _roughness(shape: tuple[int, ...], lengths: tuple[float, ...]) -> Any:
     """The thin-plate energy that smooths over `lengths` cells, with some tension for where data end."""
 
     def energy(orders: NDArray[np.intp]) -> Any:

@@ -13,6 +13,7 @@ in steps, a step counts as a photon. Each hit is then lowered to its limit, whic
 Dark outliers are the bright ones of the negated image, so they are found only where they lie below the sky.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -23,7 +24,7 @@ from .._tiles import Array, Field, Value, flags_or_zero
 from .._tiles.neighbourhood import locally
 from .noise import noise_level
 
-__all__ = ["REACH", "outliers"]
+__all__ = ["REACH", "outlier_finder", "outliers"]
 
 _NARROWEST = 0.75  # the width that the real PSF may have, over that of the stated one
 _FAINTEST = 1e-3  # of a stamp's peak; a fall to less than this may be where its wings were cut
@@ -36,9 +37,13 @@ def outliers(light: Field, weight: Field, psf: PSF, photon: float) -> Value:
 
     `light` is the image less its sky. A pixel's variance is 1 / weight + photon * light; a bad one has no weight.
     """
+    return flags_or_zero(locally(outlier_finder(psf, photon), REACH, light, weight, mode="zero"))
+
+
+def outlier_finder(psf: PSF, photon: float) -> Callable[[Array, Array], Array]:
+    """The same as a function of two arrays, whose flags are right further than `REACH` from their edges."""
     limits = np.max([_limits(stamp) for stamp in psf.array.reshape(-1, *psf.shape)], axis=0)
-    flags = locally(partial(_of_both_signs, limits, photon), REACH, light, weight, mode="zero")
-    return flags_or_zero(flags)
+    return partial(_of_both_signs, limits, photon)
 
 
 def _of_both_signs(limits: Array, photon: float, light: Array, weight: Array) -> Array:

@@ -15,6 +15,7 @@ _CLEAR = 5.0  # standard deviations, which noise passes once in a few megapixels
 _RIMS = (2.5, 2.5, 2.5, 1.0)  # the same beside a hit, in each round of growth; the last would spread in noise
 _TIE = 0.02  # standard deviations; equal counts differ by less once a smooth sky is taken off
 _EDGE = _AROUND + 1  # pixels that one judgement reads on each side
+_RUN = 64  # pixels of a row; on a sky, most such runs have none that is bright
 _MEDIAN_DETAIL = 6 * 0.6745  # of a second difference along both axes, in unit noise
 
 OFFSETS = np.array([(i, j) for i in range(_SPAN + 1) for j in range(-_SPAN, _SPAN + 1) if (i, j) > (0, 0)])
@@ -34,6 +35,7 @@ def flag_hits(light: Array, weight: Array, limits: Array, photon: float, flags: 
     if not found:
         return
     cleaned, hit, judged = light.copy(), np.zeros(light.shape, np.bool_), np.zeros(light.shape, np.uint8)
+    around = {(0, 0): (0.0, 0.0, 0.0)}  # what is slow to find, and the same in every round
     for turn, least in enumerate(_RIMS):
         # All pixels of a round are judged by the round before, so that their order does not matter.
         for i, j, allowed in found:
@@ -44,7 +46,9 @@ def flag_hits(light: Array, weight: Array, limits: Array, photon: float, flags: 
                 for j in range(max(column - 1, _EDGE), min(column + 2, light.shape[1] - _EDGE)):
                     if judged[i, j] <= turn and light[i, j] * math.sqrt(weight[i, j]) > least:
                         judged[i, j] = turn + 1
-                        sigmas, allowed = _excess(light, cleaned, weight, limits, photon, i, j)
+                        if (i, j) not in around:
+                            around[i, j] = _surroundings(light, weight, photon, i, j)
+                        sigmas, allowed = _excess(light, cleaned, weight, limits, around[i, j], i, j)
                         if hit[i, j] or sigmas > least:
                             found.append((i, j, allowed))
     for i, j, _ in found:
@@ -54,47 +58,64 @@ def flag_hits(light: Array, weight: Array, limits: Array, photon: float, flags: 
 @kernel
 def _seeds(light: Array, weight: Array, limits: Array, photon: float) -> list[tuple[int, int, float]]:
     """The pixels that are clearly outliers: the row and the column of each, and the most light that can be real."""
-    found, width = [], light.shape[1] - 2 * _EDGE
-    least, halves = np.empty(width, light.dtype), (limits / 2).astype(light.dtype)
+    found, halves = [], (limits / 2).astype(light.dtype)
+    zero, least, end = np.zeros(_RUN, light.dtype), np.empty(_RUN, light.dtype), light.shape[1] - _EDGE
     for i in range(_EDGE, light.shape[0] - _EDGE):
-        # A quick test, a row at a time, that all outliers pass and hardly any other pixel.
-        row, weights = light[i, _EDGE:], weight[i, _EDGE:]
-        least[:] = 0
-        if not _count_above(row, weights, least):
-            continue
-        least[:] = np.inf
-        for k, (down, across) in enumerate(OFFSETS):
-            one, other, half = light[i + down, _EDGE + across :], light[i - down, _EDGE - across :], halves[k]
-            for j in range(width):
-                least[j] = min(least[j], max(half * (one[j] + other[j]), one[j], other[j]))
-        if not _count_above(row, weights, least):
-            continue
-        for j in range(_EDGE, _EDGE + width):
-            if min(light[i, j] - least[j - _EDGE], light[i, j]) * math.sqrt(weight[i, j]) > _CLEAR:
-                sigmas, allowed = _excess(light, light, weight, limits, photon, i, j)
-                stated = math.sqrt(1 / weight[i, j] + photon * abs(allowed))
-                if sigmas > _CLEAR and _is_quiet(light, weight, i, j, stated * sigmas / _CLEAR):
-                    found.append((i, j, allowed))
+        for start in range(_EDGE, end, _RUN):
+            # A quick test, of a run of pixels at a time, that all outliers pass and hardly any other pixel.
+            row, weights = light[i, start : min(start + _RUN, end)], weight[i, start:]
+            if not _count_above(row, weights, zero):
+                continue
+            least[:] = np.inf
+            for k, (down, across) in enumerate(OFFSETS):
+                one, other, half = (
+                    light[i + down, start + across :],
+                    light[i - down, start - across :],
+                    halves[k],
+                )
+                for j in range(len(row)):
+                    least[j] = min(least[j], max(half * (one[j] + other[j]), one[j], other[j]))
+            if not _count_above(row, weights, least):
+                continue
+            for j in range(start, start + len(row)):
+                if min(light[i, j] - least[j - start], light[i, j]) * math.sqrt(weight[i, j]) > _CLEAR:
+                    around = _surroundings(light, weight, photon, i, j)
+                    sigmas, allowed = _excess(light, light, weight, limits, around, i, j)
+                    stated = math.sqrt(1 / weight[i, j] + photon * abs(allowed))
+                    if sigmas > _CLEAR and _is_quiet(light, weight, i, j, stated * sigmas / _CLEAR):
+                        found.append((i, j, allowed))
     return found
 
 
-@kernel
+@kernel(inline="always")
 def _count_above(row: Array, weights: Array, level: Array) -> int:
     """How many pixels lie clearly above a level."""
     count = 0
-    for j in range(len(level)):
+    for j in range(len(row)):
         excess = row[j] - level[j]
-        count += excess * abs(excess) * weights[j] > _CLEAR**2
+        count += excess * abs(excess) * weights[j] > np.float32(_CLEAR**2)
     return count
 
 
 @kernel
+def _surroundings(light: Array, weight: Array, photon: float, i: int, j: int) -> tuple[float, float, float]:
+    """The ground that a pixel stands on, the floor, and the variance of a unit of light."""
+    step = _least_step(light, weight, i, j)
+    return _opening(light, weight, i, j), _floor(light, weight, i, j), max(photon, step)
+
+
+@kernel
 def _excess(
-    light: Array, cleaned: Array, weight: Array, limits: Array, photon: float, i: int, j: int
+    light: Array,
+    cleaned: Array,
+    weight: Array,
+    limits: Array,
+    around: tuple[float, float, float],
+    i: int,
+    j: int,
 ) -> tuple[float, float]:
     """By how many standard deviations a pixel exceeds what its `cleaned` neighbours allow, and what they allow."""
-    value, ground = float(light[i, j]), _opening(light, weight, i, j)
-    floor, photon = _floor(light, weight, i, j), max(photon, _least_step(light, weight, i, j))
+    value, (ground, floor, photon) = float(light[i, j]), around
     most, tightest, least_allowed = 0.0, math.inf, value
     for k, (down, across) in enumerate(OFFSETS):
         one, other = (i + down, j + across), (i - down, j - across)

@@ -80,7 +80,6 @@ def sums_along_lines(image: Array) -> Array:
     for slope in range(len(sums)):
         for row in range(height):
             start = height - 1 - round((slope - height + 1) * row / max(height - 1, 1))
-            line, pixels = sums[slope, start : start + width], image[row]
             for j in range(width):
-                line[j] += pixels[j]
+                sums[slope, np.uint64(start + j)] += image[row, j]
     return sums

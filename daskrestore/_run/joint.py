@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from .._base.boxes import Box, extent, placed, whole
+from .._base.boxes import Box, centred, extent, placed, whole
 from .._base.errors import InputError
 from .._base.masks import dilated
 from .._base.method import Footprint
@@ -33,7 +33,19 @@ from .._models.sky.statistics import SkyStatistics
 from .._operators.blur import Blur, blurred_array
 from .._psf import PSF
 from .._solvers.loop import drive
-from .._tiles import Executor, Field, Layout, ThreadExecutor, evaluate, gather, load, threads, visit, where
+from .._tiles import (
+    Executor,
+    Field,
+    Layout,
+    ThreadExecutor,
+    evaluate,
+    gather,
+    load,
+    memory,
+    threads,
+    visit,
+    where,
+)
 from .._tiles.blas import one_blas_thread
 from .._tiles.piece import Piece
 from .job import Findings, PieceProblem
@@ -42,7 +54,6 @@ from .restoration import Restoration
 
 STACK = "stack"  # the name of the exposures' choices among the model's
 TILE_PIXELS = 3 << 20
-_SAMPLE = 1 << 19  # pixels
 _FITS = 2  # of the sky's model, before the last
 _ARRAYS = 16  # that a cycle holds at the peak, beyond what is left of the model's
 _NO_SKY = [[0.0]]
@@ -57,6 +68,7 @@ class JointJob(Restoration):
     """Its `observation` is a blank image with the grid's shape and header."""
 
     keeps_offset = False
+    sample_pixels: ClassVar[int] = 1 << 19
 
     exposures: ExposureSet
     asked: Products = field(default_factory=Products)
@@ -104,7 +116,7 @@ class JointJob(Restoration):
             exposures.seeks_outliers,
         )
         stacker = self._stacker(StackChoices([])).calibrated(calibrations)
-        image, weight, psf = stacker.sample(_SAMPLE)
+        image, weight, psf = stacker.sample(self.sample_pixels)
         if not weight.any():
             raise InputError("No good pixel of any exposure lies on the grid. Check the grid and the masks.")
         return stacker, _as_exposure(image, weight, stacker.unit, psf, image.shape, whole(image.shape))
@@ -120,24 +132,37 @@ class JointJob(Restoration):
         stacker, choices = self._stacker(StackChoices.from_json(stored[STACK])), SkyChoices.from_json(stored)
         with on_threads(piece):
             cycles = self._cycles(stacker, piece)
-            latest, light = (stack := cycles.stack()), np.zeros(extent(cycles.box), self.dtype)
-            for _ in range(_FITS if stack.weight.any() else 0):
-                own = self._of(latest, cycles, stacker.unit, choices.statistics)
-                scene, light = own._fitted(piece, method, stored, choices, cycles.scene_box, stacker.unit)
-                latest = cycles.refined(scene, light)
-        own = self._of(latest, cycles, stacker.unit, choices.statistics)
+            latest, is_bright = cycles.stack(), np.zeros(extent(cycles.box), bool)
+            coverage, linear = latest.coverage, self._linear(latest, stacker.unit)
+            own, counts = self._of(latest, cycles, stacker.unit, choices.statistics), latest.counts
+            for _ in range(_FITS if latest.weight.any() else 0):
+                del latest
+                scene, light = own._fitted(piece, method, stored, cycles.scene_box, stacker.unit)
+                memory.make_room(own.workloads()[method].peak_bytes)
+                latest, is_bright = (
+                    cycles.refined(scene, light),
+                    light > _BRIGHT * choices.statistics.noise / stacker.unit,
+                )
+                own, counts = self._of(latest, cycles, stacker.unit, choices.statistics), latest.counts
+                del scene, light
         problem = Restoration.build_problem(own, piece, method, stored)
-        blank = _blank(stack.coverage, light * (stacker.unit / choices.statistics.noise), self.psfs[0])
-        return self._completed(problem, piece, stacker, stack, latest.counts, blank)
+        return self._completed(
+            problem, piece, stacker, linear, counts, _blank(coverage, is_bright, self.psfs[0])
+        )
 
     def _cycles(self, stacker: Stacker, piece: Piece) -> MajorCycles:
         box = piece.box or whole(piece.layout.shape)
         return stacker.cycles(box, piece.kept and placed(piece.kept, box))
 
+    def _linear(self, stack: EquivalentImage, unit: float) -> dict[str, Array]:
+        """Those of the stack's planes that were asked for."""
+        planes = {"stack": (stack.image, unit), "weight": (stack.weight, unit**-2)}
+        return {name: plane * factor for name, (plane, factor) in planes.items() if name in self.asked.extras}
+
     def _of(
         self, equivalent: EquivalentImage, cycles: MajorCycles, unit: float, statistics: SkyStatistics
     ) -> "JointJob":
-        """The job of an equivalent image. Its photon noise is that of the sample where it is as deep, and else more."""
+        """The job of an equivalent image. Where that is shallower than the sample, it has more photon noise."""
         image, weight = equivalent.image, equivalent.weight
         shallower = np.maximum(statistics.typical * unit**2 - weight, 0)
         light = blurred_array(Blur(PSF.gaussian(3.0), image.shape), np.nan_to_num(image))
@@ -147,30 +172,26 @@ class JointJob(Restoration):
         return replace(self, equivalent=exposure, asked=replace(self.asked, extras=of_a_model))
 
     def _fitted(
-        self, piece: Piece, method: str, stored: Stored, choices: SkyChoices, box: Box, unit: float
+        self, piece: Piece, method: str, stored: Stored, box: Box, unit: float
     ) -> tuple[Array, Array]:
         """The scene on a box around the piece, and its image on the piece, both in this unit."""
-        fit = SkyModel(self.request).build(self._read(piece, method, stored), choices)
+        fit = SkyModel(self.request).build(self._read(piece, method, stored), SkyChoices.from_json(stored))
         solution, factor = drive(fit.solver).solution(), fit.data.unit / unit
-        scene, image = (
-            gather(each * factor)
-            for each in (solution.stars.added_to(solution.light), solver_of(fit).image_of(solution))
-        )
-        spare = [(have - wanted) // 2 for have, wanted in zip(scene.shape, extent(box), strict=True)]
-        return scene[tuple(slice(at, at + n) for at, n in zip(spare, extent(box), strict=True))], image
+        scene, image = solution.stars.added_to(solution.light), solver_of(fit).image_of(solution)
+        return gather(scene * factor)[
+            centred(tuple(n // 2 for n in scene.shape), extent(box), scene.shape)
+        ], gather(image * factor)
 
     def _completed(
         self,
         problem: PieceProblem,
         piece: Piece,
         stacker: Stacker,
-        stack: EquivalentImage,
-        counts: Mapping[int, tuple[int, int]],
+        linear: Mapping[str, Array],
+        counts: Mapping[int, Array],
         blank: Array,
     ) -> PieceProblem:
         """With NaN where nothing covers, and with all that is known of the exposures."""
-        linear = {"stack": stack.image * stacker.unit, "weight": stack.weight * stacker.unit**-2}
-        extras = {name: plane for name, plane in linear.items() if name in self.asked.extras}
 
         def loaded(plane: Array) -> Field:
             return load(piece.executor, plane, piece.layout, self.dtype)
@@ -184,7 +205,7 @@ class JointJob(Restoration):
                 f"{name}_by_exposure": {str(number): int(pair[at]) for number, pair in counts.items()}
                 for at, name in enumerate(("rejected", "good"))
             }
-            planes = found.extras | {name: loaded(plane) for name, plane in extras.items()}
+            planes = found.extras | {name: loaded(plane) for name, plane in linear.items()}
             return replace(found, counts={**found.counts, **by_exposure}, extras=planes)
 
         resampled = problem.resampled
@@ -263,8 +284,8 @@ def _as_exposure(
     return with_background(Exposure(pixels, psf, errors, -2, automatic_background=True), _NO_SKY)
 
 
-def _blank(coverage: Array, significance: Array, psf: PSF) -> Array:
+def _blank(coverage: Array, is_bright: Array, psf: PSF) -> Array:
     """The pixels that nothing covers. The model fills bad ones, unless they make a gap that is wide and dark."""
     reach = math.ceil(_GAP * resolution(psf.array) / 2)
     wide = dilated(~dilated(coverage == Coverage.FITTED, reach), reach)
-    return np.asarray((coverage == Coverage.NONE) | (wide & ~dilated(significance > _BRIGHT, 2 * reach)))
+    return np.asarray((coverage == Coverage.NONE) | (wide & ~dilated(is_bright, 2 * reach)))

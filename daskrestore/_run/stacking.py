@@ -30,6 +30,8 @@ _ARRAYS = 30  # at the peak, as the median is taken
 
 @dataclass(frozen=True, kw_only=True)
 class Stacking(JointJob):
+    sample_pixels = 1 << 18  # they give only the level of the sky
+
     @staticmethod
     def check(asked: Products, target_fwhm: Any, strength: Any) -> None:
         given = {"samples": asked.samples, "target_fwhm": target_fwhm, "strength": strength}

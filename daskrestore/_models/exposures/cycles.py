@@ -5,30 +5,38 @@ For a scene x, each exposure's weighted residual goes back onto the grid through
     image = P x + sum Q^T w (data - model) / sum w
 
 has at x the same gradient of least squares as all the exposures together, so a model of single images can take the
-next step. The data is never resampled, and no more than one exposure for each thread is held.
+next step. The data is never resampled, and only a few blocks of it are held at a time.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._base.boxes import Box, extent, grow, overlap, within
+from ..._base.boxes import Box, extent, grow, overlap, split, within
 from ..._base.cancellation import cancellation_point
 from ..._kernels.stacking import add_to_lightest, median_of_groups
 from ..._operators.blur import Blur, blurred_array
-from ..._tiles import Array, threads
+from ..._tiles import Array, even_tile, threads
 from .equivalent_psf import EquivalentPsf
 from .placed import CalibratedExposure
 from .rejection import outlying
+from .screening import Faults, Screened
 from .view import ExposureView
 
 T = TypeVar("T")
 
+_BLOCK, _BATCH = (
+    1 << 20,
+    2,
+)  # pixels of an exposure that are worked on at once, and such blocks for each thread
+_FEW_FAULTS = (
+    0.005  # of a block's pixels; more are found anew in each pass, lest memory grow with the exposures
+)
 _GROUPS = 5  # of exposures, whose means have a median; with no more exposures than this it is their own
 _DAMPING = 0.03  # of the first scene, where the median's PSF passes no more than this
 # The errors that are allowed for, over the light nearby: of a median that has been sharpened, and of a fitted scene.
@@ -42,11 +50,12 @@ class Coverage(IntEnum):
 
 
 class _Fold(NamedTuple):
-    """One exposure's part in a cycle."""
+    """The part of one block of an exposure in a cycle."""
 
     gradient: Array
     weight: Array
     coverage: Array
+    sharpness: float
     counts: tuple[int, int]
 
 
@@ -56,7 +65,7 @@ class EquivalentImage(NamedTuple):
     image: Array  # NaN where it has no weight
     weight: Array  # one over its variance on a dark sky
     coverage: Array
-    counts: dict[int, tuple[int, int]]  # by each exposure's number: its outliers, and all its good pixels
+    counts: dict[int, Array]  # by each exposure's number: its outliers, and all its good pixels
 
 
 @dataclass(frozen=True)
@@ -66,6 +75,7 @@ class MajorCycles:
     kept: Box  # in which pixels are counted
     equivalent: EquivalentPsf
     dtype: Any
+    _faults: dict[tuple[int, str], Faults] = field(default_factory=dict)  # which the first pass finds for all
 
     @property
     def scene_box(self) -> Box:
@@ -89,7 +99,7 @@ class MajorCycles:
         sums, weights = np.zeros((2, *extent(self.scene_box), _GROUPS), self.dtype)
 
         def resampled(view: ExposureView) -> tuple[Array, Array]:
-            light, weight, _ = view.exposure.read(view.part, self.dtype)
+            light, weight, _ = self._read(view)
             weight *= 1 / view.exposure.warp.area
             return view.on_grid(light * weight), view.on_grid(weight)
 
@@ -102,15 +112,16 @@ class MajorCycles:
         """Without light to be `added`, the image is linear in the data. With it, the weight is also no less than the
         curvature for a point, so that the cycles converge where the sharper exposures alone cover."""
         gradient, weight, for_points = np.zeros((3, *scene.shape), self.dtype)
-        coverage, counts = np.zeros(scene.shape, np.uint8), {}
+        coverage, counts = np.zeros(scene.shape, np.uint8), dict[int, Array]()
         for view, fold in self._each(partial(self._folded, scene, added, tolerance)):
             at = within(view.box, self.scene_box)
             gradient[at] += fold.gradient
             weight[at] += fold.weight
             np.maximum(coverage[at], fold.coverage, out=coverage[at])
             if added is not None:
-                for_points[at] += view.sharpness * fold.weight
-            counts[view.exposure.placed.number] = fold.counts
+                for_points[at] += fold.sharpness * fold.weight
+            number = view.exposure.placed.number
+            counts[number] = np.add(counts.get(number, 0), fold.counts)
         inner = within(self.box, self.scene_box)
         image = blurred_array(self._blur(), scene) + (0 if added is None else added)
         weight = np.where(coverage == Coverage.FITTED, np.maximum(weight, for_points), 0)[inner]
@@ -119,7 +130,9 @@ class MajorCycles:
 
     def _folded(self, scene: Array, added: Array | None, tolerance: float, view: ExposureView) -> _Fold:
         exposure, at = view.exposure, within(view.box, self.scene_box)
-        light, weight, outliers = exposure.read(view.part, self.dtype)
+        light, weight, faults = self._read(view)
+        outliers = np.zeros(light.shape, bool)
+        outliers.flat[faults.outliers] = True
         weight *= view.lies_in(grow(self.box, (1, 1), (1, 1)))
         model = view.forward(scene[at], 0.0 if added is None else added[at])
         if exposure.seeks_outliers:
@@ -131,20 +144,37 @@ class MajorCycles:
         light *= weight
         weight *= 1 / exposure.warp.area
         coverage = view.nearest(is_fitted.view(np.uint8) + np.uint8(Coverage.BAD))
-        return _Fold(view.folded(light), view.on_grid(weight), coverage, (rejected, rejected + fitted))
+        return _Fold(
+            view.folded(light), view.on_grid(weight), coverage, view.sharpness, (rejected, rejected + fitted)
+        )
+
+    def _read(self, view: ExposureView) -> Screened:
+        key = view.exposure.placed.number, str(view.part)
+        screened = view.exposure.read(view.part, self.dtype, self._faults.get(key))
+        if sum(map(len, screened.faults)) < _FEW_FAULTS * screened.light.size:
+            self._faults[key] = screened.faults
+        return screened
 
     def _each(self, work: Callable[[ExposureView], T]) -> Iterator[tuple[ExposureView, T]]:
-        """In the exposures' order, so that sums have the same bits on any number of threads."""
-        reach, views = [self.equivalent.radius + 2] * 2, []
-        for each in self.exposures:
-            if part := each.warp.reaching(self.scene_box):
-                bounds = tuple(slice(math.floor(a), math.ceil(b)) for a, b in each.warp.bounds.T)
-                box = overlap(grow(bounds, reach, reach), self.scene_box) or self.scene_box
-                views.append(partial(ExposureView, each, part, box, self.equivalent, self.dtype))
-        for first in range(0, len(views), team := threads.granted()):
+        """In the exposures' order, so that sums have the same bits on any number of threads.
+
+        The work gets a copy of each view, so that what that caches is soon freed.
+        """
+        views = self._views()
+        while batch := list(islice(views, _BATCH * threads.granted())):
             cancellation_point()
-            batch = [view() for view in views[first : first + team]]
-            yield from zip(batch, threads.each(work, batch), strict=True)
+            yield from zip(batch, threads.each(lambda view: work(replace(view)), batch), strict=True)
+
+    def _views(self) -> Iterator[ExposureView]:
+        """Each is of a block of an exposure, which is small enough for the processor's cache to be of use."""
+        reach = [self.equivalent.radius + 2] * 2
+        for each in self.exposures:
+            part = each.warp.reaching(self.scene_box)
+            for block in (
+                split(part, even_tile(extent(part), _BLOCK / max(each.warp.area, 1))) if part else ()
+            ):
+                if box := overlap(grow(each.warp.image_of(block), reach, reach), self.scene_box):
+                    yield ExposureView(each, block, box, self.equivalent, self.dtype)
 
     def _blur(self, spectra: Array | None = None) -> Blur:
         corner = [span.start for span in self.scene_box]

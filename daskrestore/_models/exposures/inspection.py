@@ -65,14 +65,14 @@ class Inspector:
         for block in blocks:
             cancellation_point()
             around = overlap(grow(block, reach, reach), box) or block
-            light, weight, is_outlier = screen.read(around, np.float32)
+            light, weight, faults = screen.read(around, np.float32)
             own, inner = (
                 landmarks(placed, self.width, around, light, weight, photon, most),
                 within(block, around),
             )
             found.append(own[in_box(own["place"], block)])
             thumbnail.fill(block, light[inner], weight[inner])
-            outliers += int(np.count_nonzero(is_outlier[inner]))
+            outliers += len(faults.outliers)
         marks = np.concatenate(found)
         marks["flux"] *= noise
         marks["flux_err"] *= noise

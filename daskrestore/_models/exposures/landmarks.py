@@ -49,7 +49,7 @@ def landmarks(
     taps = filters.mean((0, 1))
     filters[..., radius, radius] += 1  # a PSF must have flux
     filtered = blurred_array(Blur(as_psf_grid(filters, nodes), light.shape), light, transposed=True) - light
-    peaks = find_peaks(filtered, _SIGNIFICANT * float(np.linalg.norm(taps)) / 2, 2)
+    peaks = find_peaks(filtered, _SIGNIFICANT * float(np.linalg.norm(taps)), 2)
     edge = math.ceil(3 * width / exposure.pixel)
     peaks = peaks[
         ((peaks >= edge) & (peaks < np.subtract(light.shape, edge))).all(1) & (filtered[*peaks.T] > 0)
@@ -89,7 +89,8 @@ def _filters(exposure: PlacedExposure, width: float, radius: int, nodes: list[Ar
 
 def _filled(light: Array, weight: Array) -> tuple[Array, Array]:
     """The light with each bad pixel as the mean of its good neighbours, and how far that may be wrong."""
-    bad, doubt = np.argwhere(weight == 0), np.zeros_like(light)
+    bad = np.transpose(np.unravel_index(np.flatnonzero(weight == 0), weight.shape))
+    doubt = np.zeros(light.shape, light.dtype)
     if len(bad):
         near = np.clip(bad[:, None] + np.argwhere(np.ones((3, 3))) - 1, 0, np.subtract(light.shape, 1)).T
         values, light = light[*near], light.copy()
@@ -116,6 +117,8 @@ def _summits(squares: Array) -> tuple[Array, Array, Array]:
 
     for _ in range(3):
         hessian = np.array([[derivative(2, 0), derivative(1, 1)], [derivative(1, 1), derivative(0, 2)]]).T
-        step = np.linalg.pinv(hessian) @ np.c_[derivative(1, 0), derivative(0, 1)][..., None]
+        step = (
+            np.linalg.inv(hessian - 1e-12 * np.eye(2)) @ np.c_[derivative(1, 0), derivative(0, 1)][..., None]
+        )
         offsets = np.clip(offsets - step[..., 0], -1, 1)
     return offsets, derivative(0, 0), -np.linalg.eigvalsh(hessian)[:, 1]

@@ -14,7 +14,7 @@ from ..._estimate.choices import Choices
 from ..._psf.effective import EffectivePsf
 from ..._tiles import Array
 from ..sky.statistics import SkyStatistics
-from .screening import Screen
+from .screening import Faults, Screen, Screened
 
 MOST_SHIFT = 32  # of an exposure's pixels, by which calibration may move it
 
@@ -97,10 +97,10 @@ class CalibratedExposure:
         """Typically, for each pixel of the grid."""
         return (self.gain / self.calibration.statistics.noise) ** 2 / self.placed.warp.area
 
-    def read(self, box: Box, dtype: Any) -> tuple[Array, Array, Array]:
-        """The light, its weights, and the pixels that were left out as outliers."""
-        light, weight, outliers = self.screen.read(box, dtype)
+    def read(self, box: Box, dtype: Any, known: Faults | None = None) -> Screened:
+        """As `Screen.read`, but in the scene's unit."""
+        light, weight, faults = self.screen.read(box, dtype, known)
         noise = self.calibration.statistics.noise / self.gain
         light *= noise
         weight *= noise**-2
-        return light, weight, outliers
+        return Screened(light, weight, faults)

@@ -10,9 +10,9 @@ import numpy as np
 from ..._base.boxes import Box, grow, whole
 from ..._data.keywords import part_of
 from ..._data.observation import Observation
+from ..._estimate.outliers import REACH
 from ..._io.image import Image
 from ..._psf import PSF
-from . import screening
 from .equivalent_psf import kernel_radius
 from .placed import MOST_SHIFT, CalibratedExposure, PlacedExposure
 
@@ -79,9 +79,7 @@ class ExposureSet:
             image, axes, spans = observation.image, observation.axes, list(whole(observation.image.shape))
             for axis, along in zip(axes, zip(*boxes, strict=True), strict=True):
                 start, stop = min(span.start for span in along), max(span.stop for span in along)
-                spans[axis] = slice(
-                    max(start - screening.REACH, 0), min(stop + screening.REACH, image.shape[axis])
-                )
+                spans[axis] = slice(max(start - REACH, 0), min(stop + REACH, image.shape[axis]))
             for name, given in observation.inputs.items():
                 parts[f"{name} {at}"] = part_of(given, image, axes, tuple(spans))
         return parts

@@ -40,8 +40,9 @@ def find_trails(thumbnail: Thumbnail) -> list[Trail]:
         return []
     ridges = np.clip((narrow - np.median(narrow[seen])) / noise, -_CLIP, _CLIP)
     ridges, trails = np.where(seen, ridges - ridges[seen].mean(), 0), list[Trail]()
+    lengths = _radon(seen)
     for _ in range(_MOST):
-        if (line := _strongest_line(ridges, seen)) is None:
+        if (line := _strongest_line(ridges, lengths)) is None:
             break
         trail = _measured(means, line, noise)
         ridges[covered := on_trails([trail or [*line, 1.5]], whole(means.shape))] = 0
@@ -62,21 +63,22 @@ def on_trails(trails: Sequence[Sequence[float]], box: Box) -> Array:
     return covered
 
 
-def _strongest_line(ridges: Array, seen: Array) -> Array | None:
+def _radon(image: Array) -> list[Array]:
+    """For the lines that run down, and for those that run across."""
+    return [sums_along_lines(np.ascontiguousarray(each, np.float32)) for each in (image, image.T)]
+
+
+def _strongest_line(ridges: Array, lengths: list[Array]) -> Array | None:
     best, line = _CANDIDATE, None
-    for axes in ((0, 1), (1, 0)):
-        sums, counts = (
-            sums_along_lines(np.ascontiguousarray(each.transpose(axes), np.float32))
-            for each in (ridges, seen)
-        )
+    for axes, sums, counts in zip(([0, 1], [1, 0]), _radon(ridges), lengths, strict=True):
         if not (long := counts >= _SEGMENTS * _SHORTEST).any():
             continue
         scores = sums / np.sqrt(np.maximum(counts, 1)) * long
         slope, start = np.unravel_index(scores.argmax(), scores.shape)
-        if (score := scores[slope, start] / max(robust_sigma(scores[long][::7]), 1)) > best:
+        if (score := scores[slope, start] / max(robust_sigma(scores[long][::31]), 1)) > best:
             last = len(sums) // 2
             normal = np.array([(last - slope) / last, 1.0])
-            best, line = score, np.r_[normal[list(axes)], start - last] / np.linalg.norm(normal)
+            best, line = score, np.r_[normal[axes], start - last] / np.linalg.norm(normal)
     return line
 
 

@@ -19,7 +19,7 @@ from .equivalent_psf import EquivalentPsf, Lines, Spectra, nodes_around, own_spa
 from .placed import CalibratedExposure
 from .stamps import as_psf_grid, frequencies, stamps_of
 
-_ROUGHLY = 0.05  # pixels, to which a weight or a first guess is put on the grid
+_ROUGHLY = [9]  # nodes along a side, of the map by which a weight or a first guess is put on the grid
 
 
 @dataclass(frozen=True)

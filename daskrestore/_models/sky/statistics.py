@@ -68,13 +68,13 @@ class SkyStatistics(Choices):
     ) -> "SkyStatistics":
         """A `stiff` sky leaves large objects all their light. It also corrects an automatic background.
 
-        `brief` ones, for one exposure of many, come from a smaller sample.
+        `brief` ones, for one exposure of many, come from a smaller sample, and say nothing of the scene.
         """
         shape = exposure.shape
         sky = Sky(np.zeros((1,) * len(shape)), shape, np.dtype(np.float64))
         if not exposure.automatic_background:
             sky = sky_under(exposure, brief)
-        sample = exposure.sample(_SAMPLE // 2 if brief else _SAMPLE, _SIDE)
+        sample = exposure.sample(_SAMPLE // 4 if brief else _SAMPLE, _SIDE)
 
         def less(sky: Sky) -> Patches:
             return [
@@ -97,7 +97,7 @@ class SkyStatistics(Choices):
         levels = np.maximum(levels, least or float(not levels.any()))
         shares = -np.diff([*np.square(_band_gains(patches[0][0].shape, len(levels))), 0])
         sigma = math.sqrt(shares @ levels**2)
-        positive, negative = count_peaks(patches, levels.tolist()) if stiff else (0, 0)
+        positive, negative = count_peaks(patches, levels.tolist()) if stiff and not brief else (0, 0)
         signed = negative > 1 and negative >= _SIGNED * (positive + negative)
         if stiff:
             sky = stiffened(sky, exposure, [box for box, _ in sample], patches, levels[-1], signed)
@@ -109,7 +109,7 @@ class SkyStatistics(Choices):
             patches = less(sky)
         # Among lone photons the dark sky's differences are mostly zero, and the slope comes out far too steep.
         photon = 1 / gain if gain else min(photon_slope(patches, sigma, stamp), lone or math.inf)
-        points = is_of_points(patches, levels.tolist(), stamp, _MOST if stiff else _NEARLY_ALL)
+        points = not brief and is_of_points(patches, levels.tolist(), stamp, _MOST if stiff else _NEARLY_ALL)
         return cls(
             sky.mesh.tolist(), weighted, typical, sigma, (levels / sigma).tolist(), photon, points, signed
         )
