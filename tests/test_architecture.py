@@ -119,7 +119,7 @@ def test_the_numerics_know_nothing_of_dask():
 def test_the_public_names():
     expected = """
         Blur ClusterError Gradient InputError LiftedPoint PSF Progress RestoreWarning Result Starlet Stop
-        StorageError Wavelet __version__ compare convert decode deconvolve denoise encode info lasso
+        StorageError Wavelet __version__ coadd compare convert decode deconvolve denoise encode info lasso
         measure minimize_lifted open_image project_epigraph pursue report simulate
     """
     assert sorted(dr.__all__) == expected.split()

@@ -12,6 +12,7 @@ from .._base.method import Limits
 from .._base.options import as_options, known_keywords
 from .._data.grid import Grid
 from .._io.image import label
+from .._io.read.on_demand import decoding_on_demand
 from .._io.read.units import plain
 from .._models.appraisal import warn_of_poor_fit
 from .._models.base import Model, Request
@@ -31,6 +32,7 @@ from .common_grid import on_one_grid
 
 
 @public(CoaddArguments)
+@decoding_on_demand()
 def coadd(call: CoaddArguments) -> Result:
     """Find the one scene that, through each exposure's own WCS and PSF, explains them all.
 

@@ -1,6 +1,7 @@
 """List the sources of a sky."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ from .._base.declare import public
 from .._base.errors import InputError, warn
 from .._base.method import Limits
 from .._base.options import as_options, known_keywords
+from .._io.read.on_demand import decoding_on_demand
 from .._io.read.positions import Positions, read_positions
 from .._models.base import Model, Request
 from .._models.sky.stars.profile import resolution
@@ -74,9 +76,13 @@ def measure(call: MeasureArguments) -> Table:
 def measured(**arguments: Any) -> Result:
     """The run, with any table among its extras."""
     call = MeasureArguments(**arguments).checked()
+    with decoding_on_demand() if (is_joint := are_several(call.image)) else nullcontext():
+        return _measured(call, is_joint)
+
+
+def _measured(call: MeasureArguments, is_joint: bool) -> Result:
     running, options = RunOptions.among(call), as_options(call.options)
     known_keywords("measure", options, SourceModel.options())
-    is_joint = are_several(call.image)
     opened = on_one_grid(call, call.image, call.psf, fits_sky=True) if is_joint else _opened_alone(call)
     observation, positions = opened["observation"], None
     if len(shape := observation.plane_shape) != 2 or min(shape) < 2:

@@ -1,6 +1,6 @@
 """Sample an array of cubic B-spline coefficients at any places, and the adjoint of that.
 
-A place is a row and a column, and the array is zero beyond its edges. See Unser (1999, doi:10.1109/79.799930).
+A place is a row and a column, and the array is zero beyond its edges. See Unser (1999).
 The four nodes along a row are one vector, which numba would not make of them by itself.
 """
 

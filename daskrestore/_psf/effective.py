@@ -24,6 +24,7 @@ class EffectivePsf:
     """
 
     components: Stamp  # the coefficients of their splines
+    powers: Stamp  # the sum of the squares of each
     loadings: Stamp  # of each component, at each node
     nodes: Nodes
     blend: str
@@ -37,10 +38,11 @@ class EffectivePsf:
 
         stamps = psf.array.reshape(-1, math.prod(psf.shape))
         powers, vectors = np.linalg.eigh(stamps @ stamps.T)
-        loadings = vectors[:, powers > _NEGLIGIBLE**2 * powers.max()]
+        loadings = vectors[:, is_kept := powers > _NEGLIGIBLE**2 * powers.max()]
         components = (loadings.T @ stamps).reshape(-1, *psf.shape)
         return cls(
             np.array([spline_filter(np.pad(each, _RIM), _ORDER) for each in components], np.float32),
+            powers[is_kept],
             loadings.reshape(*psf.cells or (1, 1), -1),
             nodes_on(psf, shape) if psf.cells else ((0.0,), (0.0,)),
             psf.blend,
@@ -67,10 +69,7 @@ class EffectivePsf:
 
         offsets = np.tensordot(steps * self.finer, np.mgrid[-radius : radius + 1, -radius : radius + 1], 1)
         at = offsets + np.reshape(self.center, (2, 1, 1))
-        down, across = (
-            weights(line, along, self.blend) for line, along in zip(self.nodes, places.T, strict=True)
-        )
-        loadings = np.einsum("ki,kj,ijc->kc", down, across, self.loadings)
+        loadings = self._loadings_at(places)
 
         def resampled(splines: Stamp) -> Stamp:
             return np.array([map_coordinates(each, at, float, _ORDER, prefilter=False) for each in splines])
@@ -80,3 +79,11 @@ class EffectivePsf:
         else:
             stamps = np.tensordot(loadings, resampled(self.components), 1)
         return stamps / stamps.sum((1, 2), keepdims=True)
+
+    def sharpness(self, places: Stamp) -> Stamp:
+        """The sum of the squares of a stamp on its own pixels, for a source at each place."""
+        return np.asarray(np.square(self._loadings_at(places)) @ self.powers * self.finer**2)
+
+    def _loadings_at(self, places: Stamp) -> Stamp:
+        down, across = (weights(line, at, self.blend) for line, at in zip(self.nodes, places.T, strict=True))
+        return np.asarray((np.tensordot(down, self.loadings, 1) * across[..., None]).sum(1))

@@ -9,37 +9,39 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._base.boxes import Box, centred, extent, placed, whole
+from .._base.boxes import Box, placed, whole
 from .._base.errors import InputError
-from .._base.masks import dilated
 from .._base.method import Footprint
 from .._data.data_term import DataTerm
 from .._data.exposure import Exposure
 from .._data.grid import Grid
-from .._estimate.background import with_background
 from .._estimate.choices import Stored
 from .._io.image import Image
-from .._io.source import Array, Excerpt, Index
+from .._io.source import Array, Index
 from .._models.exposures.calibration import calibrated
 from .._models.exposures.common_sky import common_level
-from .._models.exposures.cycles import Coverage, EquivalentImage, MajorCycles
+from .._models.exposures.cycles import EquivalentImage, MajorCycles
+from .._models.exposures.equivalent import (
+    NO_SKY,
+    as_exposure,
+    fitted_scene,
+    is_bright,
+    uncovered,
+    with_photon_noise,
+)
 from .._models.exposures.inspection import Inspection, Inspector
 from .._models.exposures.placed import PlacedExposure
+from .._models.exposures.sample import SampleCycles
 from .._models.exposures.set import ExposureSet
-from .._models.exposures.stacker import StackChoices, Stacker
-from .._models.sky.model import SkyChoices, SkyModel, solver_of
-from .._models.sky.stars.profile import resolution
-from .._models.sky.statistics import SkyStatistics
-from .._operators.blur import Blur, blurred_array
+from .._models.exposures.stacker import Stacker, StackerChoices
+from .._models.sky.model import SkyChoices, SkyModel
 from .._psf import PSF
-from .._solvers.loop import drive
 from .._tiles import (
     Executor,
     Field,
     Layout,
     ThreadExecutor,
     evaluate,
-    gather,
     load,
     memory,
     threads,
@@ -56,11 +58,6 @@ STACK = "stack"  # the name of the exposures' choices among the model's
 TILE_PIXELS = 3 << 20
 _FITS = 2  # of the sky's model, before the last
 _ARRAYS = 16  # that a cycle holds at the peak, beyond what is left of the model's
-_NO_SKY = [[0.0]]
-_GAP = 3.0  # resolutions; a narrower gap is filled by the model
-_BRIGHT = (
-    30.0  # times the noise; a wider gap is filled too where the model is so bright, as in a saturated star
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,24 +86,20 @@ class JointJob(Restoration):
     # The choices.
 
     def estimate(self, plane: Piece, method: str) -> Stored:
+        """The model's choices come from the sample's second image. In the first, a PSF would seem a little wrong."""
         with on_threads(plane):
-            stacker, sample = self._calibrated(plane)
-            piece = Piece(0, plane.index, ThreadExecutor(), Layout.regular(sample.shape), self.dtype)
-            data = DataTerm.read(sample, Grid(sample.shape), piece, "gaussian")
-            choices = self.models[method].estimate(data)
+            stacker, sample, stack, level = self._calibrated(plane)
+            model, data = SkyModel(self.request, correct_psf=False), self._of_sample(stack, stacker, sample)
+            refined = sample.refined(
+                *fitted_scene(model, data, _without_sky(model.estimate(data)), stacker.unit)
+            )
+            choices = self.models[method].estimate(data := self._of_sample(refined, stacker, sample))
         assert isinstance(choices, SkyChoices)
-        if self.exposures.fits_sky:
-            stacker = stacker.above(common_level(sample, choices.statistics))
-        choices = replace(choices, statistics=replace(choices.statistics, mesh=_NO_SKY))
-        return {
-            STACK: stacker.choices.to_json(),
-            "background": _NO_SKY,
-            "totals": data.totals,
-            **choices.to_json(),
-        }
+        stored = {STACK: stacker.above(level).choices.to_json(), "background": NO_SKY, "totals": data.totals}
+        return stored | _without_sky(choices).to_json()
 
-    def _calibrated(self, plane: Piece) -> tuple[Stacker, Exposure]:
-        """All but the level that the exposures' skies share, and a sample of their stack."""
+    def _calibrated(self, plane: Piece) -> tuple[Stacker, SampleCycles, EquivalentImage, float]:
+        """All but the level that the exposures' skies share; a sample, and its stack; and that level."""
         exposures, reader = self.exposures, plane.executor if self.inputs_are_files else ThreadExecutor()
         calibrations = calibrated(
             exposures.placed,
@@ -115,13 +108,23 @@ class JointJob(Restoration):
             exposures.fits_sky,
             exposures.seeks_outliers,
         )
-        stacker = self._stacker(StackChoices([])).calibrated(calibrations)
-        image, weight, psf = stacker.sample(self.sample_pixels)
-        if not weight.any():
+        stacker = self._stacker(StackerChoices([])).calibrated(calibrations)
+        stack = (sample := stacker.sample(self.sample_pixels)).stack()
+        if not stack.weight.any():
             raise InputError("No good pixel of any exposure lies on the grid. Check the grid and the masks.")
-        return stacker, _as_exposure(image, weight, stacker.unit, psf, image.shape, whole(image.shape))
+        return (
+            stacker,
+            sample,
+            stack,
+            stacker.unit * common_level(stack, sample.psf) if exposures.fits_sky else 0.0,
+        )
 
-    def _stacker(self, choices: StackChoices) -> Stacker:
+    def _of_sample(self, equivalent: EquivalentImage, stacker: Stacker, sample: SampleCycles) -> DataTerm:
+        exposure = as_exposure(equivalent, stacker.unit, sample.psf)
+        piece = Piece(0, (None, None), ThreadExecutor(), Layout.regular(exposure.shape), self.dtype)
+        return DataTerm.read(exposure, Grid(exposure.shape), piece, "gaussian")
+
+    def _stacker(self, choices: StackerChoices) -> Stacker:
         return Stacker(
             self.exposures.placed, choices, self.grid.shape, self.dtype, self.exposures.seeks_outliers
         )
@@ -129,25 +132,35 @@ class JointJob(Restoration):
     # A piece.
 
     def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
-        stacker, choices = self._stacker(StackChoices.from_json(stored[STACK])), SkyChoices.from_json(stored)
+        """Each image is let go as soon as it can be, since a fit takes most of the piece's memory."""
+        stacker, choices = (
+            self._stacker(StackerChoices.from_json(stored[STACK])),
+            SkyChoices.from_json(stored),
+        )
+        unit, statistics = stacker.unit, choices.statistics
         with on_threads(piece):
-            cycles = self._cycles(stacker, piece)
-            latest, is_bright = cycles.stack(), np.zeros(extent(cycles.box), bool)
-            coverage, linear = latest.coverage, self._linear(latest, stacker.unit)
-            own, counts = self._of(latest, cycles, stacker.unit, choices.statistics), latest.counts
-            for _ in range(_FITS if latest.weight.any() else 0):
-                del latest
-                scene, light = own._fitted(piece, method, stored, cycles.scene_box, stacker.unit)
-                memory.make_room(own.workloads()[method].peak_bytes)
-                latest, is_bright = (
-                    cycles.refined(scene, light),
-                    light > _BRIGHT * choices.statistics.noise / stacker.unit,
+            latest = (cycles := self._cycles(stacker, piece)).stack()
+            coverage, linear, bright = (
+                latest.coverage,
+                self._linear(latest, unit),
+                np.zeros_like(latest.coverage, bool),
+            )
+            for fits_left in reversed(range(1 + _FITS * bool(latest.weight.any()))):
+                own, counts = (
+                    self._of(with_photon_noise(latest, unit, statistics), cycles, unit),
+                    latest.counts,
                 )
-                own, counts = self._of(latest, cycles, stacker.unit, choices.statistics), latest.counts
-                del scene, light
+                del latest
+                if fits_left:
+                    scene, image = fitted_scene(
+                        SkyModel(self.request), own._read(piece, method, stored), choices, unit
+                    )
+                    memory.make_room(self.workloads()[method].peak_bytes)
+                    latest, bright = cycles.refined(scene, image), is_bright(image, unit, statistics)
+                    del scene, image
         problem = Restoration.build_problem(own, piece, method, stored)
         return self._completed(
-            problem, piece, stacker, linear, counts, _blank(coverage, is_bright, self.psfs[0])
+            problem, piece, stacker, linear, counts, uncovered(coverage, bright, self.psfs[0])
         )
 
     def _cycles(self, stacker: Stacker, piece: Piece) -> MajorCycles:
@@ -159,28 +172,11 @@ class JointJob(Restoration):
         planes = {"stack": (stack.image, unit), "weight": (stack.weight, unit**-2)}
         return {name: plane * factor for name, (plane, factor) in planes.items() if name in self.asked.extras}
 
-    def _of(
-        self, equivalent: EquivalentImage, cycles: MajorCycles, unit: float, statistics: SkyStatistics
-    ) -> "JointJob":
-        """The job of an equivalent image. Where that is shallower than the sample, it has more photon noise."""
-        image, weight = equivalent.image, equivalent.weight
-        shallower = np.maximum(statistics.typical * unit**2 - weight, 0)
-        light = blurred_array(Blur(PSF.gaussian(3.0), image.shape), np.nan_to_num(image))
-        weight = weight / (1 + shallower * (statistics.photon / unit) * np.maximum(light, 0))
-        exposure = _as_exposure(image, weight, unit, cycles.equivalent.psf(), self.grid.shape, cycles.box)
+    def _of(self, equivalent: EquivalentImage, cycles: MajorCycles, unit: float) -> "JointJob":
+        """The job of an equivalent image."""
+        exposure = as_exposure(equivalent, unit, cycles.equivalent.psf(), (self.grid.shape, cycles.box))
         of_a_model = tuple(name for name in self.asked.extras if name not in ("stack", "weight"))
         return replace(self, equivalent=exposure, asked=replace(self.asked, extras=of_a_model))
-
-    def _fitted(
-        self, piece: Piece, method: str, stored: Stored, box: Box, unit: float
-    ) -> tuple[Array, Array]:
-        """The scene on a box around the piece, and its image on the piece, both in this unit."""
-        fit = SkyModel(self.request).build(self._read(piece, method, stored), SkyChoices.from_json(stored))
-        solution, factor = drive(fit.solver).solution(), fit.data.unit / unit
-        scene, image = solution.stars.added_to(solution.light), solver_of(fit).image_of(solution)
-        return gather(scene * factor)[
-            centred(tuple(n // 2 for n in scene.shape), extent(box), scene.shape)
-        ], gather(image * factor)
 
     def _completed(
         self,
@@ -217,7 +213,7 @@ class JointJob(Restoration):
         )
 
     def fitted_psfs(self, index: Index, method: str, stored: Stored) -> dict[Index, PSF]:
-        psf = self._stacker(StackChoices.from_json(stored[STACK])).psf()
+        psf = self._stacker(StackerChoices.from_json(stored[STACK])).psf()
         return {index: SkyChoices.from_json(stored).correction.applied_to(psf)}
 
     # The description.
@@ -275,17 +271,5 @@ def _inspect(inspector: Inspector, exposures: Sequence[PlacedExposure], box: Box
     return inspector(exposures[box[0].start])
 
 
-def _as_exposure(
-    image: Array, weight: Array, unit: float, psf: PSF, shape: tuple[int, ...], box: Box
-) -> Exposure:
-    """It has no sky. Its errors are standard deviations, which unlike weights fit single precision in any unit."""
-    sigma = unit / np.sqrt(np.where(weight > 0, weight, np.nan))
-    pixels, errors = (Excerpt(shape, box, each) for each in (image * unit, sigma))
-    return with_background(Exposure(pixels, psf, errors, -2, automatic_background=True), _NO_SKY)
-
-
-def _blank(coverage: Array, is_bright: Array, psf: PSF) -> Array:
-    """The pixels that nothing covers. The model fills bad ones, unless they make a gap that is wide and dark."""
-    reach = math.ceil(_GAP * resolution(psf.array) / 2)
-    wide = dilated(~dilated(coverage == Coverage.FITTED, reach), reach)
-    return np.asarray((coverage == Coverage.NONE) | (wide & ~dilated(is_bright, 2 * reach)))
+def _without_sky(choices: SkyChoices) -> SkyChoices:
+    return replace(choices, statistics=replace(choices.statistics, mesh=NO_SKY))

@@ -9,16 +9,13 @@ from .._base.method import Footprint, Reach, Workload
 from .._estimate.choices import Stored
 from .._io.source import Index
 from .._models.base import Model
-from .._models.exposures.common_sky import common_level
 from .._models.exposures.cycles import Coverage
-from .._models.exposures.stacker import StackChoices
-from .._models.sky.statistics import SkyStatistics
-from .._psf import PSF, mean_stamp
+from .._models.exposures.stacker import StackerChoices
+from .._psf import PSF
 from .._solvers.base import Solver
 from .._solvers.state import State, Stop
 from .._solvers.stopping import StepCount
-from .._tiles import Field, ThreadExecutor, load, threads
-from .._tiles.blas import one_blas_thread
+from .._tiles import Field, load
 from .._tiles.piece import Piece
 from .job import PieceProblem
 from .joint import STACK, JointJob, on_threads
@@ -56,25 +53,22 @@ class Stacking(JointJob):
 
     def estimate(self, plane: Piece, method: str) -> Stored:
         with on_threads(plane):
-            stacker, sample = self._calibrated(plane)
-            assert sample.psf
-            if self.exposures.fits_sky:
-                statistics = SkyStatistics.of(sample, True, mean_stamp(sample.psf), stiff=True)
-                stacker = stacker.above(common_level(sample, statistics.of_single_pixels(sample)))
-        return {STACK: stacker.choices.to_json()}
+            stacker, *_, level = self._calibrated(plane)
+        return {STACK: stacker.above(level).choices.to_json()}
 
     def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
-        stacker = self._stacker(StackChoices.from_json(stored[STACK]))
+        stacker = self._stacker(StackerChoices.from_json(stored[STACK]))
         with on_threads(piece):
             stack = self._cycles(stacker, piece).stack()
         image = load(piece.executor, stack.image * stacker.unit, piece.layout, self.dtype)
         problem = PieceProblem(_Given(image), [StepCount(0, Stop.FINISHED)], lambda x: x, choices=stored)
+        linear = self._linear(stack, stacker.unit)
         return self._completed(
-            problem, piece, stacker, stack, stack.counts, stack.coverage != Coverage.FITTED
+            problem, piece, stacker, linear, stack.counts, stack.coverage != Coverage.FITTED
         )
 
     def fitted_psfs(self, index: Index, method: str, stored: Stored) -> dict[Index, PSF]:
-        return {index: self._stacker(StackChoices.from_json(stored[STACK])).psf()}
+        return {index: self._stacker(StackerChoices.from_json(stored[STACK])).psf()}
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from ..metadata.parts import NoDefault, as_text
 from ..metadata.parts import Part as Part
 from ..source import Array
 from .objects import from_object
+from .on_demand import opened_by
 
 _UNREAL_KINDS = {"c": "complex", "U": "text", "S": "text", "T": "text", "O": "objects"}
 
@@ -87,7 +88,7 @@ def read_image(obj: Any, hdu: Part = None, *, name: str = "image") -> Image:
     with naming_input(name, obj):
         if store.is_path(obj):
             path, part = split_selector(obj, hdu)
-            image = file_format(path).read(path, part)
+            image = opened_by(file_format(path).read, path, part)
         else:
             image = from_object(obj, hdu)
         if image.dtype.kind not in "biuf":

@@ -38,19 +38,21 @@ class Network:
         """The measurements of each exposure."""
         return list(starmap(slice, pairwise(np.searchsorted(self.exposures, range(self.count + 1)).tolist())))
 
-    def adjusted(self, values: Array, errors: Array, terms: Array, sizes: Array) -> Adjusted:
+    def adjusted(
+        self, values: Array, errors: Array, terms: Array, sizes: Array, yielding: bool = True
+    ) -> Adjusted:
         """`sizes` are those that each exposure's parameters usually have, and 0 for any that is fixed.
 
-        A parameter that the data plainly needs to be larger is not held back.
+        If they are `yielding`, a parameter that the data plainly needs to be larger is not held back.
         """
-        priors, weights = _FIRST_PRIOR * sizes, errors**-2
+        priors, weights = _FIRST_PRIOR * sizes if yielding else sizes, errors**-2
         parameters, residuals = np.zeros(sizes.shape), np.zeros(len(values))
         for _ in range(_ROUNDS if len(values) else 0):
             parameters = self._solved(values, weights, terms, priors)
             residuals = self._less_truths(values - (terms * parameters[self.exposures]).sum(1), weights)
             scatter = max(MAD_TO_SIGMA * float(np.median(abs(residuals) / errors)), 1)
             weights = _FREEDOM / (_FREEDOM * (scatter * errors) ** 2 + residuals**2)
-            priors = np.hypot(sizes, parameters)
+            priors = np.hypot(sizes, parameters * yielding)
         return Adjusted(parameters, residuals)
 
     def joined(self, other: "Network") -> tuple["Network", Array]:

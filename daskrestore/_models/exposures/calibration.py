@@ -10,7 +10,7 @@ from ..._base.boxes import extent
 from ..._base.errors import InputError, warn
 from ..._base.options import listed
 from .adjustment import shared
-from .inspection import Inspection, Inspector
+from .inspection import WINDOW, Inspection, Inspector
 from .landmarks import common_width
 from .matching import Matches, matched
 from .placed import MOST_SHIFT, Calibration, PlacedExposure
@@ -20,6 +20,7 @@ from .skies import matched_skies
 Inspecting = Callable[[Inspector, Sequence[PlacedExposure]], Sequence[Inspection | None]]
 """Gives the inspection of each exposure, wherever that is done."""
 
+_FAR = 0.2  # a shift, over the standard deviation of a level's window
 _LEVELS = 16  # of the sky, along the side of a usual exposure
 
 
@@ -33,7 +34,7 @@ def calibrated(
     """None for an exposure that is of no use, which draws a warning. Any `scales` go by the exposures' numbers."""
     width = common_width(exposures)
     spacing = max(float(np.median([each.pixel * _side(each) for each in exposures])) / _LEVELS, 4 * width)
-    inspections = inspecting(Inspector(width, spacing, seeks_outliers), exposures)
+    inspections = inspecting(inspector := Inspector(width, spacing, seeks_outliers), exposures)
     found, matches = _those_that_belong(dict(zip(exposures, inspections, strict=True)), width)
     kept, seen = list(found), list(found.values())
     network, is_shared = shared(matches.sources)
@@ -56,7 +57,14 @@ def calibrated(
         )
     ]
     if fits_sky:
-        calibrations = matched_skies(kept, calibrations, levels, spacing)
+        # The levels were measured before the pointing was known. Where it was far off, they are measured again.
+        misses = np.array([math.hypot(*each.shift) for each in calibrations]) / (WINDOW * spacing)
+        far = np.flatnonzero(misses > _FAR).tolist()
+        moved = {at: replace(kept[at], warp=calibrations[at].corrected(kept[at].warp)) for at in far}
+        for at, again in zip(far, inspecting(inspector, list(moved.values())) if far else (), strict=True):
+            levels[at], misses[at] = again.levels if again else levels[at][:0], 0
+        measured = [moved.get(at, each) for at, each in enumerate(kept)]
+        calibrations = matched_skies(measured, calibrations, levels, spacing, misses)
     else:
         calibrations = [each.with_more_sky(np.negative(each.statistics.mesh)) for each in calibrations]
     by_exposure = dict(zip(kept, _without_lasting_trails(kept, calibrations), strict=True))

@@ -8,13 +8,12 @@ import math
 
 import numpy as np
 
-from ..._base.boxes import whole
 from ..._base.masks import dilated
-from ..._data.exposure import Exposure
-from ..._psf import mean_stamp
+from ..._estimate.noise import noise_level
+from ..._psf import PSF, mean_stamp
 from ..._tiles import Array
 from ..sky.stars.profile import resolution
-from ..sky.statistics import SkyStatistics
+from .cycles import EquivalentImage
 from .thumbnail import bin_sums
 
 _SCALES = (1, 2, 4)  # the standard deviations of the filters, in bins of about the PSF's
@@ -23,27 +22,22 @@ _LEAST_CLEAR = 0.05  # of the sample; with less, the sources leave no sky to mea
 _ROUNDS = 3
 
 
-def common_level(sample: Exposure, statistics: SkyStatistics) -> float:
-    """The mean of a sample away from the sources of any size, starting from the level in its `statistics`."""
-    assert sample.psf is not None
-    light, weight = sample.read(whole(sample.shape))
-    light, weight = (
-        np.where(weight > 0, light, 0),
-        weight / (statistics.sigma * max(statistics.noise_by_scale)) ** 2,
-    )
-    side = max(round(resolution(mean_stamp(sample.psf)) / 3), 2)
-    sums, weights, level = (
-        bin_sums(light * weight, side),
-        bin_sums(weight, side),
-        float(statistics.mesh[0][0]),
-    )
+def common_level(stack: EquivalentImage, psf: PSF) -> float:
+    """The median of a sample of the stack, away from the sources of any size."""
+    light, weight = stack.image, stack.weight.astype(float)
+    side = max(round(resolution(mean_stamp(psf)) / 3), 2)
+    sums, weights = bin_sums(np.where(weight > 0, light, 0) * weight, side), bin_sums(weight, side)
+    means, level = sums / np.where(weights > 0, weights, np.inf), 0.0
+    weights /= (
+        max(noise_level([(means, weights)]), 1) ** 2
+    )  # as it is if the exposures' own noise is correlated
     for _ in range(_ROUNDS):
         clear = weights > 0
         for scale in _SCALES:
-            clear &= ~dilated(_is_lit((sums - level * weights) * clear, weights * clear, scale), 2 * scale)
+            clear &= ~dilated(_is_lit((means - level) * weights * clear, weights * clear, scale), 2 * scale)
         if clear.sum() < _LEAST_CLEAR * np.count_nonzero(weights):
             break
-        level = float(sums[clear].sum() / weights[clear].sum())
+        level = float(np.median(means[clear]))
     return level
 
 

@@ -1,4 +1,4 @@
-"""Fold exposures into one equivalent image, in major cycles (Schwab 1984, doi:10.1086/113605).
+"""Fold exposures into one equivalent image, in major cycles (Schwab 1984).
 
 For a scene x, each exposure's weighted residual goes back onto the grid through its filter Q. Then
 
@@ -11,7 +11,7 @@ next step. The data is never resampled, and only a few blocks of it are held at 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
@@ -38,7 +38,7 @@ _FEW_FAULTS = (
     0.005  # of a block's pixels; more are found anew in each pass, lest memory grow with the exposures
 )
 _GROUPS = 5  # of exposures, whose means have a median; with no more exposures than this it is their own
-_DAMPING = 0.03  # of the first scene, where the median's PSF passes no more than this
+_DAMPING = 0.05  # of the first scene, where the median's PSF passes no more than this
 # The errors that are allowed for, over the light nearby: of a median that has been sharpened, and of a fitted scene.
 _ROUGH, _FITTED = 0.25, 0.06
 
@@ -49,13 +49,21 @@ class Coverage(IntEnum):
     NONE, BAD, FITTED = range(3)
 
 
+class _Expected(NamedTuple):
+    """What the exposures are compared with. Each array is on the scene's box."""
+
+    scene: Array
+    tolerance: float
+    added: Array | None = None  # to its blur, for a correction of the PSF that all share
+
+
 class _Fold(NamedTuple):
     """The part of one block of an exposure in a cycle."""
 
     gradient: Array
     weight: Array
     coverage: Array
-    sharpness: float
+    steepness: Array
     counts: tuple[int, int]
 
 
@@ -85,16 +93,19 @@ class MajorCycles:
     def stack(self) -> EquivalentImage:
         """The linear stack. The scene that it starts from only tells the outliers, and fills the bad pixels."""
         averaged = self.equivalent.averaged
-        wiener = averaged.conj() * (1 + _DAMPING**2) / (abs(averaged) ** 2 + _DAMPING**2)
-        return self._cycle(blurred_array(self._blur(wiener), self._median()), None, _ROUGH)
+        wiener = averaged * (1 + _DAMPING**2) / (abs(averaged) ** 2 + _DAMPING**2)
+        return self._cycle(
+            _Expected(blurred_array(self._blur(wiener), self._median, transposed=True), _ROUGH)
+        )
 
     def refined(self, scene: Array, image: Array) -> EquivalentImage:
         """For a scene that has been fitted, and its image on the box through the PSF that it was fitted with."""
         added = np.zeros_like(scene)
         inner = within(self.box, self.scene_box)
         added[inner] = image - blurred_array(self._blur(), scene)[inner]
-        return self._cycle(scene, added, _FITTED)
+        return self._cycle(_Expected(scene, _FITTED, added=added))
 
+    @cached_property
     def _median(self) -> Array:
         sums, weights = np.zeros((2, *extent(self.scene_box), _GROUPS), self.dtype)
 
@@ -108,18 +119,18 @@ class MajorCycles:
             add_to_lightest(*planes, sums[at], weights[at])
         return median_of_groups(sums, weights)
 
-    def _cycle(self, scene: Array, added: Array | None, tolerance: float) -> EquivalentImage:
-        """Without light to be `added`, the image is linear in the data. With it, the weight is also no less than the
-        curvature for a point, so that the cycles converge where the sharper exposures alone cover."""
+    def _cycle(self, expected: _Expected) -> EquivalentImage:
+        """After a fit, the weight also bounds the curvature for a point, or sharp exposures would overshoot."""
+        scene, added = expected.scene, expected.added
         gradient, weight, for_points = np.zeros((3, *scene.shape), self.dtype)
         coverage, counts = np.zeros(scene.shape, np.uint8), dict[int, Array]()
-        for view, fold in self._each(partial(self._folded, scene, added, tolerance)):
+        for view, fold in self._each(partial(self._folded, expected)):
             at = within(view.box, self.scene_box)
             gradient[at] += fold.gradient
             weight[at] += fold.weight
             np.maximum(coverage[at], fold.coverage, out=coverage[at])
             if added is not None:
-                for_points[at] += fold.sharpness * fold.weight
+                for_points[at] += fold.steepness * fold.weight
             number = view.exposure.placed.number
             counts[number] = np.add(counts.get(number, 0), fold.counts)
         inner = within(self.box, self.scene_box)
@@ -128,7 +139,8 @@ class MajorCycles:
         image = image[inner] + gradient[inner] / np.where(weight > 0, weight, np.nan)
         return EquivalentImage(image, weight, coverage[inner], counts)
 
-    def _folded(self, scene: Array, added: Array | None, tolerance: float, view: ExposureView) -> _Fold:
+    def _folded(self, expected: _Expected, view: ExposureView) -> _Fold:
+        scene, tolerance, added = expected
         exposure, at = view.exposure, within(view.box, self.scene_box)
         light, weight, faults = self._read(view)
         outliers = np.zeros(light.shape, bool)
@@ -136,7 +148,11 @@ class MajorCycles:
         weight *= view.lies_in(grow(self.box, (1, 1), (1, 1)))
         model = view.forward(scene[at], 0.0 if added is None else added[at])
         if exposure.seeks_outliers:
-            outliers |= outlying(light, weight, model, exposure.photon, tolerance)
+            found = outlying(light, weight, model, exposure.photon, tolerance)
+            if found.any():  # what the exposures agree on is real, even if the scene lacks it
+                upper = np.maximum(model, view.at_pixels(self._median[at]))
+                found &= outlying(light, weight, upper, exposure.photon, tolerance)
+            outliers |= found
             weight[outliers] = 0
         is_fitted, is_kept = weight > 0, view.lies_in(self.kept)
         rejected, fitted = (int(np.count_nonzero(each & is_kept)) for each in (outliers, is_fitted))
@@ -145,7 +161,7 @@ class MajorCycles:
         weight *= 1 / exposure.warp.area
         coverage = view.nearest(is_fitted.view(np.uint8) + np.uint8(Coverage.BAD))
         return _Fold(
-            view.folded(light), view.on_grid(weight), coverage, view.sharpness, (rejected, rejected + fitted)
+            view.folded(light), view.on_grid(weight), coverage, view.steepness, (rejected, rejected + fitted)
         )
 
     def _read(self, view: ExposureView) -> Screened:

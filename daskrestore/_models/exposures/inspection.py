@@ -22,6 +22,9 @@ from .trails import Trail, find_trails
 LEVEL = np.dtype([("node", "i8", 2), ("level", "f8"), ("level_err", "f8"), ("diffuse", "f8")])
 """The mean around a node, with the sky; and its height above the darkest nodes if that is plain, or else 0."""
 
+WINDOW = 1 / 3
+"""The standard deviation of the Gaussian under which that mean is taken, over the nodes' spacing."""
+
 _BLOCK = 1 << 21  # pixels
 _MOST_LANDMARKS = 600
 _MANY_OUTLIERS = 1e-3  # of the pixels; so many would lift the sky
@@ -83,7 +86,7 @@ class Inspector:
         (low, high), noise = placed.warp.bounds / self.spacing, screen.statistics.noise
         nodes = lattice(*(np.arange(math.ceil(a), b) for a, b in zip(low, high, strict=True))).reshape(-1, 2)
         places = placed.warp.inverse(nodes * self.spacing)
-        light, error, share = thumbnail.around(places, self.spacing / placed.pixel / 3)
+        light, error, share = thumbnail.around(places, WINDOW * self.spacing / placed.pixel)
         levels = np.zeros(len(nodes), LEVEL)
         levels["node"], levels["level"] = nodes, noise * light + screen.sky.at(places)
         levels["level_err"] = noise * np.hypot(error, (_LIGHT_DOUBT + 1 - share) * light)

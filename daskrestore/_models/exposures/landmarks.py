@@ -1,7 +1,7 @@
 """The bright sources of an exposure, measured so that their places and fluxes do not depend on its PSF.
 
 Each exposure is filtered to one common PSF on the sky, a difference of two Gaussians. A peak then has the same
-place and height in all of them, be it a star's, a blend's or a galaxy's (Kuijken 2008, doi:10.1051/0004-6361:20066601).
+place and height in all of them, be it a star's, a blend's or a galaxy's (Kuijken 2008).
 """
 
 import math

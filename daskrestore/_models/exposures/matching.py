@@ -11,6 +11,7 @@ from ..._data.warp import Warp
 from ..._tiles import Array
 
 _CHANCE = 1e-3  # that unrelated landmarks pass for a match
+_FEW_TRIALS = 0.05  # what a shift near zero counts as in a sparse field, where one pair must do
 _FEWEST_FOR_AFFINE = 8  # pairs
 _REFITS = 4
 _BRIGHTEST, _NEIGHBOURS = 60, 6  # landmarks that make triangles, and the nearest with which each does
@@ -62,23 +63,23 @@ def _by_overlap(warps: Sequence[Warp]) -> list[int]:
 def aligned(own: Array, known: Array, tolerance: float, most_shift: float) -> tuple[Array, Array]:
     """Places that lie a little off the known ones: where they belong, and the pairs of their indices.
 
-    All pairs vote for a shift. Where there are too few to tell one from chance, there is none.
+    All pairs vote for a shift, and the least that is beyond chance wins. Fewer votes will do for one near zero.
     """
     from scipy.spatial import KDTree
 
-    none = own, np.zeros((0, 2), int)
-    if not (len(own) and len(known)):
-        return none
-    found = KDTree(own).sparse_distance_matrix(KDTree(known), most_shift, output_type="ndarray")
-    if not len(shifts := known[found["j"]] - own[found["i"]]):
-        return none
-    votes = KDTree(shifts).query_ball_point(shifts, tolerance, return_length=True)
-    by_chance = max(len(shifts) - votes.max(), 1) * (tolerance / most_shift) ** 2
-    if _is_beyond_chance(votes.max() - 1, by_chance, len(shifts)):
-        agreeing = np.linalg.norm(shifts - shifts[votes.argmax()], axis=1) < tolerance
-        return _refitted(own, own + np.median(shifts[agreeing], 0), known, tolerance)
-    pairs = _pairs(own, known, 2 * tolerance)
-    return (own, pairs) if 2 * len(pairs) >= len(np.unique(found["i"])) else none
+    if len(own) and len(known):
+        found = KDTree(own).sparse_distance_matrix(KDTree(known), most_shift, output_type="ndarray")
+        shifts = (known[found["j"]] - own[found["i"]])[np.argsort(found, order=["v", "i", "j"])]
+        votes = KDTree(shifts).query_ball_point(shifts, tolerance, return_length=True)
+        by_chance = len(shifts) * (tolerance / most_shift) ** 2
+        is_small = np.linalg.norm(shifts, axis=1) < 2 * tolerance
+        wins = _is_beyond_chance(votes - 1, by_chance, len(shifts))
+        wins |= is_small & _is_beyond_chance(votes, by_chance, max(by_chance, _FEW_TRIALS))
+        if wins.any():
+            wins &= votes >= votes[wins].max() / 2  # stars in rows give some votes to other shifts
+            agreeing = np.linalg.norm(shifts - shifts[wins.argmax()], axis=1) < 2 * tolerance
+            return _refitted(own, own + shifts[agreeing][votes[agreeing].argmax()], known, tolerance)
+    return own, np.zeros((0, 2), int)
 
 
 def registered(own: Array, known: Array, tolerance: float) -> Array | None:
@@ -107,14 +108,16 @@ def registered(own: Array, known: Array, tolerance: float) -> Array | None:
     return _affine(own[pairs[:, 0]], known[pairs[:, 1]])
 
 
-def _is_beyond_chance(count: int, expected: float, trials: int) -> bool:
-    from scipy.special import pdtrc
+def _is_beyond_chance(counts: Array, expected: float, trials: float) -> Array:
+    from scipy.special import gammainc  # Poisson's tail
 
-    return count > 0 and trials * pdtrc(count - 1, expected) < _CHANCE
+    return np.asarray((counts > 0) & (trials * gammainc(np.maximum(counts, 1), expected) < _CHANCE))
 
 
 def _refitted(own: Array, moved: Array, known: Array, tolerance: float) -> tuple[Array, Array]:
     """Each affine fit reaches further pairs, if the pattern is a little turned."""
+    pairs = _pairs(moved, known, tolerance)
+    moved = moved + np.median(known[pairs[:, 1]] - moved[pairs[:, 0]], 0)
     pairs = _pairs(moved, known, tolerance)
     for _ in range(_REFITS if len(pairs) >= _FEWEST_FOR_AFFINE else 0):
         fitted = _homogeneous(own) @ _affine(own[pairs[:, 0]], known[pairs[:, 1]])

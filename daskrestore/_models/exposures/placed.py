@@ -12,7 +12,6 @@ from ..._data.exposure import Exposure
 from ..._data.warp import Warp
 from ..._estimate.choices import Choices
 from ..._psf.effective import EffectivePsf
-from ..._tiles import Array
 from ..sky.statistics import SkyStatistics
 from .screening import Faults, Screen, Screened
 

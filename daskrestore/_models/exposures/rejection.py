@@ -8,11 +8,13 @@ from ..._operators.blur import Blur, blurred_array
 from ..._psf import PSF
 from ..._psf.robust import robust_sigma
 from ..._tiles import Array
+from .thumbnail import bin_sums
 
 _CLEAR, _RIM = 5.0, 2.5  # standard deviations: for any pixel, and for one beside that
 _GROWTH = 2  # pixels
 _CLIP = 3.0  # standard deviations, for which a pixel counts at most among its neighbours
 _BROAD = PSF.gaussian(4.7)
+_SKY = 32  # pixels, along the side of a square whose mean excess is taken off first
 _DARK = 3.0  # standard deviations of light, beyond which a broad excess may be the model's fault
 _SAMPLED = 7  # every so many rows and columns show the scatter
 
@@ -29,7 +31,15 @@ def outlying(light: Array, weight: Array, model: Array, photon: float, tolerance
     for _ in range(_GROWTH):
         outliers = dilated(outliers) & rims
     excess[outliers] = 0
-    broad = blurred_array(Blur(_BROAD, excess.shape), np.clip(excess, -_CLIP, _CLIP, out=excess))
+    np.clip(excess, -_CLIP, _CLIP, out=excess)
+    offsets = bin_sums(excess, _SKY) / np.maximum(
+        bin_sums(is_good, _SKY), 1
+    )  # of the sky, and so no outliers
+    excess -= (
+        offsets.astype(excess.dtype).repeat(_SKY, 1).repeat(_SKY, 0)[: len(excess), : excess.shape[1]]
+        * is_good
+    )
+    broad = blurred_array(Blur(_BROAD, excess.shape), excess)
     if (
         found := broad > (_CLEAR + 1) * max(_scatter(broad, is_good), float(np.linalg.norm(_BROAD.array)))
     ).any():

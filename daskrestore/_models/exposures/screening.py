@@ -1,7 +1,7 @@
 """Read an exposure without its sky, and without all that it shows by itself to be false."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 

@@ -17,6 +17,7 @@ FEWEST_STARS = 8  # from which an exposure is judged not to match
 # What no landmark is measured better than: a share of its flux, and of the common PSF's standard deviation.
 _FLOOR = 0.004
 _USUAL_STRAIN = 1e-4  # the error of a WCS's scale or rotation, beside a usual shift of one pixel
+_ENOUGH_STARS = 3  # for one that varies to be outvoted
 _COLOURS = 0.1  # a scatter of log fluxes that one filter does not give
 _MISPLACED = 0.25  # the same for places, over the common PSF's standard deviation
 _DIFFUSE_DOUBT = 0.2  # of the log of diffuse light, which rests on each exposure's own guess at its sky
@@ -44,7 +45,7 @@ def pointings(exposures: Sequence[PlacedExposure], network: Network, marks: Arra
 def relative_scales(
     exposures: Sequence[PlacedExposure], network: Network, marks: Array, levels: Sequence[Array]
 ) -> list[float]:
-    """Where no star links an exposure to the first, any bright diffuse light in the `levels` does."""
+    """Where few stars link an exposure to the first, any bright diffuse light in the `levels` helps."""
     fluxes = marks["flux"].copy()
     for each, own in zip(exposures, network.spans, strict=True):
         fluxes[own] *= abs(np.linalg.det(each.warp.jacobian(marks["place"][own]))) / each.area
@@ -55,7 +56,8 @@ def relative_scales(
             f"The fluxes in {listed(odd)} are not in one proportion to those in the other exposures. It may be of "
             "another filter, or be partly clouded; if so, leave it out."
         )
-    if not (linked := network.linked()).all():
+    counts = np.bincount(network.exposures, minlength=network.count)
+    if not (linked := network.linked() & (counts >= _ENOUGH_STARS))[1:].all():
         lit = [each[each["diffuse"] > 0] for each in levels]
         diffuse, is_shared = shared([each["node"] for each in lit])
         light = np.concatenate(
@@ -65,11 +67,13 @@ def relative_scales(
         logs, _ = _log_scales(
             both, np.r_[fluxes, light][order], np.r_[errors, np.full(len(light), _DIFFUSE_DOUBT)][order]
         )
-        unknown = [each.name for each, is_linked in zip(exposures, linked, strict=True) if not is_linked]
-        scale = "is taken from diffuse light" if both.linked().all() else "is taken to be the same"
+        unknown = [
+            each.name for each, is_linked in zip(exposures[1:], linked[1:], strict=True) if not is_linked
+        ]
+        scale = "is only rough" if both.linked().all() else "is taken to be the same"
         warn(
-            f"No chain of common stars leads from {exposures[0].name} to {listed(unknown)}, so its pointing is not "
-            f"checked, and its scale {scale}. If you know the scales, give them."
+            f"Too few common stars lead from {exposures[0].name} to {listed(unknown)}, so its pointing is in "
+            f"doubt, and its scale {scale}. If you know the scales, give them."
         )
     return list(map(math.exp, logs))
 

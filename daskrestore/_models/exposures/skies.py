@@ -10,8 +10,8 @@ from ..._tiles import Array
 from .adjustment import shared
 from .placed import Calibration, PlacedExposure
 
-# Of each term of an exposure's own estimate, over its noise.
-_DOUBTS = np.array([0.1, 0.02, 0.02, 0.01, 0.01, 0.01])
+_DOUBT = 0.1  # of an exposure's own estimate of an empty sky, over its noise; any light in it adds to that
+_DOUBTS = np.array([1, 0.2, 0.2, 0.05, 0.05, 0.05])  # of each term of a paraboloid, over that
 _SIGNIFICANT = 3.0  # standard errors
 
 
@@ -20,8 +20,11 @@ def matched_skies(
     calibrations: Sequence[Calibration],
     levels: Sequence[Array],
     spacing: float,
+    misses: Array,
 ) -> list[Calibration]:
     """From each exposure's levels at the nodes of a lattice with this spacing on the grid.
+
+    They were measured so many standard deviations of their window off their places as `misses` says.
 
     A paraboloid for each makes a mosaic consistent. Any significant difference that then remains between one
     exposure and the others is its sky too.
@@ -38,8 +41,14 @@ def matched_skies(
         terms[own] = _paraboloid(places[own], each)
         table["level"][own] -= sky.at(places[own])
     values, errors = (table[name] / gains[network.exposures] for name in ("level", "level_err"))
-    noise = np.array([each.statistics.noise for each in calibrations]) / gains
-    fit, matched = network.adjusted(values, errors, terms, np.outer(noise, _DOUBTS)), []
+    errors = np.hypot(errors, misses[network.exposures] * values)
+    doubts = [
+        np.hypot(
+            _DOUBT * found.statistics.noise / gain, np.median(abs(values[own])) if values[own].size else 0
+        )
+        for found, gain, own in zip(calibrations, gains, network.spans, strict=True)
+    ]
+    fit, matched = network.adjusted(values, errors, terms, np.outer(doubts, _DOUBTS), yielding=False), []
     for at, ((each, found), own) in enumerate(zip(pairs, network.spans, strict=True)):
         nodes = lattice(*skies[at].nodes)
         distances = np.linalg.norm(nodes[..., None, :] - places[own], axis=-1) * each.pixel / spacing

@@ -7,39 +7,46 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.boxes import Box, Shape, extent, grow, whole
+from ..._base.boxes import Box, Shape, extent, whole
 from ..._base.scaling import power_of_two
 from ..._data.warp import lattice
 from ..._estimate.choices import Choices
-from ..._io.source import Array
 from ..._psf import PSF
-from ..._tiles import sample_boxes, threads
+from ..._tiles import sample_boxes
 from .cycles import MajorCycles
-from .equivalent_psf import EquivalentPsf, common_spacing, kernel_radius, nodes_around
+from .equivalent_psf import EquivalentPsf, kernel_radius
 from .placed import CalibratedExposure, Calibration, PlacedExposure
+from .psf_nodes import EVEN, PsfNodes, log_sharpness
+from .sample import SampleCycles
 
 _SAMPLE_SIDE = 256  # pixels
-_MOST_NODES = 33  # along a side of the grid of PSFs that is reported
+_PROBES, _UNEVEN = 32, 0.08  # along a side of the grid, and the share of them at which its one PSF may be off
+_MOST_NODES, _MOST_REPORTED = 10, 33  # along a side of a piece, and of the grid
 
 
 @dataclass(frozen=True)
-class StackChoices(Choices):
+class StackerChoices(Choices):
     calibrations: list[Any]  # each exposure's, as it is stored; None for one that is left out
-    spacing: float | None = None  # of the equivalent PSF's nodes, if it varies
+    psf_varies: bool = False  # whether the stack's differs so much over the grid that one will not do
 
 
 @dataclass(frozen=True, eq=False)
 class Stacker:
     placed: Sequence[PlacedExposure]
-    choices: StackChoices
+    choices: StackerChoices
     shape: Shape
     dtype: Any
     seeks_outliers: bool
 
     def calibrated(self, calibrations: Sequence[Calibration | None]) -> "Stacker":
         stored = [each and each.to_json() for each in calibrations]
-        exposures = replace(self, choices=StackChoices(stored)).exposures
-        return replace(self, choices=StackChoices(stored, common_spacing(exposures, self.shape)))
+        exposures = replace(self, choices=StackerChoices(stored)).exposures
+        sharpness = log_sharpness(
+            exposures, lattice(*((np.arange(_PROBES) + 0.5) * n / _PROBES for n in self.shape))
+        )
+        seen = sharpness[np.isfinite(sharpness)]
+        varies = seen.size > 0 and np.mean(abs(seen - np.median(seen)) > EVEN) > _UNEVEN
+        return replace(self, choices=StackerChoices(stored, bool(varies)))
 
     def above(self, level: float) -> "Stacker":
         """With a level that all the exposures share taken for their sky too."""
@@ -66,41 +73,33 @@ class Stacker:
         """Of the scenes and the images of its cycles. It is near the first exposure's noise."""
         return self.exposures[0].unit
 
-    def cycles(self, box: Box, kept: Box | None = None) -> MajorCycles:
-        equivalent = self._uniform
-        if (spacing := self.choices.spacing) and (near := self._near(box, 2 * spacing + self._radius)):
-            nodes = nodes_around(grow(box, *[[self._radius] * 2] * 2), spacing)
-            equivalent = EquivalentPsf.varying(near, nodes, spacing, self._radius)
-        return MajorCycles(self._near(box, self._radius), box, kept or box, equivalent, self.dtype)
+    def cycles(self, box: Box, kept: Box | None = None, uniform: bool = False) -> MajorCycles:
+        """With a `uniform` PSF, that is the one in the middle of the box."""
+        near = self._near(box, self._radius)
+        middle = tuple(slice(at := (span.start + span.stop) // 2, at + 1) for span in box)
+        equivalent = self._equivalent(near, middle if uniform else box, _MOST_NODES)
+        return MajorCycles(near, box, kept or box, equivalent, self.dtype)
 
     def psf(self) -> PSF:
         """That of the whole stack."""
-        if not (spacing := self.choices.spacing):
-            return self._uniform.psf()
-        rows, columns = (
-            line[:: -(-len(line) // _MOST_NODES)] for line in nodes_around(whole(self.shape), spacing)
-        )
-        return EquivalentPsf.varying(self.exposures, (rows, columns), spacing, self._radius).psf()
+        return self._equivalent(self.exposures, whole(self.shape), _MOST_REPORTED).psf()
 
-    def sample(self, pixels: int) -> tuple[Array, Array, PSF]:
-        """Patches of the linear stack, one below another; their weights; and their PSF."""
-        boxes = sample_boxes(self.shape, pixels, _SAMPLE_SIDE, self._coverage)
-        cycles = [self.cycles(box) for box in boxes]
-        images, weights, *_ = zip(*threads.each(MajorCycles.stack, cycles), strict=True)
-        psf = cycles[0].equivalent.psf()
-        if boxes[1:] and self.choices.spacing:
-            middles = ([(span.start + span.stop) / 2 for span in box] for box in boxes)
-            stamps = [each.equivalent.psf().at(*at) for each, at in zip(cycles, middles, strict=True)]
-            psf = PSF.grid(np.array(stamps)[:, None], psf.center, "nearest")
-        return np.concatenate(images), np.concatenate(weights), psf
+    def sample(self, pixels: int) -> SampleCycles:
+        boxes = sample_boxes(self.shape, pixels, _SAMPLE_SIDE, self._even_shares)
+        return SampleCycles([self.cycles(box, uniform=len(boxes) > 1) for box in boxes])
 
-    def _coverage(self, boxes: list[Box]) -> list[float]:
-        fractions = lattice(*[(np.arange(4) + 0.5) / 4] * 2)
+    def _equivalent(self, exposures: Sequence[CalibratedExposure], box: Box, most: int) -> EquivalentPsf:
+        if self.choices.psf_varies and (nodes := PsfNodes.of(exposures, box, most)):
+            return EquivalentPsf.varying(exposures, nodes, self._radius)
+        return self._uniform
+
+    def _even_shares(self, boxes: list[Box]) -> list[float]:
+        """How much of each is covered, and has the PSF of its middle."""
+        fractions = lattice(*[np.linspace(0.1, 0.9, 5)] * 2)
         probes = np.array([[span.start for span in box] + fractions * extent(box) for box in boxes])
-        covered = np.zeros(probes.shape[:-1], bool)
-        for each in self.exposures:
-            covered[~covered] = each.warp.covers(probes[~covered])
-        return list(covered.mean((1, 2)))
+        sharpness = log_sharpness(self.exposures, probes)
+        is_even = abs(sharpness - sharpness[:, 2:3, 2:3]) < EVEN
+        return list((0.1 * np.isfinite(sharpness) + 0.9 * is_even).mean((1, 2)))
 
     def _near(self, box: Box, reach: float) -> list[CalibratedExposure]:
         low, high = np.array([(span.start - reach, span.stop + reach) for span in box]).T

@@ -14,9 +14,11 @@ from ..._base.boxes import Box, extent, whole, within
 from ..._data.warp import Warp
 from ..._kernels.b_spline import nearest, sampled, spread
 from ..._operators.blur import Blur, blurred_array
+from ..._psf.field import weights
 from ..._tiles import Array
-from .equivalent_psf import EquivalentPsf, Lines, Spectra, nodes_around, own_spacing
+from .equivalent_psf import EquivalentPsf, OwnSpectra
 from .placed import CalibratedExposure
+from .psf_nodes import Lines
 from .stamps import as_psf_grid, frequencies, stamps_of
 
 _ROUGHLY = [9]  # nodes along a side, of the map by which a weight or a first guess is put on the grid
@@ -34,13 +36,16 @@ class ExposureView:
         """The exposure's pixels, for a scene and any light that is `added` to its blur."""
         return sampled(blurred_array(self._blur, scene) + added, self.places)
 
+    def at_pixels(self, image: Array) -> Array:
+        """A positive local mean of an image on the box, at each of the exposure's pixels."""
+        return sampled(image, self.places)
+
     def adjoint(self, pixels: Array) -> Array:
         return blurred_array(self._blur, self._spread(pixels), transposed=True)
 
     def folded(self, pixels: Array) -> Array:
         """The adjoint, but for a last blur by the equivalent PSF."""
-        filters = self._with_prefilter(self.equivalent.filters(self._spectra, self._nodes))
-        return blurred_array(filters, self._spread(pixels), transposed=True)
+        return blurred_array(self._with_prefilter(self._filters), self._spread(pixels), transposed=True)
 
     def on_grid(self, pixels: Array) -> Array:
         """A positive local mean of the exposure's pixels, at each of the grid's."""
@@ -57,8 +62,15 @@ class ExposureView:
         return np.asarray(inside & (columns >= across.start - 0.5) & (columns < across.stop - 0.5))
 
     @property
-    def sharpness(self) -> float:
-        return self.equivalent.sharpness(self._spectra, self._nodes)
+    def steepness(self) -> Array:
+        """At each pixel of the box. See `EquivalentPsf.steepness`."""
+        at_nodes = self.equivalent.steepness(self._filters, self._nodes)
+        if at_nodes.size == 1:
+            return at_nodes.astype(self.dtype)
+        down, across = (
+            weights(line.tolist(), np.r_[span]) for line, span in zip(self._nodes, self.box, strict=True)
+        )
+        return np.asarray((down @ at_nodes).astype(self.dtype) @ across.T.astype(self.dtype))
 
     @cached_property
     def places(self) -> Array:
@@ -73,11 +85,15 @@ class ExposureView:
 
     @cached_property
     def _nodes(self) -> Lines:
-        return nodes_around(self.box, own_spacing(self.exposure.placed))
+        return self.equivalent.nodes_for(self.exposure.placed, self.box)
 
     @cached_property
-    def _spectra(self) -> Spectra:
-        return Spectra.of(self.exposure, self._nodes, self.equivalent.radius)
+    def _spectra(self) -> OwnSpectra:
+        return OwnSpectra.of(self.exposure, self._nodes, self.equivalent.radius)
+
+    @cached_property
+    def _filters(self) -> Array:
+        return self.equivalent.filters(self._spectra, self._nodes, self.exposure.weight)
 
     @cached_property
     def _blur(self) -> Blur:
