@@ -73,7 +73,7 @@ class Stars:
         return cls(header(shape), places, np.exp(rng.uniform(*np.log(fluxes), len(places))), rng)
 
     def exposure(self, cards=None, fwhm=3.5, scale=1.0, sky=100.0, noise=2.0, shift=(0.0, 0.0)):
-        """Its stars lie `shift` off where its header has them. `fwhm` may be a function of the row and the column."""
+        """Its stars lie `shift` off where its header has them. `fwhm` may be a function of y and x."""
         cards = self.grid if cards is None else cards
         light = np.zeros((cards["NAXIS2"], cards["NAXIS1"]))
         for place, flux in zip(mapped(self.grid, cards, self.places) + shift, self.fluxes, strict=True):

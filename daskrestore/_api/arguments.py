@@ -211,8 +211,8 @@ class CoaddArguments(PsfOptions, NoiseOptions, PlaceOptions, FormatOptions):
         str | Sequence[str],
         Declared(partial(_extras, known=_COADD_EXTRAS), flag=list[str], listed=_COADD_EXTRAS),
     ] = ()
-    """More arrays, in Result.extras and beside the image in a .zarr or .fits output: any of {}. stack is the optimal
-    linear stack, and comes with its PSF and its weight."""
+    """More arrays, in Result.extras and beside the image in a .zarr or .fits output: any of {}. stack is the
+    optimal linear stack, and comes with its PSF and its weight."""
     samples: Annotated[int, Declared(partial(integer, most=_MOST_SAMPLES))] = 0
     """Restore the fitted model so many more times under fresh noise, for the extras samples and error."""
     seed: Annotated[int, Declared(integer)] = 0
@@ -238,8 +238,8 @@ class CoaddArguments(PsfOptions, NoiseOptions, PlaceOptions, FormatOptions):
 @dataclass(frozen=True)
 class MeasureArguments(PsfOptions, NoiseOptions, PlaceOptions):
     image: Any
-    """A picture of the sky, or a cube of them: an array, a file or a URL. 'file.fits[SCI]' selects a part. A list or a
-    pattern gives exposures of one sky, which are fitted together as by coadd."""
+    """A picture of the sky, or a cube of them: an array, a file or a URL. 'file.fits[SCI]' selects a part. A list
+    or a pattern gives exposures of one sky, which are fitted together as by coadd."""
     psf: Annotated[Any, Declared(flag=list[str])]
     """Any that deconvolve takes, such as an array, FILE, moffat:FWHM,BETA or stars."""
     out: Annotated[Path | None, PYTHON_ONLY] = None

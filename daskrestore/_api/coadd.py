@@ -43,8 +43,8 @@ def coadd(call: CoaddArguments) -> Result:
     -------
     Result
         The `image`, as a DataArray with the grid's header: without the sky, with fluxes as in the first exposure,
-        and NaN where nothing covers. `exposures` is a table of each one's `scale`, `level`, `shift_y`, `shift_x` and
-        `rejected` share, in the order given.
+        and NaN where nothing covers. `exposures` is a table of each one's `scale`, `level`, `shift_y`, `shift_x`
+        and `rejected` share, in the order given.
 
     Examples
     --------

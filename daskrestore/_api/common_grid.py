@@ -139,8 +139,8 @@ def _grid(
         at for at, is_near in zip(places, neighbours(list(places.values())), strict=True) if not is_near
     ]:
         warn(
-            f"By its WCS, {listed([found[at].name for at in far])} overlaps none of the other exposures and lies far "
-            "from them, so it is left out. Check its WCS, or give a grid that holds it."
+            f"By its WCS, {listed([found[at].name for at in far])} overlaps none of the other exposures and lies "
+            "far from them, so it is left out. Check its WCS, or give a grid that holds it."
         )
         for at in far:
             del places[at]
@@ -233,8 +233,8 @@ def _placed(
     sharpest = min(placed, key=lambda each: each.fwhm * each.pixel)
     if (width := sharpest.fwhm * sharpest.pixel) > _FINEST:
         raise InputError(
-            f"The sharpest PSF would be {width:.0f} of the grid's pixels wide, and the limit is {_FINEST:.0f}. Give "
-            "larger pixels; pixel_size is in arcseconds."
+            f"The sharpest PSF would be {width:.0f} of the grid's pixels wide, and the limit is {_FINEST:.0f}. "
+            "Give larger pixels; pixel_size is in arcseconds."
         )
     if width < _COARSEST:
         warn(

@@ -210,6 +210,6 @@ def _check_filters(exposures: Sequence[OpenedExposure]) -> None:
     usual, *others = sorted(by_filter, key=lambda name: -len(by_filter[name])) or [""]
     for other in others:
         warn(
-            f"The filter is {other!r} in {listed(by_filter[other])}, but {usual!r} in {listed(by_filter[usual], 1)}. "
-            "One scene cannot fit both, so leave out the one or the other."
+            f"The filter is {other!r} in {listed(by_filter[other])}, but {usual!r} in "
+            f"{listed(by_filter[usual], 1)}. One scene cannot fit both, so leave out the one or the other."
         )

@@ -112,8 +112,8 @@ def _measured(call: MeasureArguments, is_joint: bool) -> Result:
 def _opened_alone(call: MeasureArguments) -> dict[str, Any]:
     if means_all(call.hdu):
         raise InputError(
-            "measure lists the sources of one extension. Name that as hdu, in place of 'all'; or give the file in a "
-            "list, to have all its chips fitted together."
+            "measure lists the sources of one extension. Name that as hdu, in place of 'all'; or give the file in "
+            "a list, to have all its chips fitted together."
         )
     if unused := [name for name in ("grid", "pixel_size", "scales") if getattr(call, name) is not None]:
         raise InputError(f"{unused[0]} is for several exposures, but image is one. Give a list or a pattern.")

@@ -36,8 +36,8 @@ def simulate(call: SimulateArguments) -> Any:
     Returns
     -------
     xarray.Dataset
-        The lazy float32 `image` and `truth`, and the `psf`, whose centre is its middle pixel. With `exposures` it is
-        a dict, of the lists `exposures` and `psfs` and of the `truth`, all DataArrays. The folder then has
+        The lazy float32 `image` and `truth`, and the `psf`, whose centre is its middle pixel. With `exposures` it
+        is a dict, of the lists `exposures` and `psfs` and of the `truth`, all DataArrays. The folder then has
         exposure0000.fits and so on, each with a part `psf`, and truth.zarr.
 
     Examples

@@ -40,7 +40,8 @@ class Chips(NamedTuple):
 
     def remark(self, name: str) -> str:
         others = [f"[{part}]" for part in self.parts if part != self.parts[self.at]]
-        return f"Only [{self.parts[self.at]}] of the {name} is read, and not {listed(others)}. Select one in brackets."
+        own = self.parts[self.at]
+        return f"Only [{own}] of the {name} is read, and not {listed(others)}. Select one in brackets."
 
 
 @dataclass(frozen=True, eq=False)

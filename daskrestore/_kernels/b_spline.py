@@ -57,7 +57,7 @@ def _sample(coefficients: Array, rows: Array, columns: Array, values: Array) -> 
     )
     for k in range(len(values)):
         y, x = np.floor(rows[k]), np.floor(columns[k])
-        top, left = np.int64(y) - 1, np.int64(x) - 1
+        top, left = int(y) - 1, int(x) - 1
         if 0 <= top < height - 3 and 0 <= left < width - 3:
             values[k] = _value(flat, top * width + left, width, rows[k] - y, columns[k] - x)
         elif -4 < top < height and -4 < left < width:
@@ -81,7 +81,7 @@ def _spread(values: Array, rows: Array, columns: Array, coefficients: Array) -> 
         for first in range(run, run + _STRIDE):
             for k in range(first, min(run + _RUN, len(values)), _STRIDE):
                 y, x = np.floor(rows[k]), np.floor(columns[k])
-                top, left = np.int64(y) - 1, np.int64(x) - 1
+                top, left = int(y) - 1, int(x) - 1
                 if 0 <= top < height - 3 and 0 <= left < width - 3:
                     _add(flat, top * width + left, width, rows[k] - y, columns[k] - x, values[k])
                 elif -4 < top < height and -4 < left < width:

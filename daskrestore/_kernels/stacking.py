@@ -27,8 +27,8 @@ def add_to_lightest(weighted: Array, weight: Array, sums: Array, weights: Array)
 def median_of_groups(sums: Array, weights: Array) -> Array:
     """The weighted median of the groups' means, or 0 where all are empty.
 
-    It is the lowest mean up to which a little less than half the weight lies. Of two like groups that is the lower, since
-    nearly all outliers are bright.
+    It is the lowest mean up to which a little less than half the weight lies. Of two like groups that is the
+    lower, since nearly all outliers are bright.
     """
     median, groups = np.zeros(sums.shape[:2], sums.dtype), sums.shape[2]
     means = np.empty(groups, sums.dtype)

@@ -465,8 +465,8 @@ def from_stored(
 ) -> PSF:
     """A stamp or a grid on an image's pixels, whose sizes are `pixel`. An `oversampling` overrules its header.
 
-    With `mend`, a pedestal draws a warning, and a negative one is taken out. With an odd `finer`, the stamps have so
-    many samples along each of the image's pixels, and each is still the light that a whole pixel takes in.
+    With `mend`, a pedestal draws a warning, and a negative one is taken out. With an odd `finer`, the stamps have
+    so many samples along each of the image's pixels, and each is still the light that a whole pixel takes in.
     """
     stamps = _real(stored.array)
     if not 1 <= stamps.ndim <= 4:

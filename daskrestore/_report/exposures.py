@@ -12,6 +12,7 @@ from .._run.exposure_table import exposure_table
 from .figure import Panel, as_png, draw_images, panel_rows
 
 _MOST_NAMED = 16  # exposures; more are shown by their numbers
+_TABLE = 3.8  # inches, for the plots of the exposures
 _LONGEST_NAME = 32  # characters
 
 
@@ -27,8 +28,9 @@ def coadd_png(provenance: Mapping[str, Any], restored: Any, extras: Mapping[str,
     panels.append(Panel("Restored" if provenance["method"] == "sky" else "Linear stack", image.source))
     panels += [Panel("Residual / noise", own["residual"], residual=True)] if "residual" in own else []
     columns = max(len(panels), 2)
-    figure = Figure(figsize=(13, 3.8 + 13 / columns * min(len(panels), 2)), layout="constrained")
-    above, below = np.ravel(figure.subfigures(2, height_ratios=[figure.get_figheight() - 3.8, 3.8]))
+    figure = Figure(figsize=(13, _TABLE + 13 / columns * min(len(panels), 2)), layout="constrained")
+    rows = figure.add_gridspec(2, height_ratios=[figure.get_figheight() - _TABLE, _TABLE])
+    above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     frames = np.reshape(above.subplots(min(len(panels), 2), columns), (2, -1))
     for row, axes in zip(panel_rows(panels, None, False), frames, strict=True):
         draw_images(axes, panels, row, upward=True)

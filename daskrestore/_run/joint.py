@@ -35,6 +35,7 @@ from .._models.exposures.sample import SampleCycles
 from .._models.exposures.set import ExposureSet
 from .._models.exposures.stacker import Stacker, StackerChoices
 from .._models.sky.model import SkyChoices, SkyModel
+from .._models.sky.statistics import SkyStatistics
 from .._psf import PSF
 from .._tiles import (
     Executor,
@@ -86,7 +87,7 @@ class JointJob(Restoration):
     # The choices.
 
     def estimate(self, plane: Piece, method: str) -> Stored:
-        """The model's choices come from the sample's second image. In the first, a PSF would seem a little wrong."""
+        """The model's choices come from the sample's second image, since in the stack a PSF may seem wrong."""
         with on_threads(plane):
             stacker, sample, stack, level = self._calibrated(plane)
             model, data = SkyModel(self.request, correct_psf=False), self._of_sample(stack, stacker, sample)
@@ -140,24 +141,17 @@ class JointJob(Restoration):
         unit, statistics = stacker.unit, choices.statistics
         with on_threads(piece):
             latest = (cycles := self._cycles(stacker, piece)).stack()
-            coverage, linear, bright = (
-                latest.coverage,
-                self._linear(latest, unit),
-                np.zeros_like(latest.coverage, bool),
-            )
-            for fits_left in reversed(range(1 + _FITS * bool(latest.weight.any()))):
-                own, counts = (
-                    self._of(with_photon_noise(latest, unit, statistics), cycles, unit),
-                    latest.counts,
-                )
+            coverage, linear = latest.coverage, self._linear(latest, unit)
+            bright, fits = np.zeros(coverage.shape, bool), _FITS if latest.weight.any() else 0
+            for _ in range(fits):
+                data = self._of(latest, cycles, unit, statistics)._read(piece, method, stored)
                 del latest
-                if fits_left:
-                    scene, image = fitted_scene(
-                        SkyModel(self.request), own._read(piece, method, stored), choices, unit
-                    )
-                    memory.make_room(self.workloads()[method].peak_bytes)
-                    latest, bright = cycles.refined(scene, image), is_bright(image, unit, statistics)
-                    del scene, image
+                scene, image = fitted_scene(SkyModel(self.request), data, choices, unit)
+                del data
+                memory.make_room(self.workloads()[method].peak_bytes)
+                latest, bright = cycles.refined(scene, image), is_bright(image, unit, statistics)
+                del scene, image
+            own, counts = self._of(latest, cycles, unit, statistics), latest.counts
         problem = Restoration.build_problem(own, piece, method, stored)
         return self._completed(
             problem, piece, stacker, linear, counts, uncovered(coverage, bright, self.psfs[0])
@@ -172,8 +166,11 @@ class JointJob(Restoration):
         planes = {"stack": (stack.image, unit), "weight": (stack.weight, unit**-2)}
         return {name: plane * factor for name, (plane, factor) in planes.items() if name in self.asked.extras}
 
-    def _of(self, equivalent: EquivalentImage, cycles: MajorCycles, unit: float) -> "JointJob":
+    def _of(
+        self, equivalent: EquivalentImage, cycles: MajorCycles, unit: float, statistics: SkyStatistics
+    ) -> "JointJob":
         """The job of an equivalent image."""
+        equivalent = with_photon_noise(equivalent, unit, statistics)
         exposure = as_exposure(equivalent, unit, cycles.equivalent.psf(), (self.grid.shape, cycles.box))
         of_a_model = tuple(name for name in self.asked.extras if name not in ("stack", "weight"))
         return replace(self, equivalent=exposure, asked=replace(self.asked, extras=of_a_model))

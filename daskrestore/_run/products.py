@@ -23,7 +23,7 @@ _PSFS = ("psf", "stack_psf")
 
 @dataclass(frozen=True)
 class Products:
-    """All but the PSFs have the image's axes, and are made piece by piece. "samples" has one more axis, its first."""
+    """All but the PSFs have the image's axes, and are made piece by piece. "samples" has one more, its first."""
 
     extras: tuple[str, ...] = ()
     samples: int = 0

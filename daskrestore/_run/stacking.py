@@ -37,7 +37,7 @@ class Stacking(JointJob):
         ]
         if unfit:
             raise InputError(
-                f"With prior='none' the result is a linear stack, which has no {unfit[0]}. Leave out one of the two."
+                f"prior='none' gives a linear stack, which has no {unfit[0]}. Leave out one of the two."
             )
 
     @property

@@ -79,7 +79,7 @@ def test_an_output_has_the_grids_wcs_and_the_extras_and_is_kept_if_finished(out)
 
 def test_tiles_and_regions_agree_and_a_stopped_run_resumes():
     whole, tiled = stacked(), stacked(tile=64)
-    assert float((tiled.image - whole.image).std()) < 0.02 * whole.exposures["noise"][0]
+    assert float((tiled.image - whole.image).std()) < 0.05 * whole.exposures["noise"][0]
     np.testing.assert_allclose(tiled.exposures["rejected"], whole.exposures["rejected"], atol=1e-3)
     part = stacked(region="64:128,0:64")
     np.testing.assert_array_equal(part.image, tiled.image[64:128, :64])

@@ -20,7 +20,12 @@ def stacked(exposures, psfs="moffat:3.5,4", **keywords):
 
 def test_it_is_the_proper_coadd_of_zackay_and_ofek():
     """Their equations 7 and 10, by FFTs of exposures that are aligned."""
-    stars, fwhms, noises, scales = Stars.scattered(fluxes=(100, 1000)), (3, 4, 6), (3, 2, 1), (1, 0.7, 1.3)
+    stars, fwhms, noises, scales = (
+        Stars.scattered(spacing=32, fluxes=(100, 1000)),
+        (3, 4, 6),
+        (3, 2, 1),
+        (1, 0.7, 1.3),
+    )
     exposures = [
         stars.exposure(None, *each, 0, noise) for *each, noise in zip(fwhms, scales, noises, strict=True)
     ]
@@ -239,10 +244,9 @@ class TestExposuresThatDoNotBelong:
         np.testing.assert_allclose(result.image, stacked(self.good).image, atol=1e-2)
 
     def test_another_filter_is_named_by_its_header_or_its_colours(self):
-        named = [
-            fits.ImageHDU(each.data, each.header + [("FILTER", name)])
-            for each, name in zip(self.good, "rgr", strict=True)
-        ]  # noqa: RUF005
+        named = [each.copy() for each in self.good]
+        for each, name in zip(named, "rgr", strict=True):
+            each.header["FILTER"] = name
         with pytest.warns(dr.RestoreWarning, match="filter is 'g' in exposure 1"):
             stacked(named, dry_run=True)
         red = Stars.scattered()

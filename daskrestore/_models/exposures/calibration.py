@@ -22,6 +22,7 @@ Inspecting = Callable[[Inspector, Sequence[PlacedExposure]], Sequence[Inspection
 
 _FAR = 0.2  # a shift, over the standard deviation of a level's window
 _LEVELS = 16  # of the sky, along the side of a usual exposure
+_WIDTHS = 6  # the least spacing of those, in the common PSF's standard deviations
 
 
 def calibrated(
@@ -33,7 +34,9 @@ def calibrated(
 ) -> list[Calibration | None]:
     """None for an exposure that is of no use, which draws a warning. Any `scales` go by the exposures' numbers."""
     width = common_width(exposures)
-    spacing = max(float(np.median([each.pixel * _side(each) for each in exposures])) / _LEVELS, 4 * width)
+    spacing = max(
+        float(np.median([each.pixel * _side(each) for each in exposures])) / _LEVELS, _WIDTHS * width
+    )
     inspections = inspecting(inspector := Inspector(width, spacing, seeks_outliers), exposures)
     found, matches = _those_that_belong(dict(zip(exposures, inspections, strict=True)), width)
     kept, seen = list(found), list(found.values())
@@ -96,9 +99,9 @@ def _those_that_belong(
     if not strays:
         return found, matches
     warn(
-        f"The stars of {listed([each.name for each in strays])} do not match those of the other exposures, so it is "
-        f"left out. It may be clouded, or of another field, or have a WCS that is over {MOST_SHIFT} pixels off. To "
-        "have it registered on its stars alone, remove its WCS."
+        f"The stars of {listed([each.name for each in strays])} do not match those of the other exposures, so "
+        f"it is left out. It may be clouded, or of another field, or have a WCS that is over {MOST_SHIFT} pixels "
+        "off. To have it registered on its stars alone, remove its WCS."
     )
     found = {each: seen for each, seen in found.items() if each not in strays}
     return found, _matches(found, width)

@@ -1,7 +1,7 @@
 """The level of sky that all the exposures share, which only their stack is deep enough to show.
 
-A single frame's estimate lies on the faint sources and haloes that it cannot see, about a tenth of the noise too high.
-That is of no harm to a result that keeps its sky, but a stack loses it.
+A single frame's estimate lies on the faint sources and haloes that it cannot see, about a tenth of the noise too
+high. That is of no harm to a result that keeps its sky, but a stack loses it.
 """
 
 import math

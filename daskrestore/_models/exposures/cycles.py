@@ -39,7 +39,7 @@ _FEW_FAULTS = (
 )
 _GROUPS = 5  # of exposures, whose means have a median; with no more exposures than this it is their own
 _DAMPING = 0.05  # of the first scene, where the median's PSF passes no more than this
-# The errors that are allowed for, over the light nearby: of a median that has been sharpened, and of a fitted scene.
+# The errors that are allowed for, over the light nearby: of a sharpened median, and of a fitted scene.
 _ROUGH, _FITTED = 0.25, 0.06
 
 

@@ -22,13 +22,14 @@ from .trails import Trail, find_trails
 LEVEL = np.dtype([("node", "i8", 2), ("level", "f8"), ("level_err", "f8"), ("diffuse", "f8")])
 """The mean around a node, with the sky; and its height above the darkest nodes if that is plain, or else 0."""
 
-WINDOW = 1 / 3
+WINDOW = 0.5
 """The standard deviation of the Gaussian under which that mean is taken, over the nodes' spacing."""
 
 _BLOCK = 1 << 21  # pixels
 _MOST_LANDMARKS = 600
 _MANY_OUTLIERS = 1e-3  # of the pixels; so many would lift the sky
 _LIGHT_DOUBT = 0.03  # the share by which two exposures may differ in the mean of their sources
+_WITH_WINGS = 0.6  # a usual PSF's standard deviation, over its FWHM
 _DARKEST, _PLAIN = 0.1, 3.0  # the share of the nodes that is sky, and a height above it in a pixel's noise
 
 
@@ -86,10 +87,15 @@ class Inspector:
         (low, high), noise = placed.warp.bounds / self.spacing, screen.statistics.noise
         nodes = lattice(*(np.arange(math.ceil(a), b) for a, b in zip(low, high, strict=True))).reshape(-1, 2)
         places = placed.warp.inverse(nodes * self.spacing)
-        light, error, share = thumbnail.around(places, WINDOW * self.spacing / placed.pixel)
+        window = WINDOW * self.spacing / placed.pixel
+        light, error, share = thumbnail.around(
+            places, math.sqrt(window**2 - (_WITH_WINGS * placed.fwhm) ** 2)
+        )
+        # Errors that followed each node's own light would leave it to the gaps, where the seeing does matter.
+        nearby = np.fmax(abs(light), abs(thumbnail.around(places, 2 * window)[0]))
         levels = np.zeros(len(nodes), LEVEL)
         levels["node"], levels["level"] = nodes, noise * light + screen.sky.at(places)
-        levels["level_err"] = noise * np.hypot(error, (_LIGHT_DOUBT + 1 - share) * light)
+        levels["level_err"] = noise * np.hypot(error, (_LIGHT_DOUBT + 1 - share) * nearby)
         if (is_whole := share > 1 - _LIGHT_DOUBT).any():
             heights = levels["level"] - np.quantile(levels["level"][is_whole], _DARKEST)
             levels["diffuse"] = np.where(is_whole & (heights > _PLAIN * noise), heights, 0)

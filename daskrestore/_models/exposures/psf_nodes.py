@@ -43,7 +43,7 @@ class PsfNodes:
 
     @classmethod
     def of(cls, exposures: Sequence[CalibratedExposure], box: Box, most: int) -> "PsfNodes | None":
-        """As few as follow the sharpness in a box, and at `most` so many along a side. None if nothing covers it."""
+        """As few as follow the sharpness in a box, up to `most` along a side. None if nothing covers it."""
         from scipy.ndimage import distance_transform_edt
 
         probes = [

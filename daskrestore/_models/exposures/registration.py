@@ -18,7 +18,7 @@ _TRIED = 4  # of the frames that are in place, the nearest in the list, besides 
 def registered_on_stars(
     frames: Sequence[PlacedExposure], anchors: Sequence[int], seeks_outliers: bool
 ) -> dict[int, tuple[int, Array]]:
-    """For each other frame that can be registered: an anchor, and the affine map onto its pixels, as a 3 x 2 matrix.
+    """For each other frame that can be registered: an anchor, and the affine map onto that one's pixels.
 
     Each frame has its own pixels for a grid. One that has drifted off the anchors is registered through another.
     """
@@ -26,7 +26,8 @@ def registered_on_stars(
     @cache
     def stars(number: int) -> Array:
         frame = frames[number]
-        seen = Inspector(common_width([frame]), max(frame.exposure.shape), seeks_outliers)(frame)
+        width = common_width([frame])
+        seen = Inspector(width, max(*frame.exposure.shape, 6 * width), seeks_outliers)(frame)
         return seen.landmarks["place"][np.argsort(-seen.landmarks["flux"])] if seen else np.zeros((0, 2))
 
     @cache

@@ -1,4 +1,4 @@
-"""Each exposure's pointing and scale, from the sources that it shares with the others. The first's are taken as true."""
+"""Each exposure's pointing and scale, relative to the first, from the sources that it shares with the others."""
 
 import math
 from collections.abc import Sequence

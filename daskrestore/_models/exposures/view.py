@@ -1,7 +1,7 @@
 """How one exposure sees a box of the grid: the linear map from the scene to its own pixels.
 
-The scene is blurred by the exposure's PSF on the grid's pixels, and is then read at the exposure's by cubic B-splines.
-The filter that turns pixels into the coefficients of those is part of the blur.
+The scene is blurred by the exposure's PSF on the grid's pixels, and is then read at the exposure's by cubic
+B-splines. The filter that turns pixels into the coefficients of those is part of the blur.
 """
 
 from dataclasses import dataclass
