@@ -163,6 +163,10 @@ def _observed(
     if image.ndim < 2 or image.channel_axis is not None:
         cause = "has colours" if image.ndim > 2 else "is a signal"
         raise InputError(f"It {cause}, of shape {image.shape}. Give images of one filter.")
+    if (command := (image.provenance or {}).get("command")) in ("coadd", "deconvolve"):
+        warn(
+            f"It is a result of {command}, and no exposure. If a pattern took it in, write results elsewhere."
+        )
     observed = partial(observation_of, given=dict(given), automatic=True, counts=False)
     if means_stars(given["psf"]):
         observation = observed(image, star_axes(image))

@@ -1,7 +1,5 @@
 """Compare exposures pixel by pixel: with one another, and with a model."""
 
-import math
-
 import numpy as np
 
 from .._base.jit import kernel
@@ -11,16 +9,26 @@ _NEARLY_HALF = 0.42
 
 
 @kernel
-def add_to_lightest(weighted: Array, weight: Array, sums: Array, weights: Array) -> None:
-    """Add each pixel to the group that has the least weight there. The groups lie along the last axis."""
-    for i in range(weight.shape[0]):
-        for j in range(weight.shape[1]):
-            if weight[i, j] > 0:
-                lightest = 0
-                for group in range(1, weights.shape[2]):
-                    lightest = group if weights[i, j, group] < weights[i, j, lightest] else lightest
-                sums[i, j, lightest] += weighted[i, j]
-                weights[i, j, lightest] += weight[i, j]
+def add_to_lightest(weighted: Array, weight: Array, sums: Array, weights: Array, left: int) -> None:
+    """Add each pixel to the group that has the least weight there, from the column `left` on.
+
+    The groups lie along the middle axis, so that a row of each is a vector.
+    """
+    width, groups = weight.shape[1], sums.shape[1]
+    least, lightest = np.empty(width, weight.dtype), np.empty(width, np.int32)
+    for i in range(len(weight)):
+        least[:] = np.inf
+        for group in range(groups):
+            own = weights[i, group, left:]
+            for j in range(width):
+                lightest[j] = group if own[j] < least[j] else lightest[j]
+                least[j] = min(own[j], least[j])
+        for group in range(groups):
+            own, total = weights[i, group, left:], sums[i, group, left:]
+            for j in range(width):
+                share = np.float32((lightest[j] == group) & (weight[i, j] > 0))
+                total[j] += share * weighted[i, j]
+                own[j] += share * weight[i, j]
 
 
 @kernel
@@ -30,21 +38,45 @@ def median_of_groups(sums: Array, weights: Array) -> Array:
     It is the lowest mean up to which a little less than half the weight lies. Of two like groups that is the
     lower, since nearly all outliers are bright.
     """
-    median, groups = np.zeros(sums.shape[:2], sums.dtype), sums.shape[2]
-    means = np.empty(groups, sums.dtype)
-    for i in range(sums.shape[0]):
-        for j in range(sums.shape[1]):
-            total, lowest = 0.0, math.inf
-            for group in range(groups):
-                means[group] = sums[i, j, group] / weights[i, j, group] if weights[i, j, group] else math.inf
-                total += weights[i, j, group]
-            for group in range(groups):
-                below = 0.0
-                for other in range(groups):
-                    below += weights[i, j, other] * (means[other] <= means[group])
-                lowest = min(lowest, means[group] if below > _NEARLY_HALF * total else math.inf)
-            median[i, j] = lowest if total else 0
+    height, groups, width = sums.shape
+    median, below = np.full((height, width), np.inf, sums.dtype), np.empty(width, sums.dtype)
+    means, total = np.empty((groups, width), sums.dtype), np.empty(width, sums.dtype)
+    for i in range(height):
+        total[:] = 0
+        for group in range(groups):
+            for j in range(width):
+                means[group, j] = (
+                    sums[i, group, j] / weights[i, group, j]
+                )  # an empty one's NaN is below nothing
+                total[j] += weights[i, group, j]
+        for group in range(groups):
+            below[:] = 0
+            for other in range(groups):
+                for j in range(width):
+                    below[j] += weights[i, other, j] if means[other, j] <= means[group, j] else np.float32(0)
+            for j in range(width):
+                if below[j] > _NEARLY_HALF * total[j]:
+                    median[i, j] = min(median[i, j], means[group, j])
+        for j in range(width):
+            median[i, j] = median[i, j] if total[j] else 0
     return median
+
+
+@kernel(fastmath=True)
+def clipped_sums(values: Array, weight: Array, most: float) -> tuple[Array, Array]:
+    """For each square of 2 x 2: the sum of its values, each clipped to `most` in size, and how many have weight."""
+    height, width = values.shape
+    sums, counts = np.zeros((2, (height + 1) // 2, (width + 1) // 2), values.dtype)
+    limit, last = values.dtype.type(most), width // 2
+    for i in range(height):
+        row, seen, total, count = values[i], weight[i], sums[i // 2], counts[i // 2]
+        for j in range(last):
+            total[j] += min(max(row[2 * j], -limit), limit) + min(max(row[2 * j + 1], -limit), limit)
+            count[j] += np.float32(seen[2 * j] > 0) + np.float32(seen[2 * j + 1] > 0)
+        if width % 2:
+            total[last] += min(max(row[-1], -limit), limit)
+            count[last] += seen[-1] > 0
+    return sums, counts
 
 
 @kernel(fastmath=True)

@@ -27,7 +27,7 @@ _ARRAYS = 30  # at the peak, as the median is taken
 
 @dataclass(frozen=True, kw_only=True)
 class Stacking(JointJob):
-    sample_pixels = 1 << 18  # they give only the level of the sky
+    sample_pixels = 1 << 17  # they give only the level of the sky
 
     @staticmethod
     def check(asked: Products, target_fwhm: Any, strength: Any) -> None:

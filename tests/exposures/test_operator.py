@@ -131,9 +131,9 @@ def test_an_oversampled_psf_keeps_what_the_pixels_alias():
 
 @pytest.mark.parametrize(("count", "quantile"), [(1, 0.5), (2, 0), (3, 0.5), (5, 0.5)])
 def test_the_median_of_few_exposures_is_numpys(count, quantile):
-    planes, (sums, weights) = np.random.default_rng(0).normal(size=(count, 9, 8)), np.zeros((2, 9, 8, 5))
+    planes, (sums, weights) = np.random.default_rng(0).normal(size=(count, 9, 8)), np.zeros((2, 9, 5, 8))
     for plane in planes:
-        add_to_lightest(3 * plane, np.full(plane.shape, 3.0), sums, weights)
+        add_to_lightest(3 * plane, np.full(plane.shape, 3.0), sums, weights, 0)
     np.testing.assert_allclose(median_of_groups(sums, weights), np.quantile(planes, quantile, 0))
 
 

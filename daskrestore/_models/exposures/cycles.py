@@ -24,7 +24,7 @@ from ..._operators.blur import Blur, blurred_array
 from ..._tiles import Array, even_tile, threads
 from .equivalent_psf import EquivalentPsf
 from .placed import CalibratedExposure
-from .rejection import outlying
+from .rejection import Comparison
 from .screening import Faults, Screened
 from .view import ExposureView
 
@@ -107,7 +107,9 @@ class MajorCycles:
 
     @cached_property
     def _median(self) -> Array:
-        sums, weights = np.zeros((2, *extent(self.scene_box), _GROUPS), self.dtype)
+        sums, weights = np.zeros(
+            (2, extent(self.scene_box)[0], _GROUPS, extent(self.scene_box)[1]), self.dtype
+        )
 
         def resampled(view: ExposureView) -> tuple[Array, Array]:
             light, weight, _ = self._read(view)
@@ -116,7 +118,7 @@ class MajorCycles:
 
         for view, planes in self._each(resampled):
             at = within(view.box, self.scene_box)
-            add_to_lightest(*planes, sums[at], weights[at])
+            add_to_lightest(*planes, sums[at[0]], weights[at[0]], at[1].start)
         return median_of_groups(sums, weights)
 
     def _cycle(self, expected: _Expected) -> EquivalentImage:
@@ -148,11 +150,8 @@ class MajorCycles:
         weight *= view.lies_in(grow(self.box, (1, 1), (1, 1)))
         model = view.forward(scene[at], 0.0 if added is None else added[at])
         if exposure.seeks_outliers:
-            found = outlying(light, weight, model, exposure.photon, tolerance)
-            if found.any():  # what the exposures agree on is real, even if the scene lacks it
-                upper = np.maximum(model, view.at_pixels(self._median[at]))
-                found &= outlying(light, weight, upper, exposure.photon, tolerance)
-            outliers |= found
+            comparison = Comparison(light, weight, exposure.photon, tolerance)
+            outliers |= comparison.outliers(model, partial(view.at_pixels, self._median[at]))
             weight[outliers] = 0
         is_fitted, is_kept = weight > 0, view.lies_in(self.kept)
         rejected, fitted = (int(np.count_nonzero(each & is_kept)) for each in (outliers, is_fitted))

@@ -1,9 +1,12 @@
 """The pixels of an exposure that stand above what the other exposures lead one to expect."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..._base.masks import dilated
-from ..._kernels.stacking import excess_over
+from ..._kernels.stacking import clipped_sums, excess_over
 from ..._operators.blur import Blur, blurred_array
 from ..._psf import PSF
 from ..._psf.robust import robust_sigma
@@ -12,41 +15,71 @@ from .thumbnail import bin_sums
 
 _CLEAR, _RIM = 5.0, 2.5  # standard deviations: for any pixel, and for one beside that
 _GROWTH = 2  # pixels
-_CLIP = 3.0  # standard deviations, for which a pixel counts at most among its neighbours
-_BROAD = PSF.gaussian(4.7)
-_SKY = 32  # pixels, along the side of a square whose mean excess is taken off first
+_SAMPLED = 11  # every so many rows and columns show the scatter
+
+# A faint excess is sought in bins of 2 x 2 pixels.
+_CLIP = 3.0  # standard deviations, for which a pixel counts at most
+_BROAD = PSF.gaussian(2.2)
+_SKY = 16  # bins, along the side of a square whose mean excess is an error of the sky
 _DARK = 3.0  # standard deviations of light, beyond which a broad excess may be the model's fault
-_SAMPLED = 7  # every so many rows and columns show the scatter
 
 
-def outlying(light: Array, weight: Array, model: Array, photon: float, tolerance: float) -> Array:
-    """True at cosmic rays and hot pixels, and at faint trails and ghosts on a dark sky.
+@dataclass(frozen=True)
+class Comparison:
+    """Of some pixels with a model, which may be wrong by `tolerance` times its light nearby.
 
-    The model may be wrong by `tolerance` times its light nearby, which spares the cores of undersampled stars.
+    That spares the cores of undersampled stars.
     """
-    excess, is_good = excess_over(light, weight, model, photon, tolerance), weight > 0
-    if (scatter := _scatter(excess, is_good)) > 1:  # the model has noise of its own
-        excess /= scatter
-    outliers, rims = excess > _CLEAR, excess > _RIM
-    for _ in range(_GROWTH):
-        outliers = dilated(outliers) & rims
-    excess[outliers] = 0
-    np.clip(excess, -_CLIP, _CLIP, out=excess)
-    offsets = bin_sums(excess, _SKY) / np.maximum(
-        bin_sums(is_good, _SKY), 1
-    )  # of the sky, and so no outliers
-    excess -= (
-        offsets.astype(excess.dtype).repeat(_SKY, 1).repeat(_SKY, 0)[: len(excess), : excess.shape[1]]
-        * is_good
-    )
-    broad = blurred_array(Blur(_BROAD, excess.shape), excess)
-    if (
-        found := broad > (_CLEAR + 1) * max(_scatter(broad, is_good), float(np.linalg.norm(_BROAD.array)))
-    ).any():
-        outliers |= dilated(found, _GROWTH) & (model * np.sqrt(weight) < _DARK)
-    return np.asarray(outliers & is_good)
+
+    light: Array
+    weight: Array
+    photon: float
+    tolerance: float
+
+    def outliers(self, model: Array, median_at: Callable[[Array], Array]) -> Array:
+        """True at cosmic rays and hot pixels, and at faint trails and ghosts on a dark sky.
+
+        What the exposures agree on is real even if the model lacks it, so an outlier must also stand above their
+        median. `median_at` gives that for the pixels of a mask.
+        """
+        sharp, broad = self._above(model)
+        if broad is not None:
+            upper, near = model.copy(), dilated(broad, 2 * len(_BROAD.array))
+            upper[near] = np.maximum(model[near], median_at(near))
+            broad = self._above(upper)[1]
+        if sharp.any():
+            median = np.maximum(median_at(sharp), 0)
+            variance = 1 / self.weight[sharp] + self.photon * median + (self.tolerance * median) ** 2
+            sharp[sharp] = self.light[sharp] - median > _RIM * np.sqrt(variance)
+        return sharp if broad is None else sharp | broad
+
+    def _above(self, model: Array) -> tuple[Array, Array | None]:
+        """The pixels that are by themselves, and any that are together with their neighbours."""
+        excess = excess_over(self.light, self.weight, model, self.photon, self.tolerance)
+        if (scatter := _scatter(excess, self.weight)) > 1:  # the model has noise of its own
+            excess /= scatter
+        if (sharp := excess > _CLEAR).any():
+            rims = excess > _RIM
+            for _ in range(_GROWTH):
+                sharp = dilated(sharp) & rims
+            excess[sharp] = 0
+        if not (found := _broad(*clipped_sums(excess, self.weight, _CLIP))).any():
+            return sharp, None
+        is_dark = (self.weight > 0) & (model * np.sqrt(self.weight) < _DARK)
+        return sharp, _enlarged(dilated(found), 2, model.shape) & is_dark
 
 
-def _scatter(values: Array, is_good: Array) -> float:
+def _broad(sums: Array, counts: Array) -> Array:
+    offsets = bin_sums(sums, _SKY) / np.maximum(bin_sums(counts, _SKY), 1)
+    smooth = blurred_array(Blur(_BROAD, sums.shape), sums - _enlarged(offsets, _SKY, sums.shape) * counts)
+    noise = max(_scatter(smooth, counts), 2 * float(np.linalg.norm(_BROAD.array)))
+    return np.asarray(smooth > (_CLEAR + 1) * noise)
+
+
+def _enlarged(bins: Array, side: int, shape: tuple[int, ...]) -> Array:
+    return bins.repeat(side, 1).repeat(side, 0)[: shape[0], : shape[1]]
+
+
+def _scatter(values: Array, weight: Array) -> float:
     every = np.s_[::_SAMPLED, ::_SAMPLED]
-    return robust_sigma(values[every][is_good[every]])
+    return robust_sigma(values[every][weight[every] > 0])

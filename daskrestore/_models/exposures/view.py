@@ -36,9 +36,9 @@ class ExposureView:
         """The exposure's pixels, for a scene and any light that is `added` to its blur."""
         return sampled(blurred_array(self._blur, scene) + added, self.places)
 
-    def at_pixels(self, image: Array) -> Array:
-        """A positive local mean of an image on the box, at each of the exposure's pixels."""
-        return sampled(image, self.places)
+    def at_pixels(self, image: Array, mask: Array) -> Array:
+        """A positive local mean of an image on the box, at some of the exposure's pixels."""
+        return sampled(image, np.array([each[mask] for each in self.places]))
 
     def adjoint(self, pixels: Array) -> Array:
         return blurred_array(self._blur, self._spread(pixels), transposed=True)

@@ -86,7 +86,7 @@ class SkyStatistics(Choices):
         weights = np.concatenate([weight[weight > 0] for _, weight in patches])
         typical = float(np.median(weights)) if weights.size else 1.0
 
-        levels = np.array(noise_by_scale(patches))
+        levels = np.array(noise_by_scale(patches[::2] if brief else patches))
         if weighted and not 0 < _MOST_OVERSTATED * levels.max() <= 1:
             levels = np.maximum(levels, 1)
         gain = exposure.gain
