@@ -24,8 +24,10 @@ def add_to_lightest(weighted: Array, weight: Array, sums: Array, weights: Array,
                 lightest[j] = group if own[j] < least[j] else lightest[j]
                 least[j] = min(own[j], least[j])
         for group in range(groups):
-            own, total = weights[i, group, left:], sums[i, group, left:]
+            own, total, count = weights[i, group, left:], sums[i, group, left:], 0
             for j in range(width):
+                count += lightest[j] == group
+            for j in range(width if count else 0):
                 share = np.float32((lightest[j] == group) & (weight[i, j] > 0))
                 total[j] += share * weighted[i, j]
                 own[j] += share * weight[i, j]

@@ -43,8 +43,10 @@ class OwnSpectra(NamedTuple):
         warp, psf = exposure.warp, exposure.placed.psf
         places = warp.inverse(lattice(*nodes).reshape(-1, 2))
         steps = warp.jacobian(places)
-        if np.ptp(steps, axis=0).max() < _SAME_STEPS * exposure.placed.pixel:
-            stamps = psf.stamps(places if psf.varies else places[:1], np.linalg.inv(steps.mean(0)), radius)
+        if np.ptp(steps, axis=0).max() < (same := _SAME_STEPS * exposure.placed.pixel):
+            # The middle's, if that will do, since blocks with one stamp share its transforms.
+            step = warp.steps if abs(steps - warp.steps).max() < same / 2 else steps.mean(0)
+            stamps = psf.stamps(places if psf.varies else places[:1], np.linalg.inv(step), radius)
         else:
             pairs = zip(places, np.linalg.inv(steps), strict=True)
             stamps = np.concatenate([psf.stamps(place[None], step, radius) for place, step in pairs])

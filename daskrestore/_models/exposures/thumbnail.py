@@ -37,19 +37,20 @@ class Thumbnail:
 
     def around(self, places: Array, sigma: float) -> tuple[Array, Array, Array]:
         """Under a Gaussian at each place of the exposure: the mean, its error, and the share that is seen."""
-        from scipy.ndimage import gaussian_filter, map_coordinates
-
         seen, at, sigma = (
             np.isfinite(self.means),
-            (places - self.corner).T / self.binning,
-            sigma / self.binning,
+            (places - self.corner) / self.binning,
+            max(sigma / self.binning, 0.6),
+        )
+        down, across = (
+            np.exp(-0.5 * ((np.arange(n) - line[:, None]) / sigma) ** 2) / (math.sqrt(2 * math.pi) * sigma)
+            for n, line in zip(seen.shape, at.T, strict=True)
         )
         light, share, weight = (
-            map_coordinates(gaussian_filter(np.where(seen, each, 0), sigma, mode="constant"), at, order=1)
-            for each in (self.means, 1.0, self.weights)
+            (down @ np.where(seen, each, 0) * across).sum(1) for each in (self.means, 1.0, self.weights)
         )
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return light / share, (weight * max(4 * math.pi * sigma**2, 1)) ** -0.5, share
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            return light / share, (4 * math.pi * sigma**2 * weight) ** -0.5, share
 
 
 def bin_sums(pixels: Array, binning: int) -> Array:
