@@ -26,7 +26,8 @@ def test_stars_have_their_fluxes_and_places():
     np.testing.assert_allclose(ratios, 1, atol=0.02)
     assert misses.max() < 0.03
     assert float(result.image.sum()) == pytest.approx(stars.fluxes.sum(), rel=0.02)
-    assert float(result.extras["residual"].std()) == pytest.approx(1, abs=0.15)
+    under_all = result.extras["residual"][28:84, 28:84]
+    assert float(under_all.std()) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.slow

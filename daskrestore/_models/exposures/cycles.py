@@ -30,13 +30,9 @@ from .view import ExposureView
 
 T = TypeVar("T")
 
-_BLOCK, _BATCH = (
-    1 << 20,
-    2,
-)  # pixels of an exposure that are worked on at once, and such blocks for each thread
-_FEW_FAULTS = (
-    0.005  # of a block's pixels; more are found anew in each pass, lest memory grow with the exposures
-)
+_BLOCK = 1 << 20  # pixels of an exposure that are worked on at once
+_BATCH = 2  # such blocks for each thread
+_FEW_FAULTS = 0.005  # of a block's pixels; more are found anew in each pass, lest memory grow
 _GROUPS = 5  # of exposures, whose means have a median; with no more exposures than this it is their own
 _DAMPING = 0.05  # of the first scene, where the median's PSF passes no more than this
 # The errors that are allowed for, over the light nearby: of a sharpened median, and of a fitted scene.
