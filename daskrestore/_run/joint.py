@@ -130,14 +130,14 @@ class JointJob(Restoration):
             self.exposures.placed, choices, self.grid.shape, self.dtype, self.exposures.seeks_outliers
         )
 
+    def _stored_stacker(self, stored: Stored) -> Stacker:
+        return self._stacker(StackerChoices.from_json(stored[STACK]))
+
     # A piece.
 
     def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
         """Each image is let go as soon as it can be, since a fit takes most of the piece's memory."""
-        stacker, choices = (
-            self._stacker(StackerChoices.from_json(stored[STACK])),
-            SkyChoices.from_json(stored),
-        )
+        stacker, choices = self._stored_stacker(stored), SkyChoices.from_json(stored)
         unit, statistics = stacker.unit, choices.statistics
         with on_threads(piece):
             latest = (cycles := self._cycles(stacker, piece)).stack()
@@ -210,7 +210,7 @@ class JointJob(Restoration):
         )
 
     def fitted_psfs(self, index: Index, method: str, stored: Stored) -> dict[Index, PSF]:
-        psf = self._stacker(StackerChoices.from_json(stored[STACK])).psf()
+        psf = self._stored_stacker(stored).psf()
         return {index: SkyChoices.from_json(stored).correction.applied_to(psf)}
 
     # The description.

@@ -10,7 +10,6 @@ from .._estimate.choices import Stored
 from .._io.source import Index
 from .._models.base import Model
 from .._models.exposures.cycles import Coverage
-from .._models.exposures.stacker import StackerChoices
 from .._psf import PSF
 from .._solvers.base import Solver
 from .._solvers.state import State, Stop
@@ -57,7 +56,7 @@ class Stacking(JointJob):
         return {STACK: stacker.above(level).choices.to_json()}
 
     def build_problem(self, piece: Piece, method: str, stored: Stored) -> PieceProblem:
-        stacker = self._stacker(StackerChoices.from_json(stored[STACK]))
+        stacker = self._stored_stacker(stored)
         with on_threads(piece):
             stack = self._cycles(stacker, piece).stack()
         image = load(piece.executor, stack.image * stacker.unit, piece.layout, self.dtype)
@@ -68,7 +67,7 @@ class Stacking(JointJob):
         )
 
     def fitted_psfs(self, index: Index, method: str, stored: Stored) -> dict[Index, PSF]:
-        return {index: self._stacker(StackerChoices.from_json(stored[STACK])).psf()}
+        return {index: self._stored_stacker(stored).psf()}
 
     @property
     def settings(self) -> dict[str, Any]:

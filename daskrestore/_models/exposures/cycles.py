@@ -59,7 +59,7 @@ class _Fold(NamedTuple):
     gradient: Array
     weight: Array
     coverage: Array
-    steepness: Array
+    steepness: Array | None  # only after a fit
     counts: tuple[int, int]
 
 
@@ -127,7 +127,7 @@ class MajorCycles:
             gradient[at] += fold.gradient
             weight[at] += fold.weight
             np.maximum(coverage[at], fold.coverage, out=coverage[at])
-            if added is not None:
+            if fold.steepness is not None:
                 for_points[at] += fold.steepness * fold.weight
             number = view.exposure.placed.number
             counts[number] = np.add(counts.get(number, 0), fold.counts)
@@ -155,8 +155,9 @@ class MajorCycles:
         light *= weight
         weight *= 1 / exposure.warp.area
         coverage = view.nearest(is_fitted.view(np.uint8) + np.uint8(Coverage.BAD))
+        steepness = None if added is None else view.steepness
         return _Fold(
-            view.folded(light), view.on_grid(weight), coverage, view.steepness, (rejected, rejected + fitted)
+            view.folded(light), view.on_grid(weight), coverage, steepness, (rejected, rejected + fitted)
         )
 
     def _read(self, view: ExposureView) -> Screened:
