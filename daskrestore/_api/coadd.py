@@ -28,7 +28,7 @@ from .._run.run import run
 from .._run.stacking import Stacking
 from .._run.stream_planner import Streaming
 from .arguments import CoaddArguments
-from .common_grid import on_one_grid
+from .exposure_set import on_one_grid
 
 
 @public(CoaddArguments)
@@ -63,12 +63,7 @@ def coadd(call: CoaddArguments) -> Result:
     asked = Products(extras, call.samples, call.seed if call.samples else 0)
     if call.prior == "none":
         Stacking.check(asked, target_fwhm, call.strength)
-    opened = on_one_grid(
-        call,
-        call.exposures,
-        call.psfs,
-        fits_sky=isinstance(call.background, str) and call.background == "auto",
-    )
+    opened = on_one_grid(call, call.exposures, call.psfs)
     request = Request("gaussian", call.strength, Limits(), nonnegative=True, outliers=False)
     job: JointJob = (
         _LinearCoadd(**opened, request=request, asked=asked)

@@ -134,7 +134,7 @@ def _planes(
             indices = plane_indices(observation.image.shape, observation.axes)
             for k, index in enumerate(indices):
                 psf, finer = optics.at(index), 1
-                if _fwhm(psf) < _UNDERSAMPLED:
+                if (fwhm := _fwhm(psf)) < _UNDERSAMPLED:
                     with collecting():
                         measured = means_stars(given["psf"])
                         fine = fine or Optics.of(
@@ -144,13 +144,12 @@ def _planes(
                             finer=_FINER,
                         )
                     psf, finer = fine.at(index), _FINER
+                    fwhm = _fwhm(psf) / finer
                 exposure = replace(observation.exposure(index), psf=_sharpest(optics.at(index)))
                 effective = EffectivePsf.of(psf, exposure.shape, finer)
                 own = f"{name} plane {k}" if indices[1:] else name
                 planes.append(
-                    OpenedExposure(
-                        own, observation, exposure, effective, _fwhm(psf) / finer, optics.digest(None)
-                    )
+                    OpenedExposure(own, observation, exposure, effective, fwhm, optics.digest(None))
                 )
     except InputError as error:
         raise InputError(f"In {name}: {error}") from error.__cause__

@@ -35,7 +35,7 @@ from .._solvers.state import Stop
 from .arguments import MeasureArguments
 from .blurred import BlurredJob, opened_inputs
 from .chips import means_all
-from .common_grid import on_one_grid
+from .exposure_set import on_one_grid
 from .exposures import are_several
 
 _TILE_PIXELS = 3 << 19  # so few that memory seldom has a say in the tiles, which decide the last digits
@@ -83,7 +83,7 @@ def measured(**arguments: Any) -> Result:
 def _measured(call: MeasureArguments, is_joint: bool) -> Result:
     running, options = RunOptions.among(call), as_options(call.options)
     known_keywords("measure", options, SourceModel.options())
-    opened = on_one_grid(call, call.image, call.psf, fits_sky=True) if is_joint else _opened_alone(call)
+    opened = on_one_grid(call, call.image, call.psf) if is_joint else _opened_alone(call)
     observation, positions = opened["observation"], None
     if len(shape := observation.plane_shape) != 2 or min(shape) < 2:
         raise InputError(

@@ -19,6 +19,11 @@ def extent(box: Box) -> Shape:
     return tuple(span.stop - span.start for span in box)
 
 
+def corner_of(box: Box) -> Shape:
+    """The index of a box's first pixel."""
+    return tuple(span.start for span in box)
+
+
 def grow(box: Box, before: Sequence[int], after: Sequence[int]) -> Box:
     return tuple(slice(s.start - b, s.stop + a) for s, b, a in zip(box, before, after, strict=True))
 

@@ -95,8 +95,12 @@ class Excerpt:
 
 
 def blank(shape: Shape, dtype: np.dtype[Any]) -> Source:
-    """Zeros that take no memory, for an image that only describes its pixels."""
-    return ArraySource(np.broadcast_to(np.zeros((), dtype), shape))
+    """Zeros that take no memory, nor room in a pickle, for an image that only describes its pixels."""
+    return DerivedSource(partial(_read_zeros, dtype), shape, dtype)
+
+
+def _read_zeros(dtype: np.dtype[Any], box: Box) -> Array:
+    return np.zeros(extent(box), dtype)
 
 
 def cropped(source: Source, box: Box) -> Source:

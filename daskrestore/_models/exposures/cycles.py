@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..._base.boxes import Box, extent, grow, overlap, split, within
+from ..._base.boxes import Box, corner_of, extent, grow, overlap, split, within
 from ..._base.cancellation import cancellation_point
 from ..._kernels.stacking import add_to_lightest, median_of_groups
 from ..._operators.blur import Blur, blurred_array
@@ -189,5 +189,4 @@ class MajorCycles:
                     yield ExposureView(each, block, box, self.equivalent, self.dtype)
 
     def _blur(self, spectra: Array | None = None) -> Blur:
-        corner = [span.start for span in self.scene_box]
-        return Blur(self.equivalent.psf(corner, spectra), extent(self.scene_box))
+        return Blur(self.equivalent.psf(corner_of(self.scene_box), spectra), extent(self.scene_box))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base.boxes import Box
+from ..._base.boxes import Box, corner_of
 from ..._data.warp import lattice
 from ..._kernels.stars.clumps import find_peaks
 from ..._operators.blur import Blur, blurred_array
@@ -42,7 +42,7 @@ def landmarks(
     exposure: PlacedExposure, width: float, box: Box, light: Array, weight: Array, photon: float, most: int
 ) -> Array:
     """The `most` significant in a box of an exposure. Its pixels are in units of their typical noise."""
-    radius, corner = filter_radius(exposure, width), np.array([span.start for span in box])
+    radius, corner = filter_radius(exposure, width), corner_of(box)
     nodes = [np.linspace(0, n - 1, 3 if exposure.psf.varies and n > 1 else 1) for n in light.shape]
     filters = _filters(exposure, width, radius, [line + at for line, at in zip(nodes, corner, strict=True)])
     light, doubt = _filled(light, weight)

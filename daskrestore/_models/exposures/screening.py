@@ -41,7 +41,7 @@ class Screen:
 
     @property
     def sky(self) -> Sky:
-        return Sky(np.array(self.statistics.mesh), self.exposure.shape, np.dtype(np.float64))
+        return self.statistics.surface(self.exposure.shape)
 
     @property
     def mask(self) -> Source:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._data.warp import lattice
-from ..._estimate.background import Sky
 from ..._tiles import Array
 from .adjustment import shared
 from .placed import Calibration, PlacedExposure
@@ -31,9 +30,7 @@ def matched_skies(
     """
     network, is_shared = shared([each["node"] for each in levels])
     table, pairs = np.concatenate(levels)[is_shared], list(zip(exposures, calibrations, strict=True))
-    skies = [
-        Sky(np.array(found.statistics.mesh), each.exposure.shape, np.dtype(float)) for each, found in pairs
-    ]
+    skies = [found.statistics.surface(each.exposure.shape) for each, found in pairs]
     gains = np.array([each.area * found.scale for each, found in pairs])
     places, terms = np.zeros((len(table), 2)), np.zeros((len(table), len(_DOUBTS)))
     for each, sky, own in zip(exposures, skies, network.spans, strict=True):

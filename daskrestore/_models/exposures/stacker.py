@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.boxes import Box, Shape, extent, whole
+from ..._base.boxes import Box, Shape, corner_of, extent, whole
 from ..._base.scaling import power_of_two
 from ..._data.warp import lattice
 from ..._estimate.choices import Choices
@@ -96,7 +96,7 @@ class Stacker:
     def _even_shares(self, boxes: list[Box]) -> list[float]:
         """How much of each is covered, and has the PSF of its middle."""
         fractions = lattice(*[np.linspace(0.1, 0.9, 5)] * 2)
-        probes = np.array([[span.start for span in box] + fractions * extent(box) for box in boxes])
+        probes = np.array([corner_of(box) + fractions * extent(box) for box in boxes])
         sharpness = log_sharpness(self.exposures, probes)
         is_even = abs(sharpness - sharpness[:, 2:3, 2:3]) < EVEN
         return list((0.1 * np.isfinite(sharpness) + 0.9 * is_even).mean((1, 2)))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.boxes import Box, extent, whole, within
+from ..._base.boxes import Box, corner_of, extent, whole, within
 from ..._data.warp import Warp
 from ..._kernels.b_spline import nearest, sampled, spread
 from ..._operators.blur import Blur, blurred_array
@@ -75,13 +75,13 @@ class ExposureView:
     @cached_property
     def places(self) -> Array:
         """Where in the box each pixel lies: the rows, and then the columns."""
-        return self.exposure.warp.on(self.part, _corner(self.box), self.dtype)
+        return self.exposure.warp.on(self.part, corner_of(self.box), self.dtype)
 
     @cached_property
     def _inverse(self) -> Array:
-        corner, box = _corner(self.box), whole(extent(self.box))
+        corner, box = corner_of(self.box), whole(extent(self.box))
         inverse = Warp.of(lambda places: self.exposure.warp.inverse(places + corner), box, _ROUGHLY)
-        return inverse.on(box, _corner(self.part), self.dtype)
+        return inverse.on(box, corner_of(self.part), self.dtype)
 
     @cached_property
     def _nodes(self) -> Lines:
@@ -106,7 +106,3 @@ class ExposureView:
 
     def _spread(self, pixels: Array) -> Array:
         return spread(pixels, self.places, extent(self.box))
-
-
-def _corner(box: Box) -> Array:
-    return np.array([span.start for span in box])

@@ -128,7 +128,11 @@ class SkyStatistics(Choices):
 
     def sky(self, data: DataTerm) -> Field:
         """The smooth sky under a piece, as it is in the data, in the data term's units."""
-        return data.piece.load(Sky(np.array(self.mesh), data.exposure.shape, data.piece.dtype)) / data.unit
+        return data.piece.load(self.surface(data.exposure.shape, data.piece.dtype)) / data.unit
+
+    def surface(self, shape: Shape, dtype: Any = np.float64) -> Sky:
+        """The smooth sky of a plane of this shape."""
+        return Sky(np.array(self.mesh), shape, np.dtype(dtype))
 
     def noise_through(self, gains: list[float], shape: Shape) -> tuple[float, ...]:
         """The noise that low-pass filters of unit sum pass, over that of white noise, given their norms."""

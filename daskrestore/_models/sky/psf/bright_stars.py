@@ -8,7 +8,6 @@ import numpy as np
 
 from ...._base.boxes import Box
 from ...._data.exposure import Exposure
-from ...._estimate.background import Sky
 from ...._kernels.stars.clumps import find_peaks
 from ...._kernels.stars.images import draw
 from ...._kernels.stars.interpolation import TAPS
@@ -64,7 +63,7 @@ class _Patch(NamedTuple):
 def searched_patches(exposure: Exposure, statistics: SkyStatistics, width: float) -> Iterator[_Patch]:
     from scipy.ndimage import uniform_filter
 
-    sky = Sky(np.array(statistics.mesh), exposure.shape, np.dtype(np.float32))
+    sky = statistics.surface(exposure.shape, np.float32)
     narrow, wide = (2 * round(share * width) + 1 for share in (0.2, 0.8))
     for box, (b, stated) in exposure.sample(_SAMPLE, _SIDE):
         weight = (stated if statistics.weighted else stated > 0) / statistics.sigma**2
