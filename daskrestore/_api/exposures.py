@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from .._estimate.metadata import observation_of
 from .._io import store
 from .._io.image import Image
 from .._io.read.inputs import read_image, split_selector
-from .._io.read.patterns import is_pattern, matching
+from .._io.read.patterns import is_pattern, is_zarr, matching
 from .._io.source import plane_indices
 from .._psf import PSF, mean_stamp, width
 from .._psf.effective import EffectivePsf
@@ -48,7 +48,7 @@ def are_several(given: Any) -> bool:
     """Whether an argument is a pattern or a list of images, and not the rows of one."""
     if store.is_path(given):
         return bool(os.fspath(given)) and is_pattern(split_selector(given)[0])
-    return type(given) in (list, tuple) and all(map(_is_an_image, given))
+    return isinstance(given, Iterator) or (type(given) in (list, tuple) and all(map(_is_an_image, given)))
 
 
 def opened(
@@ -59,6 +59,10 @@ def opened(
     The `keywords` hold the PSF and the noise, and `shaping` those of `as_psf`.
     """
     items = _expanded("exposure", exposures) if are_several(exposures) else [exposures]
+    if store.is_path(exposures) and os.path.isdir(exposures) and not is_zarr(os.fspath(exposures)):
+        raise InputError(
+            f"{exposures} is a folder. Give a pattern, as in '{os.path.join(exposures, '*.fits')}'."
+        )
     if not items:
         raise InputError("There is no exposure. Give a list of them, or a pattern such as 'night/*.fits'.")
     chips = [(at, chip) for at, item in enumerate(items) for chip in _chips(item, at, hdu)]
@@ -82,7 +86,7 @@ def _is_an_image(given: Any) -> bool:
 def _expanded(name: str, given: Any) -> list[Any]:
     """A list, with the files that fit each pattern in its place."""
     items = []
-    for each in given if type(given) in (list, tuple) else [given]:
+    for each in given if type(given) in (list, tuple) or isinstance(given, Iterator) else [given]:
         if not (store.is_path(each) and are_several(each)):
             items.append(each)
             continue
@@ -107,7 +111,7 @@ def _chips(item: Any, at: int, hdu: Any) -> list[tuple[str, Image]]:
 def _for_each(name: str, given: Any, items: int, owners: Sequence[int]) -> list[Any]:
     """A keyword's value for each chip, from one for all, for each item that was given, or for each chip."""
     is_list = type(given) in (list, tuple) and not any(type(each) in (list, tuple) for each in given)
-    is_list |= np.ndim(given) == 1 if isinstance(given, np.ndarray) else False
+    is_list |= given.ndim == 1 if isinstance(given, np.ndarray) else isinstance(given, Iterator)
     if not (is_list or (names_a_file(given) and are_several(given))):
         return [given] * len(owners)
     values = _expanded(name, given.tolist() if isinstance(given, np.ndarray) else given)

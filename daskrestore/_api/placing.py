@@ -32,13 +32,12 @@ def located(
     frames = [
         _with_warp(at, each, Warp.of(np.asarray, whole(each.exposure.shape))) for at, each in enumerate(found)
     ]
-    places, offsets = places or {0: Astrometry.stand_in(found[0].exposure.shape)}, {}
-    for at, (anchor, affine) in registered_on_stars(frames, list(places), seeks_outliers).items():
-        places[at], middle = (
-            Astrometry(places[anchor].wcs, found[at].exposure.shape, affine),
-            frames[at].warp.middle,
-        )
-        offsets[at] = (middle - np.r_[middle, 1] @ affine).tolist()
+    anchors, offsets = dict(places), {}
+    for at, (anchor, affine) in registered_on_stars(frames, list(anchors), seeks_outliers).items():
+        if at not in anchors:
+            wcs = (anchors.get(anchor) or Astrometry.stand_in(found[anchor].exposure.shape)).wcs
+            places[at], middle = Astrometry(wcs, found[at].exposure.shape, affine), frames[at].warp.middle
+            offsets[at] = (middle - np.r_[middle, 1] @ affine).tolist()
     if lost := [each.name for at, each in enumerate(found) if at not in places]:
         cause = (
             f"There is no WCS in {listed(lost)}, and too few of its stars match those of the other exposures"

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 from .._base.errors import ClusterError, InputError, RestoreWarning, StorageError, StoreUnavailable
 from .._version import __version__
@@ -14,6 +14,7 @@ from .commands import FUNCTION_COMMANDS
 from .console import BAD_INPUT, FAILED, RESUMABLE, complain
 from .demo import demo
 from .jobs.command import run
+from .patterns import left_over
 
 COMMANDS: dict[str, Callable[..., Any]] = {
     "demo": demo,
@@ -44,6 +45,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", RestoreWarning)
         try:
             return application()(arguments, exit_on_error=False, print_error=False) or 0
+        except UnusedCliTokensError as error:
+            complain("error", left_over(error.unused_tokens or ()))
+            return BAD_INPUT
         except (CycloptsError, InputError) as error:
             complain("error", error)
             return BAD_INPUT

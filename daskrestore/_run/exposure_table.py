@@ -13,7 +13,7 @@ from .result import Result
 _RECORDED = ("calibration", "rejected_by_exposure", "good_by_exposure")
 _COLUMNS = {
     "scale": "its fluxes over the result's",
-    "level": "its sky, in its own units",
+    "level": "its fitted sky, in its own units, beyond any background that was given",
     "shift_y": "rows by which its stars lie off where its WCS, or else the first frame, has them",
     "shift_x": "columns, likewise",
     "rejected": "the share of its good pixels on the grid that were left out as outliers",

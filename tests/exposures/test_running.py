@@ -124,6 +124,14 @@ def test_the_command_and_its_report(capsys):
     assert main(["coadd", *FLAGS, "--dry-run", "--overwrite"]) == 0
 
 
+@pytest.mark.parametrize("command", ["coadd", "measure"])
+def test_a_pattern_without_quotes_is_refused_and_replaces_no_exposure(command, capsys):
+    files = sorted(map(str, Path("night").glob("*.fits")))
+    for typed in ([*files, "out.fits"], files[:2]):
+        assert main([command, *typed, "--psf", "gaussian:3", "--overwrite"]) == 2
+        assert "in quotes" in capsys.readouterr().err
+
+
 def test_a_job_joins_its_inputs_each_with_its_own_psf(capsys):
     job = 'command = "coadd"\ninput = "night/*.fits"\noutput = "out.fits"\nprior = "none"\n'
     Path("jobs.toml").write_text(f'[[job]]\n{job}psf = "{{input}}[psf]"\nmask = "{{stem}}.npy"\n')

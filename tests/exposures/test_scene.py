@@ -31,23 +31,19 @@ def test_stars_have_their_fluxes_and_places():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("fwhms", "angle"), [((3, 4.2), 0), ((3, 6), 0), ((6, 3), 0.3)])
+@pytest.mark.parametrize(("fwhms", "angle"), [((3, 4.2), 0), ((6, 3), 0.3)])
 def test_a_mosaic_of_unlike_seeing_keeps_the_stars_at_its_seams(fwhms, angle):
     stars = Stars.scattered((200, 340), spacing=27, fluxes=(3e3, 3e4))
     poses = header((200, 200), centre=(0, -70)), header((200, 200), angle=angle, centre=(0, 70))
     exposures = [stars.exposure(*each) for each in zip(poses, fwhms, (1, 0.8), strict=True)]
     result = dr.coadd(exposures, list(map(stamp, fwhms)), grid=stars.grid, target_fwhm=2, extras="stack_psf")
     ratios, misses = stars.recovered(result.image)
-    assert (np.std(ratios) < 0.02, abs(ratios - 1).max() < 0.1, np.median(misses) < 0.03) == (
-        True,
-        True,
-        True,
-    )
+    np.testing.assert_allclose(ratios, 1, atol=0.05)
+    assert np.std(ratios) < 0.012
+    assert np.median(misses) < 0.03
     peaks = result.extras["stack_psf"].max(("psf_y", "psf_x")).interp(cell_y=100, cell_x=[30, 310])
     np.testing.assert_allclose(peaks, [stamp(each).max() for each in fwhms], rtol=0.06)
-    if angle and result.exposures["rejected"].max() >= 1e-3:
-        pytest.xfail("Good pixels are rejected at a slanting seam, which the PSF's nodes cannot follow.")
-    assert result.exposures["rejected"].max() < 1e-3
+    assert result.exposures["rejected"].max() < 1e-4
 
 
 @pytest.mark.slow

@@ -106,6 +106,8 @@ def test_frames_with_no_wcs_are_registered_on_their_stars():
     other = Stars.scattered(seed=2, spacing=21).exposure().data
     with pytest.warns(dr.RestoreWarning, match="no WCS in exposure 2, .* left out"):
         assert np.isnan(stacked([*frames[:2], other]).exposures["scale"]).tolist() == [False, False, True]
+    with pytest.warns(dr.RestoreWarning, match="no WCS in exposure 0, .* left out"):
+        np.testing.assert_allclose(stacked([other, *frames[:2]]).exposures["scale"], [np.nan, 1, 2], 0.015)
     with pytest.raises(dr.InputError, match="no WCS in exposure 1"):
         stacked([frames[0], other])
 
@@ -176,6 +178,18 @@ def test_outliers_are_left_out_also_where_one_exposure_alone_covers():
     assert (kept.exposures["rejected"].max(), float((kept.image - clean).max()) > 300) == (0, True)
 
 
+def test_an_edge_on_galaxy_is_no_trail():
+    (y, x), exposure = np.indices((256, 256)) - 128, Stars.scattered((256, 256), spacing=60).exposure()
+    exposure.data += np.float32(150 * np.exp(-abs(x) / 45 - 0.5 * ((y - 0.3 * x) / 2.3) ** 2))
+    assert stacked([exposure]).exposures["rejected"][0] == 0
+
+
+def test_a_sharp_exposure_keeps_its_stars_beside_a_deeper_blunt_one():
+    stars = Stars.scattered(spacing=27, fluxes=(3e3, 3e4))
+    exposures = [stars.exposure(fwhm=7, noise=1), stars.exposure(fwhm=2.5, noise=3)]
+    assert stacked(exposures, [stamp(7), stamp(2.5)]).exposures["rejected"].max() < 1e-3
+
+
 def test_a_line_that_lasts_is_no_trail():
     stars, (y, x) = Stars.scattered(spacing=40), np.indices(SHAPE)
     exposures = [stars.exposure() for _ in range(2)]
@@ -208,6 +222,23 @@ def test_chips_and_the_planes_of_a_cube_are_exposures(tmp_path):
     cube = np.array([stars.exposure(shift=(k, 0), scale=1 + k).data for k in range(3)])
     table = stacked(cube).exposures
     np.testing.assert_allclose(np.c_[table["scale"], table["shift_y"]], [(1, 0), (2, 1), (3, 2)], atol=0.03)
+
+
+def test_chips_that_no_star_links_keep_the_scale_of_their_visit():
+    stars = Stars.scattered((64, 160), spacing=15)
+    chips = [stars.exposure(header((64, 64), centre=(0, x)), scale=k) for k in (1, 0.5) for x in (-40, 40)]
+    with pytest.warns(dr.RestoreWarning, match="to exposure 1, exposure 3, .* a guess"):
+        np.testing.assert_allclose(stacked(iter(chips)).exposures["scale"], [1, 1, 0.5, 0.5], rtol=0.02)
+
+
+def test_a_smooth_object_moves_no_pointing():
+    stars, blob = Stars.scattered(), 800 * np.exp(-np.square(np.indices(SHAPE) - 64).sum(0) / 288)
+    exposures = [stars.exposure(scale=0) for _ in range(4)]
+    for each in exposures:
+        each.data += np.float32(blob)
+    with pytest.warns(dr.RestoreWarning, match="Too few common stars"):
+        table = stacked(exposures).exposures
+    assert np.hypot(table["shift_y"], table["shift_x"]).max() < 0.3
 
 
 def test_any_unit_serves_in_single_precision():
@@ -243,6 +274,20 @@ class TestExposuresThatDoNotBelong:
         assert (np.isnan(result.exposures["scale"][at]), result.exposures["rejected"][at]) == (True, 1)
         np.testing.assert_allclose(result.image, stacked(self.good).image, atol=1e-2)
 
+    def test_of_two_that_disagree_neither_is_trusted_unless_one_is_blank(self):
+        with pytest.raises(dr.InputError, match="exposure 0 and exposure 1 overlap, but their stars do not"):
+            stacked([self.good[0], Stars.scattered(seed=5, spacing=23).exposure()])
+        with pytest.warns(dr.RestoreWarning, match="stars of exposure 0 do not match"):
+            stacked([self.stars.exposure(scale=0), self.good[0]])
+
+    def test_a_shallow_one_belongs(self):
+        faint = Stars.scattered(fluxes=(20, 300))
+        assert stacked([faint.exposure() for _ in range(8)]).exposures["stars"].min() > 10
+
+    def test_one_that_is_given_twice_is_named(self):
+        with pytest.warns(dr.RestoreWarning, match="exposure 3 repeats exposure 1"):
+            stacked([*self.good, self.good[1].copy()])
+
     def test_another_filter_is_named_by_its_header_or_its_colours(self):
         named = [each.copy() for each in self.good]
         for each, name in zip(named, "rgr", strict=True):
@@ -271,6 +316,7 @@ class TestExposuresThatDoNotBelong:
         [
             ([], {}, "There is no exposure"),
             ("nowhere/*.fits", {}, "No exposure fits the pattern"),
+            (".", {}, "is a folder. Give a pattern"),
             (["missing.fits"], {}, "missing.fits. It does not exist"),
             ([np.zeros((40, 40, 3))], {}, "In exposure 0: It has colours"),
             (good, {"psfs": ["gaussian:3"] * 2}, "2 of psf for 3 exposures"),

@@ -16,9 +16,11 @@ FUNCTION_COMMANDS = {
     command.name: command
     for command in (
         Command(replies.deconvolve, arguments.DeconvolveArguments, ("image", "out")),
-        Command(replies.coadd, arguments.CoaddArguments, ("exposures", "out"), joins=True),
+        Command(
+            replies.coadd, arguments.CoaddArguments, ("exposures", "out"), joins=True, takes_patterns=True
+        ),
         Command(replies.denoise, arguments.DenoiseArguments, ("image", "out")),
-        Command(replies.measure, arguments.MeasureArguments, ("image", "out")),
+        Command(replies.measure, arguments.MeasureArguments, ("image", "out"), takes_patterns=True),
         Command(replies.encode, arguments.EncodeArguments, ("image", "archive"), unused=_ITERATING),
         Command(replies.decode, arguments.DecodeArguments, ("archive", "out")),
         Command(replies.convert, arguments.ConvertArguments, ("image", "out")),

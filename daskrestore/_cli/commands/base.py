@@ -15,6 +15,7 @@ from ..._base.options import duration
 from ..console import DONE, RESUMABLE, complain, show
 from ..flags import Flag, Printing, flags_of, keywords_of, with_flags
 from ..monitor import counting, monitoring
+from ..patterns import check_output
 
 
 class Reply(NamedTuple):
@@ -36,6 +37,7 @@ class Command:
     paths: tuple[str, ...]  # the positional arguments
     named_paths: bool = False  # whether those may also be given as flags
     joins: bool = False  # whether all of a job's inputs that have one output go into it together
+    takes_patterns: bool = False  # as its first path
     unused: dict[str, Flag] = field(default_factory=dict)  # flags that like commands have, and it refuses
 
     @property
@@ -63,6 +65,8 @@ class Command:
 
     def main(self, given: Mapping[str, Any]) -> int:
         """Run at the terminal, and return the exit status."""
+        if self.takes_patterns:
+            check_output(*(given[name] for name in self.paths))
         with self._monitored(given) as hooks:
             reply = self.call(given, **hooks)
         if given.get("json"):

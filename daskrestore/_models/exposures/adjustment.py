@@ -64,8 +64,8 @@ class Network:
         )
         return Network(exposures[order], things[order], self.count), order
 
-    def linked(self) -> Array:
-        """Whether a chain of common things leads from the first exposure to each."""
+    def groups(self) -> Array:
+        """For each exposure, the first to which a chain of common things leads from it."""
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 
@@ -73,8 +73,13 @@ class Network:
         edges = coo_array(
             (np.ones(len(self.things)), (self.exposures, self.count + self.things)), (size, size)
         )
-        groups = connected_components(edges, directed=False)[1]
-        return np.asarray(groups[: self.count] == groups[0])
+        labels = connected_components(edges, directed=False)[1][: self.count]
+        _, firsts, numbers = np.unique(labels, return_index=True, return_inverse=True)
+        return np.asarray(firsts[numbers])
+
+    def followers(self) -> Array:
+        """Whether each exposure is any but the first of its group, against which the others are measured."""
+        return np.asarray(self.groups() != np.arange(self.count))
 
     def _less_truths(self, values: Array, weights: Array) -> Array:
         sums, totals = (np.bincount(self.things, each)[self.things] for each in (weights * values, weights))

@@ -1,4 +1,4 @@
-"""Calibrate exposures against each other, and name those that do not belong."""
+"""Calibrate exposures against each other: their scales, their pointings and their skies."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,14 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..._base.boxes import extent
-from ..._base.errors import InputError, warn
-from ..._base.options import listed
 from .adjustment import shared
 from .inspection import WINDOW, Inspection, Inspector
 from .landmarks import common_width
-from .matching import Matches, matched
-from .placed import MOST_SHIFT, Calibration, PlacedExposure
-from .self_calibration import FEWEST_STARS, pointings, relative_scales
+from .membership import those_that_belong
+from .placed import Calibration, PlacedExposure
+from .self_calibration import pointings, relative_scales
 from .skies import matched_skies
 
 Inspecting = Callable[[Inspector, Sequence[PlacedExposure]], Sequence[Inspection | None]]
@@ -38,7 +36,7 @@ def calibrated(
         float(np.median([each.pixel * _side(each) for each in exposures])) / _LEVELS, _WIDTHS * width
     )
     inspections = inspecting(inspector := Inspector(width, spacing, seeks_outliers), exposures)
-    found, matches = _those_that_belong(dict(zip(exposures, inspections, strict=True)), width)
+    found, matches = those_that_belong(dict(zip(exposures, inspections, strict=True)), inspector)
     kept, seen = list(found), list(found.values())
     network, is_shared = shared(matches.sources)
     marks = np.concatenate([each.landmarks for each in seen])[is_shared]
@@ -76,40 +74,6 @@ def calibrated(
 
 def _side(exposure: PlacedExposure) -> float:
     return math.sqrt(math.prod(extent(exposure.warp.box)))
-
-
-def _those_that_belong(
-    inspections: dict[PlacedExposure, Inspection | None], width: float
-) -> tuple[dict[PlacedExposure, Inspection], Matches]:
-    """Without the exposures that are empty, or that show none of many sources on which others agree."""
-    found = {each: seen for each, seen in inspections.items() if seen}
-    if not found:
-        raise InputError(
-            "Every pixel is NaN, inf, masked or of zero weight. Check the exposures and their masks."
-        )
-    if empty := [each.name for each in inspections if each not in found]:
-        warn(f"No pixel is good in {listed(empty)}, which is left out. Check its mask and its weights.")
-    matches = _matches(found, width)
-    is_agreed = matches.counts > 1
-    strays = [
-        each
-        for each, sources in zip(found, matches.sources, strict=True)
-        if not is_agreed[sources].any() and each.warp.covers(matches.places[is_agreed]).sum() >= FEWEST_STARS
-    ]
-    if not strays:
-        return found, matches
-    warn(
-        f"The stars of {listed([each.name for each in strays])} do not match those of the other exposures, so "
-        f"it is left out. It may be clouded, or of another field, or have a WCS that is over {MOST_SHIFT} pixels "
-        "off. To have it registered on its stars alone, remove its WCS."
-    )
-    found = {each: seen for each, seen in found.items() if each not in strays}
-    return found, _matches(found, width)
-
-
-def _matches(found: dict[PlacedExposure, Inspection], width: float) -> Matches:
-    places = [each.warp(seen.landmarks["place"]) for each, seen in found.items()]
-    return matched(places, [each.warp for each in found], width, [MOST_SHIFT * each.pixel for each in found])
 
 
 def _without_lasting_trails(

@@ -19,10 +19,10 @@ import numpy as np
 
 from ..._base.boxes import Box, corner_of, extent, grow, overlap, split, within
 from ..._base.cancellation import cancellation_point
-from ..._kernels.stacking import add_to_lightest, median_of_groups
 from ..._operators.blur import Blur, blurred_array
 from ..._tiles import Array, even_tile, threads
 from .equivalent_psf import EquivalentPsf
+from .median import GroupedMedian, MedianSharpness
 from .placed import CalibratedExposure
 from .rejection import Comparison
 from .screening import Faults, Screened
@@ -33,7 +33,6 @@ T = TypeVar("T")
 _BLOCK = 1 << 20  # pixels of an exposure that are worked on at once
 _BATCH = 2  # such blocks for each thread
 _FEW_FAULTS = 0.005  # of a block's pixels; more are found anew in each pass, lest memory grow
-_GROUPS = 5  # of exposures, whose means have a median; with no more exposures than this it is their own
 _DAMPING = 0.05  # of the first scene, where the median's PSF passes no more than this
 # The errors that are allowed for, over the light nearby: of a sharpened median, and of a fitted scene.
 _ROUGH, _FITTED = 0.25, 0.06
@@ -103,19 +102,19 @@ class MajorCycles:
 
     @cached_property
     def _median(self) -> Array:
-        sums, weights = np.zeros(
-            (2, extent(self.scene_box)[0], _GROUPS, extent(self.scene_box)[1]), self.dtype
-        )
-
         def resampled(view: ExposureView) -> tuple[Array, Array]:
             light, weight, _ = self._read(view)
             weight *= 1 / view.exposure.warp.area
             return view.on_grid(light * weight), view.on_grid(weight)
 
+        median = GroupedMedian(extent(self.scene_box), self.dtype)
         for view, planes in self._each(resampled):
-            at = within(view.box, self.scene_box)
-            add_to_lightest(*planes, sums[at[0]], weights[at[0]], at[1].start)
-        return median_of_groups(sums, weights)
+            median.add(*planes, corner_of(within(view.box, self.scene_box)))
+        return median.image()
+
+    @cached_property
+    def _sharpness(self) -> MedianSharpness:
+        return MedianSharpness.of(self.exposures, self.scene_box)
 
     def _cycle(self, expected: _Expected) -> EquivalentImage:
         """After a fit, the weight also bounds the curvature for a point, or sharp exposures would overshoot."""
@@ -146,8 +145,12 @@ class MajorCycles:
         weight *= view.lies_in(grow(self.box, (1, 1), (1, 1)))
         model = view.forward(scene[at], 0.0 if added is None else added[at])
         if exposure.seeks_outliers:
-            comparison = Comparison(light, weight, exposure.photon, tolerance)
-            outliers |= comparison.outliers(model, partial(view.at_pixels, self._median[at]))
+            comparison = Comparison(light, weight, exposure.photon, tolerance, exposure.placed.fwhm)
+            outliers |= comparison.outliers(
+                model,
+                partial(view.at_pixels, self._median[at]),
+                lambda mask: self._sharpness.lead_of(exposure, view.places_on_grid(mask)),
+            )
             weight[outliers] = 0
         is_fitted, is_kept = weight > 0, view.lies_in(self.kept)
         rejected, fitted = (int(np.count_nonzero(each & is_kept)) for each in (outliers, is_fitted))

@@ -24,6 +24,7 @@ _WIDER = 1.15  # the common PSF, than the widest of the exposures'
 _NARROWEST = 1.3  # pixels; the standard deviation of a Gaussian whose peak can be interpolated
 _SIGNIFICANT = 7.0  # standard deviations
 _DAMPING = 0.01  # of the filter, where the exposure's PSF passes no more than this
+_AXES = np.eye(2, dtype=int)
 _NEAR = np.arange(-2, 3)  # the pixels through which a peak is interpolated
 _TO_POWERS = np.linalg.inv(np.vander(_NEAR, increasing=True))
 
@@ -60,15 +61,19 @@ def landmarks(
 
     core = taps[radius - edge : radius + edge + 1, radius - edge : radius + edge + 1]
     lights, weights, doubts = (_squares(each, peaks, edge) for each in (light, weight, doubt))
-    variances = 1 / np.where(weights > 0, weights, 1) + photon * np.maximum(lights, 0)
-    errors = np.hypot(np.tensordot(variances, core**2) ** 0.5, np.tensordot(doubts, abs(core)))
+    variances = 1 / np.where(weights > 0, weights, 1)
+    if_empty = np.hypot(np.tensordot(variances, core**2) ** 0.5, np.tensordot(doubts, abs(core)))
+    errors = np.sqrt(if_empty**2 + photon * np.tensordot(np.maximum(lights, 0), core**2))
     found = np.zeros(len(peaks), LANDMARK)
     offsets, found["flux"], curvature = _summits(_squares(filtered, peaks, _NEAR[-1]))
     found["place"], found["flux_err"] = corner + peaks + offsets, errors
-    found["place_err"] = errors / np.sqrt(np.maximum(curvature * found["flux"], 1e-30))
+    # On a smooth object, which has not fallen by half at the edge, noise decides where the peak lies.
+    rims = np.mean([filtered[*(peaks + edge * step).T] for step in np.r_[_AXES, -_AXES]], 0)
+    of_a_point = errors / np.sqrt(np.maximum(curvature * found["flux"], 1e-30))
+    found["place_err"] = np.where(rims < found["flux"] / 2, of_a_point, radius)
     is_seen = (weights > 0).mean((1, 2)) > 0.5
     found = found[
-        is_seen & (abs(offsets) < 1).all(1) & (curvature > 0) & (found["flux"] > _SIGNIFICANT * errors)
+        is_seen & (abs(offsets) < 1).all(1) & (curvature > 0) & (found["flux"] > _SIGNIFICANT * if_empty)
     ]
     return found[np.argsort(found["flux_err"] / found["flux"], kind="stable")[:most]]
 

@@ -24,15 +24,19 @@ Lines = tuple[Array, Array]
 """The rows and the columns of a lattice."""
 
 
+def sharpness_of(exposure: CalibratedExposure, places: Array) -> Array:
+    """That of one exposure at places of the grid, or once for all of them."""
+    psf, warp = exposure.placed.psf, exposure.warp
+    return np.asarray(psf.sharpness(warp.inverse(places) if psf.varies else warp.middle[None]) / warp.area)
+
+
 def log_sharpness(exposures: Sequence[CalibratedExposure], places: Array) -> Array:
     """That of the stack at some places of the grid, and NaN where nothing covers."""
     total, power = np.zeros((2, *places.shape[:-1]))
     for each in exposures:
         if (covered := each.warp.covers(places)).any():
-            psf = each.placed.psf
-            own = psf.sharpness(each.warp.inverse(places[covered]) if psf.varies else each.warp.middle[None])
             total[covered] += each.weight
-            power[covered] += each.weight * own / each.warp.area
+            power[covered] += each.weight * sharpness_of(each, places[covered])
     return np.log(power / np.where(total > 0, total, np.nan))
 
 
@@ -57,21 +61,35 @@ class PsfNodes:
             return None
         nearest = tuple(distance_transform_edt(~covered, return_distances=False, return_indices=True))
         sharpness, chosen = sharpness[nearest], [[0, len(line) - 1] for line in probes]
+        by_axis = (sharpness, covered), (sharpness.T, covered.T)
         while open_axes := [axis for axis in (0, 1) if len(chosen[axis]) < most]:
             down, across = (weights(at, range(len(line))) for at, line in zip(chosen, probes, strict=True))
-            if (
-                np.sum(abs(down @ sharpness[np.ix_(*chosen)] @ across.T - sharpness)[covered] > EVEN)
-                <= _UNEVEN_AT_NODES * covered.sum()
-            ):
+            errors = down @ sharpness[np.ix_(*chosen)] @ across.T - sharpness
+            if np.mean(abs(errors[covered]) > EVEN) <= _UNEVEN_AT_NODES:
                 break
-            # The line along which blending errs most, by that axis's nodes alone.
-            errors = (
-                down @ sharpness[chosen[0]] - sharpness,
-                (sharpness[:, chosen[1]] @ across.T - sharpness).T,
-            )
-            sums = [np.sum(errors[0] ** 2 * covered, 1), np.sum(errors[1] ** 2 * covered.T, 1)]
-            axis = max(open_axes, key=lambda axis: sums[axis].max())
-            if not sums[axis].any():
+            gains = {axis: _gains(*by_axis[axis], chosen[axis]) for axis in open_axes}
+            axis = max(gains, key=lambda axis: gains[axis].max())
+            if gains[axis].max() <= 0:
                 break
-            chosen[axis] = sorted([*chosen[axis], int(sums[axis].argmax())])
+            chosen[axis] = _with_row(*by_axis[axis], chosen[axis], int(gains[axis].argmax()))
         return cls((probes[0][chosen[0]], probes[1][chosen[1]]), places[nearest][np.ix_(*chosen)])
+
+
+def _gains(values: Array, covered: Array, chosen: list[int]) -> Array:
+    """How far the sum of the squared errors of blending between the chosen rows falls if each row joins them."""
+    rows, nodes = np.arange(len(values)), np.r_[-1, chosen, len(values)]
+    errors = (weights(chosen, rows) @ values[chosen] - values) * covered
+    before, after = nodes[nodes.searchsorted(rows) - 1, None], nodes[nodes.searchsorted(rows, "right"), None]
+    hats = np.minimum((rows - before) / (rows[:, None] - before), (after - rows) / (after - rows[:, None]))
+    hats, products = np.maximum(hats, 0), errors @ errors.T
+    return np.asarray(2 * (hats * products).sum(1) - np.square(hats).sum(1) * products.diagonal())
+
+
+def _with_row(values: Array, covered: Array, chosen: list[int], row: int) -> list[int]:
+    """The inner rows then each move to where they gain most, so that two close in on a jump."""
+    first, *inner, last = sorted([*chosen, row])
+    for _ in range(2 * len(inner)):
+        old, *inner = inner
+        gains = _gains(values, covered, sorted([first, *inner, last]))
+        inner.append(int(gains.argmax()) if gains.max() > 0 else old)
+    return sorted([first, *inner, last])

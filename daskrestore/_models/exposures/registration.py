@@ -18,9 +18,11 @@ _TRIED = 4  # of the frames that are in place, the nearest in the list, besides 
 def registered_on_stars(
     frames: Sequence[PlacedExposure], anchors: Sequence[int], seeks_outliers: bool
 ) -> dict[int, tuple[int, Array]]:
-    """For each other frame that can be registered: an anchor, and the affine map onto that one's pixels.
+    """For each frame that is an anchor or can be registered: an anchor, and the affine map onto that one's pixels.
 
-    Each frame has its own pixels for a grid. One that has drifted off the anchors is registered through another.
+       If there is none, the first frame with which another can be registered serves.
+    Each frame has its own pixels for a
+       grid. One that has drifted off the anchors is registered through another.
     """
 
     @cache
@@ -42,9 +44,9 @@ def registered_on_stars(
             return None
         return np.r_[np.eye(2), [np.median(known[pairs[:, 1]] - own[pairs[:, 0]], 0)]]
 
-    placed = {number: (number, np.eye(3, 2)) for number in anchors}
-    left = [number for number in range(len(frames)) if number not in placed]
-    with threads.using(ThreadExecutor().cores), one_blas_thread():
+    def from_anchors(anchors: Sequence[int]) -> dict[int, tuple[int, Array]]:
+        placed = {number: (number, np.eye(3, 2)) for number in anchors}
+        left = [number for number in range(len(frames)) if number not in placed]
         threads.each(stars, [anchors[0], *left])
         for number in [*left, *reversed(left)]:
             nearest = sorted(placed, key=lambda other: abs(other - number))[:_TRIED]
@@ -53,4 +55,10 @@ def registered_on_stars(
                     anchor, further = placed[other]
                     placed[number] = anchor, np.c_[affine, [0, 0, 1]] @ further
                     break
-    return {number: found for number, found in placed.items() if number not in anchors}
+        return placed
+
+    with threads.using(ThreadExecutor().cores), one_blas_thread():
+        if anchors:
+            return from_anchors(anchors)
+        trials = (from_anchors([number]) for number in range(min(len(frames), _TRIED)))
+        return next((each for each in trials if len(each) > 1), None) or from_anchors([0])

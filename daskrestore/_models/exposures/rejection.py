@@ -1,7 +1,8 @@
 """The pixels of an exposure that stand above what the other exposures lead one to expect."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,8 +21,11 @@ _SAMPLED = 11  # every so many rows and columns show the scatter
 # A faint excess is sought in bins of 2 x 2 pixels.
 _CLIP = 3.0  # standard deviations, for which a pixel counts at most
 _BROAD = PSF.gaussian(2.2)
-_SKY = 16  # bins, along the side of a square whose mean excess is an error of the sky
-_DARK = 3.0  # standard deviations of light, beyond which a broad excess may be the model's fault
+_SKY = 16  # bins, along the side of a square whose mean excess, if positive, is an error of the sky
+_DARK = 3.0  # standard deviations of light, within a FWHM of which a broad excess may be the model's fault
+
+AtPixels = Callable[[Array], Array]
+"""Gives a value for each pixel of a mask."""
 
 
 @dataclass(frozen=True)
@@ -35,20 +39,22 @@ class Comparison:
     weight: Array
     photon: float
     tolerance: float
+    fwhm: float  # the PSF's
 
-    def outliers(self, model: Array, median_at: Callable[[Array], Array]) -> Array:
+    def outliers(self, model: Array, median_at: AtPixels, lead_at: AtPixels) -> Array:
         """True at cosmic rays and hot pixels, and at faint trails and ghosts on a dark sky.
 
         What the exposures agree on is real even if the model lacks it, so an outlier must also stand above their
-        median. `median_at` gives that for the pixels of a mask.
+        median, and further than a star does if this exposure is the sharper one, which is by a factor of its lead.
         """
         sharp, broad = self._above(model)
         if broad is not None:
             upper, near = model.copy(), dilated(broad, 2 * len(_BROAD.array))
             upper[near] = np.maximum(model[near], median_at(near))
-            broad = self._above(upper)[1]
+            is_lit = dilated(model * np.sqrt(self.weight) > _DARK, math.ceil(self.fwhm))
+            broad = replace(self, weight=self.weight * ~is_lit)._above(upper)[1]
         if sharp.any():
-            median = np.maximum(median_at(sharp), 0)
+            median = np.maximum(median_at(sharp), 0) * lead_at(sharp)
             variance = 1 / self.weight[sharp] + self.photon * median + (self.tolerance * median) ** 2
             sharp[sharp] = self.light[sharp] - median > _RIM * np.sqrt(variance)
         return sharp if broad is None else sharp | broad
@@ -65,12 +71,11 @@ class Comparison:
             excess[sharp] = 0
         if not (found := _broad(*clipped_sums(excess, self.weight, _CLIP))).any():
             return sharp, None
-        is_dark = (self.weight > 0) & (model * np.sqrt(self.weight) < _DARK)
-        return sharp, _enlarged(dilated(found), 2, model.shape) & is_dark
+        return sharp, _enlarged(dilated(found), 2, model.shape) & (self.weight > 0)
 
 
 def _broad(sums: Array, counts: Array) -> Array:
-    offsets = bin_sums(sums, _SKY) / np.maximum(bin_sums(counts, _SKY), 1)
+    offsets = np.maximum(bin_sums(sums, _SKY), 0) / np.maximum(bin_sums(counts, _SKY), 1)
     smooth = blurred_array(Blur(_BROAD, sums.shape), sums - _enlarged(offsets, _SKY, sums.shape) * counts)
     noise = max(_scatter(smooth, counts), 2 * float(np.linalg.norm(_BROAD.array)))
     return np.asarray(smooth > (_CLEAR + 1) * noise)

@@ -31,7 +31,7 @@ def pointings(exposures: Sequence[PlacedExposure], network: Network, marks: Arra
         terms[own, 1:] = places[own] - each.warp(each.warp.middle)
         errors[own] = np.hypot(marks["place_err"][own] * each.pixel, _FLOOR * width)
     sizes = np.array([[each.pixel, _USUAL_STRAIN, _USUAL_STRAIN] for each in exposures])
-    sizes[0] = 0
+    sizes *= network.followers()[:, None]
     down, across = (network.adjusted(along, errors, terms, sizes) for along in places.T)
     misses = np.hypot(down.residuals, across.residuals) / math.sqrt(2)
     if odd := _scattered(exposures, network, misses, errors, _MISPLACED * width):
@@ -57,7 +57,7 @@ def relative_scales(
             "another filter, or be partly clouded; if so, leave it out."
         )
     counts = np.bincount(network.exposures, minlength=network.count)
-    if not (linked := network.linked() & (counts >= _ENOUGH_STARS))[1:].all():
+    if not (linked := (network.groups() == 0) & (counts >= _ENOUGH_STARS))[1:].all():
         lit = [each[each["diffuse"] > 0] for each in levels]
         diffuse, is_shared = shared([each["node"] for each in lit])
         light = np.concatenate(
@@ -70,16 +70,18 @@ def relative_scales(
         unknown = [
             each.name for each, is_linked in zip(exposures[1:], linked[1:], strict=True) if not is_linked
         ]
-        scale = "is only rough" if both.linked().all() else "is taken to be the same"
+        scale = (
+            "a guess: each set of overlapping exposures starts at 1" if both.groups().any() else "only rough"
+        )
         warn(
             f"Too few common stars lead from {exposures[0].name} to {listed(unknown)}, so its pointing is in "
-            f"doubt, and its scale {scale}. If you know the scales, give them."
+            f"doubt, and its scale is {scale}. If you know the scales, give them."
         )
     return list(map(math.exp, logs))
 
 
 def _log_scales(network: Network, fluxes: Array, errors: Array) -> tuple[Array, Array]:
-    sizes = np.minimum(np.arange(network.count), 1.0)[:, None]
+    sizes = 1.0 * network.followers()[:, None]
     fit = network.adjusted(np.log(fluxes), errors, np.ones((len(fluxes), 1)), sizes)
     return fit.parameters[:, 0], fit.residuals
 

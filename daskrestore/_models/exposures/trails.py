@@ -18,9 +18,7 @@ _SIDES = 6  # bins of the thumbnail, from the line to the sky on either side
 _CLIP = 2.5  # standard deviations; no star counts for more in a sum
 _CANDIDATE = 6.5  # standard deviations of a sum along a line
 _SEGMENTS, _SHORTEST = 6, 8  # in which a line is measured, and the bins of each
-_EVEN = (
-    3.0  # no segment is so many times fainter than the median, as the ends of a galaxy or a star's spike are
-)
+_EVEN = 3.0  # no segment is so many times fainter than another, as the ends of a galaxy or a star's spike are
 _PLAIN = 3.0  # standard errors of a segment
 _RIM = 0.02  # of a trail's peak; fainter light is not counted in its width
 
@@ -98,7 +96,7 @@ def _measured(means: Array, line: Array, noise: float) -> Trail | None:
     profiles = np.array([np.median(segment, 0) for segment in np.array_split(cuts, _SEGMENTS)])
     heights, error = profiles[:, _SIDES - 1 : _SIDES + 2].max(1), noise * (_SEGMENTS / len(cuts)) ** 0.5
     height = np.median(heights)
-    if height < _PLAIN * error or not height / _EVEN < heights.min() <= heights.max() < height * _EVEN:
+    if height < _PLAIN * error or _EVEN * heights.min() < max(height, heights.max() - _PLAIN * error):
         return None
     lit = offsets[profiles.mean(0) > max(_RIM * height, _PLAIN * error / _SEGMENTS**0.5)]
     low, high = lit.min(initial=0), lit.max(initial=0)

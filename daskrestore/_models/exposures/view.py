@@ -40,6 +40,9 @@ class ExposureView:
         """A positive local mean of an image on the box, at some of the exposure's pixels."""
         return sampled(image, np.array([each[mask] for each in self.places]))
 
+    def places_on_grid(self, mask: Array) -> Array:
+        return np.asarray(np.transpose([each[mask] for each in self.places]) + corner_of(self.box))
+
     def adjoint(self, pixels: Array) -> Array:
         return blurred_array(self._blur, self._spread(pixels), transposed=True)
 
