@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._base.caching import cached_property
 from .._base.declare import public
 from .._base.method import Limits
 from .._base.options import as_options, known_keywords

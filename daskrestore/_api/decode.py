@@ -4,12 +4,13 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._base.boxes import Box, Shape, cells, extent, grow, overlap, whole
+from .._base.caching import cached_property
 from .._base.declare import public
 from .._base.errors import InputError, StorageError, collecting, warn
 from .._base.method import Configured, Workload

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._base.boxes import Shape
+from .._base.caching import cached_property
 from .._base.declare import public
 from .._base.errors import InputError
 from .._base.method import Configured, Footprint, Workload

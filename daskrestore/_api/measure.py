@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from astropy.table import Table
 
+from .._base.caching import cached_property
 from .._base.declare import public
 from .._base.errors import InputError, warn
 from .._base.method import Limits

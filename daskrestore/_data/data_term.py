@@ -2,8 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
+from .._base.caching import cached_property
 from .._base.scaling import power_of_two
 from .._objectives.losses import Gaussian, L1Loss, LinfLoss, Loss, Poisson
 from .._operators.forward_model import ForwardModel

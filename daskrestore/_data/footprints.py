@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import pixel_to_pixel
 
 from .._base.boxes import Box, Shape, overlap, whole
+from .._base.caching import cached_property
 from .._base.errors import InputError, ignoring
 from .._tiles import Array
 from .warp import Warp, lattice

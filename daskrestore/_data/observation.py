@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
+from .._base.caching import cached_property
 from .._base.errors import warn
 from .._base.method import Footprint
 from .._io.image import Image

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._base.boxes import Box, extent, overlap
+from .._base.caching import cached_property
 from .._tiles import Array
 
 _TOLERANCE = 0.002  # pixels

@@ -1,9 +1,9 @@
 """Where on the sky a plane lies, kept as text until it is asked for."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
+from .._base.caching import cached_property
 from .._base.errors import InputError
 from .._io.image import Image
 

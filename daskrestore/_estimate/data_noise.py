@@ -1,10 +1,10 @@
 """The noise of a data term, in the solver's units."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._base.caching import cached_property
 from .._data.data_term import DataTerm
 from .._objectives.losses import Gaussian, L1Loss, Poisson
 from .._tiles import Array, sample

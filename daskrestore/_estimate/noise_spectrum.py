@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
 from .._base.boxes import Shape
+from .._base.caching import cached_property
 from .._tiles import Array
 
 _SIDE = 64  # frequencies along each axis: four to the coarsest band's period

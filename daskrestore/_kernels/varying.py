@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from .._base.boundary import Mode, source_spans
 from .._base.boxes import Box, Shape, extent, grow, overlap, split, within
+from .._base.caching import cached_property
 from .._tiles import Array, memory, threads
 from .convolution import Convolution, Reader, pair_shape
 from .fft import blends, planes
@@ -88,7 +89,7 @@ class VaryingConvolution:
     def adjoint(self) -> "VaryingConvolution":
         return VaryingConvolution(self.stamps, self.center, self.axes, not self.transposed)
 
-    @functools.cached_property
+    @cached_property
     def _made(self) -> dict[Shape, Convolution]:
         return {}
 

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.caching import cached_property
 from .._base.errors import warn
 from .._operators.blur import Blur
 from .._psf import PSF, mean_stamp, with_stamps

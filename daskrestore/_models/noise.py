@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._base.caching import cached_property
 from .._data.data_term import DataTerm
 from .._estimate.choices import Choices
 from .._estimate.data_noise import DataNoise

@@ -1,12 +1,12 @@
 """How a scene becomes data: all that solvers, priors and stopping rules may know of the instrument."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._base.boxes import Box, Shape
+from .._base.caching import cached_property
 from .._psf import PSF, mean_stamp, target_kernel, with_stamps
 from .._tiles import Array, Field, crop
 from .base import Counted

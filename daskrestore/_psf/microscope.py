@@ -7,11 +7,11 @@ It is integrated over each pixel's area, and sampled at each plane's depth z.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .._base.boxes import Shape
+from .._base.caching import cached_property
 from .._base.errors import InputError
 from .models import SIGMA_PER_FWHM, Stamp, check_size, disk
 

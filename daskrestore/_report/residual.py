@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base.boxes import Box, extent, placed, whole
+from .._base.caching import cached_property
 from .._data.exposure import Exposure
 from .._data.observation import Observation
 from .._data.optics import Optics
@@ -135,7 +136,7 @@ class FittedResult:
             chosen = chosen[channel - (alpha is not None and channel >= alpha)]
         return float(chosen or 0)
 
-    @functools.cached_property
+    @cached_property
     def _problems(self) -> dict[Index, int]:
         """Their numbers. An alpha plane is copied, and so is none."""
         planes, alpha = (

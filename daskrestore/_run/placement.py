@@ -8,9 +8,9 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
+from .._base.caching import cached_property
 from .._base.cancellation import heeding
 from .._base.errors import InputError
 from .._base.method import Workload

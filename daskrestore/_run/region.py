@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from .._base.boxes import Box, Shape, extent, placed, whole, within
+from .._base.caching import cached_property
 from .._base.method import Reach, Workload
 from .._estimate.choices import Stored
 from .._io.image import Image

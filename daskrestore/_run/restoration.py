@@ -4,13 +4,14 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import zip_longest
 from typing import Any, ClassVar
 
 import numpy as np
 
 from .._base.boxes import whole
+from .._base.caching import cached_property
 from .._base.method import Footprint, Reach, Workload
 from .._data.data_term import SAMPLE_SIZE, DataTerm
 from .._data.exposure import Exposure

@@ -5,9 +5,9 @@ import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 from .._base.boxes import Box, Shape, extent
+from .._base.caching import cached_property
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
+from ..._base.caching import cached_property
 from ..._base.cancellation import heeding
 from ..._base.declare import Arguments
 from ..._base.errors import InputError

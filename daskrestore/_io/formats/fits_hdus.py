@@ -8,12 +8,12 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
 
+from ..._base.caching import cached_property
 from ..._base.errors import InputError
 from ..._base.options import suggestion
 from .. import limits, store

@@ -11,13 +11,14 @@ next step. The data is never resampled, and only a few blocks of it are held at 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property, partial
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._base.boxes import Box, corner_of, extent, grow, overlap, split, within
+from ..._base.caching import cached_property
 from ..._base.cancellation import cancellation_point
 from ..._operators.blur import Blur, blurred_array
 from ..._tiles import Array, even_tile, threads

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._base.boxes import Box
+from ..._base.caching import cached_property
 from ..._data.exposure import Exposure
 from ..._data.warp import Warp
 from ..._estimate.choices import Choices

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.boxes import Box, grow, overlap, whole, within
+from ..._base.caching import cached_property
 from ..._data.exposure import Exposure
 from ..._estimate.background import Sky
 from ..._estimate.outliers import REACH, outlier_finder

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.boxes import Box, grow, whole
+from ..._base.caching import cached_property
 from ..._data.keywords import part_of
 from ..._data.observation import Observation
 from ..._estimate.outliers import REACH

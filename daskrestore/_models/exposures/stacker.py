@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._base.boxes import Box, Shape, corner_of, extent, whole
+from ..._base.caching import cached_property
 from ..._base.scaling import power_of_two
 from ..._data.warp import lattice
 from ..._estimate.choices import Choices

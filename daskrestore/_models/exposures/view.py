@@ -5,12 +5,12 @@ B-splines. The filter that turns pixels into the coefficients of those is part o
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._base.boxes import Box, corner_of, extent, whole, within
+from ..._base.caching import cached_property
 from ..._data.warp import Warp
 from ..._kernels.b_spline import nearest, sampled, spread
 from ..._operators.blur import Blur, blurred_array

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
+from ..._base.caching import cached_property
 from ..._objectives.priors import Prior
 from ..._operators.blur import smoothed
 from ..._operators.forward_model import ForwardModel

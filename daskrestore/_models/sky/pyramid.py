@@ -1,13 +1,14 @@
 """An image as a sum of positive atoms of several widths, each width on a lattice of its own."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.boxes import Box, Shape, extent, whole, within
+from ..._base.caching import cached_property
 from ..._kernels import pyramid
 from ..._kernels.pyramid import Halved
 from ..._tiles import Array, Field, Layout, Window, halo, map_tiles, memory

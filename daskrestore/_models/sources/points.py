@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from ..._base.boxes import split
+from ..._base.caching import cached_property
 from ..._kernels.stars.gauss_newton import local_steps
 from ..._kernels.stars.images import draw_all
 from ..._tiles import Array

@@ -1,10 +1,10 @@
 """The priors "l1", "wavelet", "starlet" and "tv": few pixels, coefficients or gradients are not zero."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 from ...._base.boxes import Shape
+from ...._base.caching import cached_property
 from ...._base.method import Footprint
 from ...._base.options import flag
 from ...._objectives.analysis import Analysis
