@@ -1,14 +1,12 @@
 """Real telescope images, from the command line."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 from scipy import ndimage
+
+from daskrestore._cli import main
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")]
 
@@ -25,14 +23,6 @@ CASES = [
 ]
 
 
-def daskrestore(*arguments, cwd):
-    done = subprocess.run(
-        [Path(sys.executable).with_name("daskrestore"), *arguments], cwd=cwd, capture_output=True
-    )
-    assert done.returncode == 0, done.stderr.decode()
-    return done.stderr.decode()
-
-
 def fine_detail(image):
     """The norm of what a blur of three pixels takes away. Holes in the data count as sky."""
     image = np.where(np.isfinite(image), image, np.nanmedian(image)).astype(float)
@@ -41,10 +31,11 @@ def fine_detail(image):
 
 @pytest.mark.parametrize(("folder", "name", "hdu", "flags"), CASES)
 def test_restores_finite_and_sharper_with_its_wcs_and_a_whole_report(
-    data, tmp_path, folder, name, hdu, flags
+    data, tmp_path, monkeypatch, capsys, folder, name, hdu, flags
 ):
     folder, out = data / "sky" / folder, tmp_path / "restored.fits"
-    daskrestore("deconvolve", f"{name}[{hdu}]", out, *flags.split(), cwd=folder)
+    monkeypatch.chdir(folder)
+    assert main(["deconvolve", f"{name}[{hdu}]", str(out), *flags.split()]) == 0
     (before, given), (after, written) = (
         fits.getdata(folder / name, hdu, header=True),
         fits.getdata(out, header=True),
@@ -56,5 +47,8 @@ def test_restores_finite_and_sharper_with_its_wcs_and_a_whole_report(
     np.testing.assert_array_equal(
         WCS(written).all_pix2world(corners, 0), WCS(given).all_pix2world(corners, 0)
     )
-    assert "warning" not in daskrestore("report", out, cwd=tmp_path)
+    monkeypatch.chdir(tmp_path)
+    capsys.readouterr()
+    assert main(["report", str(out)]) == 0
+    assert "warning" not in capsys.readouterr().err
     assert (tmp_path / "restored.report.png").is_file()

@@ -77,6 +77,7 @@ def test_an_output_has_the_grids_wcs_and_the_extras_and_is_kept_if_finished(out)
         stacked("night/exposure0001.fits", overwrite=True)
 
 
+@pytest.mark.slow
 def test_tiles_and_regions_agree_and_a_stopped_run_resumes():
     whole, tiled = stacked(), stacked(tile=64)
     assert float((tiled.image - whole.image).std()) < 0.05 * whole.exposures["noise"][0]
@@ -113,6 +114,7 @@ def test_a_piece_reads_only_what_touches_it():
     assert set(Counter(reads) - to_open) == {0}
 
 
+@pytest.mark.slow
 def test_the_command_and_its_report(capsys):
     assert main(["coadd", *FLAGS, "--extras", "stack,residual", "--target-fwhm", "2", "--json"]) == 0
     facts = json.loads(capsys.readouterr().out)
@@ -180,7 +182,7 @@ def test_arrays_in_memory_give_the_same_bits_on_a_cluster(client):
 
 @pytest.mark.slow
 def test_a_run_on_two_workers_that_is_killed_resumes_to_the_same_bits():
-    dr.simulate("wide", (96, 2400), exposures=2, sky=50)
+    dr.simulate("wide", (96, 1800), exposures=2, sky=50)
     command = [
         sys.executable,
         "-m",

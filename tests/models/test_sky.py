@@ -360,10 +360,12 @@ def test_a_step_leaves_no_tile_to_the_garbage_collector(prior, steps):
 
     image, found = np.random.default_rng(0).normal(size=(64, 64)).astype(np.float32), []
     gc.collect()
+    gc.freeze()  # so that each collection looks only at what the run has made
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
         dr.deconvolve(image, dr.PSF.gaussian(3.0), prior=prior, iterations=steps, callback=fields_in_cycles)
     finally:
         gc.set_debug(0)
+        gc.unfreeze()
         gc.garbage.clear()
     assert not found

@@ -162,6 +162,7 @@ def test_tiles_without_data_take_no_step(monkeypatch):
     assert np.isfinite(result.image).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["array", "file", "dask"])
 def test_the_same_bits_on_threads_and_on_workers(client, tmp_path, out, kind):
     cube, mask = observed(2), observed() > 290

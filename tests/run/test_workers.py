@@ -65,6 +65,7 @@ class Steps(list):
         self.actions.pop(self[-1], list)()
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_only_the_steps_since_the_checkpoint(out, spill):
     steps = Steps({(1, 4): lambda: workers_in(spill)[0].kill()})
     result = restore(planes=2, out=out, workers=2, checkpoint_every=0, callback=steps)
