@@ -31,9 +31,7 @@ class Astrometry:
 
     wcs: WCS
     shape: Shape
-    affine: Array = field(
-        default_factory=partial(np.eye, 3, 2)
-    )  # takes (row, column, 1) to the pixels of the WCS
+    affine: Array = field(default_factory=partial(np.eye, 3, 2))  # from (row, column, 1) to the WCS's pixels
 
     @classmethod
     def stand_in(cls, shape: Shape) -> "Astrometry":

@@ -47,9 +47,7 @@ def median_of_groups(sums: Array, weights: Array) -> Array:
         total[:] = 0
         for group in range(groups):
             for j in range(width):
-                means[group, j] = (
-                    sums[i, group, j] / weights[i, group, j]
-                )  # an empty one's NaN is below nothing
+                means[group, j] = sums[i, group, j] / weights[i, group, j]  # if empty NaN, below nothing
                 total[j] += weights[i, group, j]
         for group in range(groups):
             below[:] = 0

@@ -28,9 +28,7 @@ def common_level(stack: EquivalentImage, psf: PSF) -> float:
     side = max(round(resolution(mean_stamp(psf)) / 3), 2)
     sums, weights = bin_sums(np.where(weight > 0, light, 0) * weight, side), bin_sums(weight, side)
     means, level = sums / np.where(weights > 0, weights, np.inf), 0.0
-    weights /= (
-        max(noise_level([(means, weights)]), 1) ** 2
-    )  # as it is if the exposures' own noise is correlated
+    weights /= max(noise_level([(means, weights)]), 1) ** 2  # the exposures' own noise may be correlated
     for _ in range(_ROUNDS):
         clear = weights > 0
         for scale in _SCALES:

@@ -24,9 +24,7 @@ NO_SKY = [[0.0]]
 
 _LIGHT = PSF.gaussian(3.0)  # smooths the light that weights follow
 _GAP = 3.0  # resolutions; a narrower gap of bad pixels is filled by the model
-_BRIGHT = (
-    30.0  # times the noise; a wider gap is filled too where the model is so bright, as in a saturated star
-)
+_BRIGHT = 30.0  # times the noise; where the model is so bright, as in a saturated star, any gap is filled
 
 
 def as_exposure(

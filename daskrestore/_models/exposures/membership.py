@@ -71,10 +71,8 @@ def _strays(found: Inspected, matches: Matches, spacing: float) -> list[PlacedEx
     in_view = [_in_view(each, seen, matches.places, spacing) for each, seen in found.items()]
     for group, sources, own in zip(groups, in_view, matches.sources, strict=True):
         chances[np.union1d(sources[owners[sources] == group], own)] += 1
-    sizes, odds = (
-        np.bincount(groups),
-        matches.counts / chances,
-    )  # that an exposure of its group shows a source
+    sizes = np.bincount(groups)
+    odds = matches.counts / chances  # that an exposure of its group shows a source
     misses = {
         (at, other)
         for at, sources in enumerate(in_view)

@@ -37,9 +37,8 @@ def registered_on_stars(
         own, known, tolerance = stars(number), stars(other), common_width([frames[other]])
         if (affine := registered(own, known, tolerance)) is not None:
             return affine
-        _, pairs = aligned(
-            own, known, tolerance, MOST_SHIFT
-        )  # too few stars for a pattern still give a shift
+        # Stars that are too few for a pattern still give a shift.
+        _, pairs = aligned(own, known, tolerance, MOST_SHIFT)
         if not len(pairs) or 2 * len(pairs) < max(len(own), len(known)):
             return None
         return np.r_[np.eye(2), [np.median(known[pairs[:, 1]] - own[pairs[:, 0]], 0)]]

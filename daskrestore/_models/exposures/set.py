@@ -31,9 +31,7 @@ class ExposureSet:
     scales: Sequence[float] | None  # the user's
     fits_sky: bool
     seeks_outliers: bool
-    offsets: Mapping[
-        int, Sequence[float]
-    ]  # by number, for those that were registered: their shift from the first
+    offsets: Mapping[int, Sequence[float]]  # by number, each registered one's shift from the first
     files: Sequence[str]  # of the PSFs and the grid
     digest: str  # of all but the pixels
 
