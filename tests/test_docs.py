@@ -43,6 +43,7 @@ def test_the_examples_run(page, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_the_docstrings_examples_run():
     import numpy as np
 

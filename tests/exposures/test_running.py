@@ -62,6 +62,7 @@ def test_a_simulated_set_is_what_its_headers_say(night):
         dr.simulate("set.fits", exposures=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("out", ["out.fits", "out.zarr"])
 def test_an_output_has_the_grids_wcs_and_the_extras_and_is_kept_if_finished(out):
     in_memory, stored = stacked(extras="stack"), stacked(out, extras="stack")

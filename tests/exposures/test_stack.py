@@ -88,6 +88,7 @@ def test_a_turn_that_the_wcs_lacks_is_fitted():
     assert result.exposures["stars"].min() > 0.7 * len(ratios)
 
 
+@pytest.mark.slow
 def test_frames_with_no_wcs_are_registered_on_their_stars():
     stars = Stars.scattered(seed=1, fluxes=(5e3, 3e4))
     stars.places += stars.rng.uniform(-3, 3, stars.places.shape)

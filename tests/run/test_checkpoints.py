@@ -106,6 +106,7 @@ def test_another_run_is_refused_by_name(out, change, named):
     assert resume(out)[1] == (0, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("finished", [False, True])
 def test_a_psf_that_another_processor_has_rounded_otherwise_is_the_same(out, finished):
     psf = np.pad(dr.PSF.moffat(2, 4).array, 1)

@@ -60,6 +60,7 @@ def test_tiles_smaller_than_the_psf_on_every_boundary(method, boundary):
     contract.check_tiling(lambda **keywords: run(boundary=boundary, **keywords), [(4, 49)])
 
 
+@pytest.mark.slow
 @usual
 def test_the_output_scales_with_the_input(case):
     contract.check_scale(runner(case))

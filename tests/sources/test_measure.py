@@ -128,6 +128,7 @@ def test_sky_coordinates_are_icrs_and_the_flux_has_its_unit(tmp_path, stated, un
     assert table["flux"].unit == table["flux_err"].unit == units.Unit(unit)
 
 
+@pytest.mark.slow
 def test_each_plane_of_a_cube_is_listed():
     cube = np.stack([sky_of(STARS[k : k + 1], shape=(64, 96)).image for k in (0, 1)])
     table = dr.measure(cube, stamp(), **QUICK)
@@ -147,6 +148,7 @@ def test_a_region_keeps_the_places_of_the_whole_image(mixed):
     np.testing.assert_allclose(as_list(table)[:, :2], STARS[1:2, :2], atol=0.3)
 
 
+@pytest.mark.slow
 def test_forced_fluxes_on_empty_sky_are_those_of_noise():
     sky, places = sky_of([], shape=(200, 200)), np.mgrid[8:195:12, 8:195:12].reshape(2, -1).T + 0.3
     table = dr.measure(sky.image, sky.psf, positions=places, artificial_stars=200)

@@ -31,6 +31,7 @@ def measure(out=None, **keywords):
     return dr.measure("in.fits", "psf.npy", out, **QUICK | keywords)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::astropy.units.UnitsWarning")
 @pytest.mark.parametrize("name", ["out.fits", "out.fits.gz", "out.ecsv", "out.csv"])
 def test_a_file_opens_in_astropy_and_pandas_and_is_never_replaced_unasked(folder, name):
@@ -121,6 +122,7 @@ def test_pieces_and_workers_change_no_source(client):
     assert alike.sum(1).max() == 1
 
 
+@pytest.mark.slow
 def test_the_command_and_its_report(capsys):
     assert main(["measure", "in.fits", "out.fits", *FLAGS, "--json"]) == 0
     facts = json.loads(capsys.readouterr().out)
