@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.boxes import Box, Shape, cells, extent, grow, overlap, whole
+from .._base.boxes import Box, Shape, cells, corner_of, extent, grow, overlap, whole
 from .._base.caching import cached_property
 from .._base.declare import public
 from .._base.errors import InputError, StorageError, collecting, warn
@@ -274,7 +274,7 @@ class Decoding(Job):
         if entry.bits or entry.about["sigma"] or entry.about.get("error_reached"):
             noise = generate(piece.executor, reader.noise, blocks, dtype)
             noise = noise * (1 / (unit * (white.typical if white else 1)))
-        origin = tuple(span.start for span in self.domain)
+        origin = corner_of(self.domain)
         gains = white.gains if white and noise is not None else None
         mixing = Mixing(design, A, counts) if design.kind == "adaptive" else None
         return Measurements(A, y * (1 / unit), counts, noise, gains, self.independent, origin, mixing), unit

@@ -17,10 +17,10 @@ def left_over(words: Sequence[str]) -> str:
 
 def check_output(given: str, out: str) -> None:
     """Refuse an output that is a frame like the input, and beside it: the second of two that a pattern fits."""
-    from .._io.read.inputs import read_image
-
     if not (os.path.isfile(given) and os.path.isfile(out) and os.path.dirname(given) == os.path.dirname(out)):
         return
+    from .._io.read.inputs import read_image
+
     is_a_frame = False
     with suppress(InputError), collecting():
         first, second = read_image(given), read_image(out)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._base.boxes import Box, Shape, grow
+from .._base.boxes import Box, Shape, corner_of, grow
 from .._data.data_term import DataTerm
 from .._estimate.noise_spectrum import NoiseSpectrum
 from .._objectives.losses import Poisson
@@ -53,7 +53,7 @@ def correlated_noise(data: DataTerm, by_scale: Sequence[float], seed: int, sampl
     """Noise of unit variance, with the data's correlation."""
     piece, kernel = data.piece, NoiseSpectrum(by_scale, data.grid.shape).kernel
     correlate = Blur(PSF(kernel, normalize=False), piece.layout.shape, "unknown")
-    corner = [span.start for span in piece.box] if piece.box else [0] * kernel.ndim
+    corner = corner_of(piece.box) if piece.box else (0,) * kernel.ndim
     start = tuple(at - span.start for at, span in zip(corner, correlate.frame, strict=True))
     stream = (sample, *(at for at in piece.index if at is not None))
     white = partial(_white, seed, stream, data.grid.shape, start)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.boxes import Box, Shape
+from .._base.boxes import Box, Shape, corner_of
 from .._base.caching import cached_property
 from .._psf import PSF, mean_stamp, target_kernel, with_stamps
 from .._tiles import Array, Field, crop
@@ -42,7 +42,7 @@ class ForwardModel(Counted):
     @property
     def margin(self) -> Shape:
         """Where the data's first pixel lies on the scene's grid."""
-        return tuple(span.start for span in self.frame)
+        return corner_of(self.frame)
 
     def influence(self, steps: int) -> Shape:
         """Along each axis, how far the data moves a pixel of the scene in so many steps, by a notable amount.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .._base.boxes import Box, Shape
+from .._base.boxes import Box, Shape, corner_of
 from .axes import Axis, Length
 from .field import Nodes, cell_centres, moved
 from .psf import PSF, from_stored
@@ -27,5 +27,5 @@ def cropped_psf(psf: PSF, shape: Shape, box: Box) -> PSF:
     """The PSF of a box of an image of this shape. A grid keeps all its stamps, and so its mean."""
     if not psf.cells:
         return psf
-    nodes = moved(nodes_on(psf, shape), [span.start for span in box[-psf.ndim :]])
+    nodes = moved(nodes_on(psf, shape), corner_of(box[-psf.ndim :]))
     return PSF.grid(psf.array, psf.center, psf.blend, normalize=False, nodes=nodes)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from .._base.boxes import Box, Shape, extent, split
+from .._base.boxes import Box, Shape, corner_of, extent, split
 from .._base.errors import InputError, warn
 from .._base.options import integer, number
 from .._io.image import package
@@ -124,7 +124,7 @@ def _varying(
     reach = math.ceil(radius * widest) if size is None else size // 2
 
     domain = polynomials.domain(shape)
-    corner = np.array([span.start for span in domain])
+    corner = np.array(corner_of(domain))
 
     def stamps_at(offsets: list[tuple[float, float]]) -> Stamp:
         wanted = corner + offsets

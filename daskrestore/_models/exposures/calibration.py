@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base.boxes import extent
 from .adjustment import shared
-from .inspection import WINDOW, Inspection, Inspector
+from .inspection import LEAST_SPACING, WINDOW, Inspection, Inspector
 from .landmarks import common_width
 from .membership import those_that_belong
 from .placed import Calibration, PlacedExposure
@@ -20,7 +20,6 @@ Inspecting = Callable[[Inspector, Sequence[PlacedExposure]], Sequence[Inspection
 
 _FAR = 0.2  # a shift, over the standard deviation of a level's window
 _LEVELS = 16  # of the sky, along the side of a usual exposure
-_WIDTHS = 6  # the least spacing of those, in the common PSF's standard deviations
 
 
 def calibrated(
@@ -33,7 +32,7 @@ def calibrated(
     """None for an exposure that is of no use, which draws a warning. Any `scales` go by the exposures' numbers."""
     width = common_width(exposures)
     spacing = max(
-        float(np.median([each.pixel * _side(each) for each in exposures])) / _LEVELS, _WIDTHS * width
+        float(np.median([each.pixel * _side(each) for each in exposures])) / _LEVELS, LEAST_SPACING * width
     )
     inspections = inspecting(inspector := Inspector(width, spacing, seeks_outliers), exposures)
     found, matches = those_that_belong(dict(zip(exposures, inspections, strict=True)), inspector)

@@ -25,6 +25,9 @@ LEVEL = np.dtype([("node", "i8", 2), ("level", "f8"), ("level_err", "f8"), ("dif
 WINDOW = 0.5
 """The standard deviation of the Gaussian under which that mean is taken, over the nodes' spacing."""
 
+LEAST_SPACING = 6
+"""Of those nodes, in the common PSF's standard deviations."""
+
 _BLOCK = 1 << 21  # pixels
 _MOST_LANDMARKS = 600
 _MANY_OUTLIERS = 1e-3  # of the pixels; so many would lift the sky

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._tiles import Array, ThreadExecutor, threads
 from ..._tiles.blas import one_blas_thread
-from .inspection import Inspector
+from .inspection import LEAST_SPACING, Inspector
 from .landmarks import common_width
 from .matching import aligned, registered
 from .placed import MOST_SHIFT, PlacedExposure
@@ -20,16 +20,15 @@ def registered_on_stars(
 ) -> dict[int, tuple[int, Array]]:
     """For each frame that is an anchor or can be registered: an anchor, and the affine map onto that one's pixels.
 
-       If there is none, the first frame with which another can be registered serves.
-    Each frame has its own pixels for a
-       grid. One that has drifted off the anchors is registered through another.
+    With no anchor, the first frame with which another can be registered is one. Each frame has its own pixels for
+    a grid. One that has drifted off the anchors is registered through another.
     """
 
     @cache
     def stars(number: int) -> Array:
         frame = frames[number]
         width = common_width([frame])
-        seen = Inspector(width, max(*frame.exposure.shape, 6 * width), seeks_outliers)(frame)
+        seen = Inspector(width, max(*frame.exposure.shape, LEAST_SPACING * width), seeks_outliers)(frame)
         return seen.landmarks["place"][np.argsort(-seen.landmarks["flux"])] if seen else np.zeros((0, 2))
 
     @cache

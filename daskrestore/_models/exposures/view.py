@@ -38,10 +38,10 @@ class ExposureView:
 
     def at_pixels(self, image: Array, mask: Array) -> Array:
         """A positive local mean of an image on the box, at some of the exposure's pixels."""
-        return sampled(image, np.array([each[mask] for each in self.places]))
+        return sampled(image, self._places_of(mask))
 
     def places_on_grid(self, mask: Array) -> Array:
-        return np.asarray(np.transpose([each[mask] for each in self.places]) + corner_of(self.box))
+        return np.asarray(self._places_of(mask).T + corner_of(self.box))
 
     def adjoint(self, pixels: Array) -> Array:
         return blurred_array(self._blur, self._spread(pixels), transposed=True)
@@ -106,6 +106,9 @@ class ExposureView:
         spline = np.prod((2 + np.cos(2 * np.pi * frequencies(self.equivalent.radius))) / 3, 0)
         nodes = [line - span.start for line, span in zip(self._nodes, self.box, strict=True)]
         return Blur(as_psf_grid(stamps_of(spectra / spline), nodes), extent(self.box))
+
+    def _places_of(self, mask: Array) -> Array:
+        return np.array([each[mask] for each in self.places])
 
     def _spread(self, pixels: Array) -> Array:
         return spread(pixels, self.places, extent(self.box))

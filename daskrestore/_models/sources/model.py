@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._base.boxes import whole
+from ..._base.boxes import corner_of, whole
 from ..._data.data_term import DataTerm
 from ..._data.grid import Grid
 from ..._estimate.choices import Choices
@@ -65,7 +65,7 @@ class SourceModel(SkyModel):
         assert isinstance(fit.choices, SourceChoices)
         piece, given = fit.data.piece, self.wanted.positions
         box, kept = (each or whole(piece.layout.shape) for each in (piece.box, piece.kept))
-        corner = [span.start for span in box]
+        corner = corner_of(box)
         if given is None:
             rows = fit.choices.with_true_errors(self._measured(fit, x, None))
             rows = near_box(rows[self.wanted.lists(rows)], kept)
