@@ -1,8 +1,11 @@
 """Real telescope images, from the command line."""
 
+import warnings
+
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
 from scipy import ndimage
 
@@ -49,6 +52,7 @@ def test_restores_finite_and_sharper_with_its_wcs_and_a_whole_report(
     )
     monkeypatch.chdir(tmp_path)
     capsys.readouterr()
+    warnings.simplefilter("default", AstropyWarning)  # as at a terminal
     assert main(["report", str(out)]) == 0
     assert "warning" not in capsys.readouterr().err
     assert (tmp_path / "restored.report.png").is_file()

@@ -31,7 +31,7 @@ def test_stars_have_their_fluxes_and_places():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("fwhms", "angle"), [((3, 4.2), 0), ((6, 3), 0.3)])
+@pytest.mark.parametrize(("fwhms", "angle"), [((3, 4.2), 0), ((3, 6), 0), ((6, 3), 0.3)])
 def test_a_mosaic_of_unlike_seeing_keeps_the_stars_at_its_seams(fwhms, angle):
     stars = Stars.scattered((200, 340), spacing=27, fluxes=(3e3, 3e4))
     poses = header((200, 200), centre=(0, -70)), header((200, 200), angle=angle, centre=(0, 70))

@@ -35,7 +35,7 @@ def measure(out=None, **keywords):
 @pytest.mark.filterwarnings("ignore::astropy.units.UnitsWarning")
 @pytest.mark.parametrize("name", ["out.fits", "out.fits.gz", "out.ecsv", "out.csv"])
 def test_a_file_opens_in_astropy_and_pandas_and_is_never_replaced_unasked(folder, name):
-    table, stored = measure(name, artificial_stars=30 * (name in ("out.fits", "out.ecsv"))), Table.read(name)
+    table, stored = measure(name, artificial_stars=30), Table.read(name)
     np.testing.assert_array_equal(as_list(stored), as_list(table))
     frame = (
         pd.read_csv(name, comment="#", sep=" " if "ecsv" in name else ",")
@@ -46,7 +46,7 @@ def test_a_file_opens_in_astropy_and_pandas_and_is_never_replaced_unasked(folder
     assert frame["blended"].dtype == bool
     if name != "out.csv":
         assert str(stored["flux"].unit) == "electron / s"
-        assert stored.meta.get("completeness") == pytest.approx(table.meta.get("completeness"))
+        assert stored.meta["completeness"] == pytest.approx(table.meta["completeness"])
         assert json.loads(stored.meta["DRRECORD"])["format_version"] == 1
     before = (folder / name).read_bytes()
     with pytest.raises(dr.InputError, match="exists"):

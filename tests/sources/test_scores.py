@@ -72,9 +72,7 @@ def test_real_exposures_agree_within_their_errors(data):
 
 
 def test_a_survey_frame_needs_only_its_stars(data):
-    table = dr.measure(
-        data / "sky/kids_i/image.fits", "stars", region="300:1100,1500:2300", artificial_stars=200
-    )
+    table = dr.measure(data / "sky/kids_i/image.fits", "stars", region="300:1100,1500:2300")
     assert min(np.sum(table["kind"] == kind) for kind in ("point", "extended")) > 50
     assert np.median(table["chi2"]) == pytest.approx(1, abs=0.15)
     disc = table[np.argmin(np.hypot(table["y"] - 410, table["x"] - 2057))]
