@@ -108,8 +108,15 @@ class PsfOptions(Arguments):
     """Between the PSFs of a grid: linear or nearest."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class LazyOptions(Arguments):
+    lazy: Annotated[bool, PYTHON_ONLY] = False
+    """Make the choices now, and give Dask arrays whose chunks are solved, as in a streamed run, when they are
+    computed."""
+
+
 @dataclass(frozen=True)
-class RestoreOptions(NoiseOptions, ResultOptions):
+class RestoreOptions(LazyOptions, NoiseOptions, ResultOptions):
     image: Any
     """A signal, image or volume: an array, a file or a URL. 'file.fits[SCI]' selects a part."""
     _: KW_ONLY
@@ -186,7 +193,7 @@ class DenoiseArguments(RestoreOptions):
 
 
 @dataclass(frozen=True)
-class CoaddArguments(PsfOptions, NoiseOptions, PlaceOptions, FormatOptions):
+class CoaddArguments(LazyOptions, PsfOptions, NoiseOptions, PlaceOptions, FormatOptions):
     exposures: Any
     """A pattern such as 'night/*.fits', in quotes; or a list of files or of arrays, such as HDUs."""
     psfs: Annotated[Any, Declared(flag=list[str], spellings=("psf", "psfs"))]

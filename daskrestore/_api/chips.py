@@ -26,7 +26,8 @@ from .arguments import RestoreOptions
 
 A = TypeVar("A", bound=RestoreOptions)
 
-_HOW_TO_RUN = RunOptions.by_name().keys() - {"iterations", "tol", "dtype"}  # they leave the result as it is
+# These leave the result as it is.
+_HOW_TO_RUN = {*RunOptions.by_name(), "lazy"} - {"iterations", "tol", "dtype"}
 _FIGURES = ("iterations", "products", "residual_norm", "seconds", "stop_rule", "chosen")
 
 
@@ -43,6 +44,8 @@ def each_chip(command: str, restore: Callable[[A], Result], call: A) -> Result:
     options, arguments, image = RunOptions.among(call), vars(call), call.image
     if arguments["region"] is not None:
         raise InputError("A region is a part of one extension. Name that as hdu, in place of 'all'.")
+    if call.lazy:
+        raise InputError("hdu='all' gives a FITS file, which cannot be lazy. Make a call for each extension.")
     if package(image) == "astropy" and hasattr(image, "index_of"):
         image.writeto(held := io.BytesIO(), output_verify="ignore")
         original: Callable[[], IO[bytes]] = partial(io.BytesIO, held.getvalue())

@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from .._base.caching import cached_property
 from .._base.declare import public
 from .._base.method import Limits
@@ -71,9 +69,9 @@ def coadd(call: CoaddArguments) -> Result:
         else _SkyCoadd(**opened, request=request, asked=asked, target_fwhm=target_fwhm, options=options)
     )
     part = Region.of(job, call.region)
-    result = with_exposures(run(part, running, Streaming(True, tile_pixels=TILE_PIXELS)))
+    result = with_exposures(run(part, running, Streaming(True, tile_pixels=TILE_PIXELS, lazy=call.lazy)))
     warn_of_poor_fit(result.chosen)
-    if not isinstance(result.image, np.ndarray):
+    if result.image is None or call.out is not None:
         return result
     described = asked.described(part.image, part.axes)  # the header is all that says where the grid lies
     arrays = {"image": result.image, **result.extras}

@@ -111,7 +111,7 @@ def _deconvolve(call: DeconvolveArguments) -> Result:
     )
     job.check()
     part = job if call.region is None else Region.of(job, call.region)
-    result = run(part, running, Streaming(call.streaming, automatic, _streamed_methods))
+    result = run(part, running, Streaming(call.streaming, automatic, _streamed_methods, lazy=call.lazy))
     return replace(result, chosen={**result.chosen, "psf": job.psfs if job.psfs[1:] else job.psfs[0]})
 
 

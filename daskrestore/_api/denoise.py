@@ -86,7 +86,7 @@ def _denoise(call: DenoiseArguments) -> Result:
         colour=colour,
     )
     part = job if call.region is None else Region.of(job, call.region)
-    return run(part, running, Streaming(call.streaming, automatic, _streamed_methods))
+    return run(part, running, Streaming(call.streaming, automatic, _streamed_methods, lazy=call.lazy))
 
 
 def _streamed_methods() -> str:

@@ -70,7 +70,7 @@ class Destination(ABC):
 
 
 class InMemory(Destination):
-    """Arrays in this process; or, if they stay on the cluster, Dask arrays of the tiles there."""
+    """Arrays in this process. If the result `stays` with Dask, they are Dask arrays."""
 
     def __init__(self, job: Job, plan: Plan, stays: bool) -> None:
         self._job, self._stays, self._small = job, stays, dict[str, Image]()
@@ -89,6 +89,10 @@ class InMemory(Destination):
             name: given.like(self._arrays[name], image, name) for name, image in self._described.items()
         }
         return arrays | {name: _small_result(given, image, name) for name, image in self._small.items()}
+
+    def hold(self, arrays: Mapping[str, Any]) -> None:
+        """Take whole arrays."""
+        self._arrays |= arrays
 
     def write(self, index: Index, name: str, field: Field, sample: int | None) -> None:
         if self._stays:

@@ -1,5 +1,6 @@
 """The table of what was found out about each exposure of a run."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -26,10 +27,10 @@ _COLUMNS = {
 
 def exposure_table(chosen: Mapping[str, Any]) -> Table:
     """From what a run has recorded. An exposure that was left out has NaN, and all of it is rejected."""
-    columns, rejected, good = (chosen[name] for name in _RECORDED)
+    columns, rejected, good = (chosen.get(name) for name in _RECORDED)
+    assert columns
     shares = [
-        1.0 if scale is None else rejected.get(str(k), 0) / max(good.get(str(k), 0), 1)
-        for k, scale in enumerate(columns["scale"])
+        1.0 if scale is None else _share(str(k), rejected, good) for k, scale in enumerate(columns["scale"])
     ]
     table = Table({"name": columns["name"]})
     for name, description in _COLUMNS.items():
@@ -40,6 +41,11 @@ def exposure_table(chosen: Mapping[str, Any]) -> Table:
             None if name in ("stars", "trails") else ".4g",
         )
     return table
+
+
+def _share(number: str, rejected: Any, good: Any) -> float:
+    """NaN if no pixel has been looked at yet, as in a lazy run."""
+    return math.nan if good is None else float(rejected.get(number, 0) / max(good.get(number, 0), 1))
 
 
 def with_exposures(result: Result) -> Result:

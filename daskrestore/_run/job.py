@@ -121,6 +121,10 @@ class Job(ABC):
         """More values for the provenance."""
         return {}
 
+    @property
+    def warns_of_poor_fit(self) -> bool:
+        return False
+
     def decided(self, started: Mapping[str, Any]) -> "Job":
         """The job with its model chosen: as in the fingerprint of the run that it resumes, or from the pixels."""
         return self
@@ -219,6 +223,10 @@ class JobWrapper(Job):
     @property
     def source(self) -> str:
         return self.job.source
+
+    @property
+    def warns_of_poor_fit(self) -> bool:
+        return self.job.warns_of_poor_fit
 
     def parts(self, box: Box) -> Mapping[str, Box]:
         return self.job.parts(box)

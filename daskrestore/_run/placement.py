@@ -8,10 +8,11 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from .._base.caching import cached_property
 from .._base.cancellation import heeding
+from .._base.dask_task import current_worker, make_way
 from .._base.errors import InputError
 from .._base.method import Workload
 from .._io import store
@@ -50,8 +51,11 @@ class Placement(ExitStack):
         self.deadline = time.monotonic() + (math.inf if options.time_limit is None else options.time_limit)
         self._options, self._threads = options, options.threads
         self.client: Client | None = options.client or None
+        self._worker = current_worker()
         if options.client is None and options.scheduler is None and options.workers is None:
-            self.client = current_client()
+            self.client = None if self._worker else current_client()
+        if options.client or options.scheduler:
+            make_way()
         self.borrowed = self.client is not None  # whether the cluster outlives the run
         if self.client is not None and self.client.asynchronous:
             raise InputError(
@@ -81,12 +85,12 @@ class Placement(ExitStack):
             return _survey(self.connection, wait)
         if self._options.workers:
             return self._local(self._options.workers, self._options.memory)
-        cores = self._threads or granted_cores()
-        return Resources("embedded", 1, cores, self._options.memory or granted_memory())
+        cores, memory = (1, _share_of(self._worker)) if self._worker else (granted_cores(), granted_memory())
+        return Resources("embedded", 1, self._threads or cores, self._options.memory or memory)
 
     def fitted(self, resources: Resources, workload: Workload) -> Resources:
         """The same resources, but as a cluster that spills if the workload is too much for one process."""
-        if resources.kind != "embedded" or workload.peak_bytes <= resources.room:
+        if resources.kind != "embedded" or self._worker or workload.peak_bytes <= resources.room:
             return resources
         workers = max(min(resources.threads // _THREADS_PER_WORKER, resources.memory >> 31), 1)
         return self._local(workers, self._options.memory and self._options.memory // workers)
@@ -163,6 +167,12 @@ class Placement(ExitStack):
         """Give work only to workers that see these places as this process does, whenever they join."""
         if proof := self.proof_of(places):
             self.connection.require(proof)
+
+
+def _share_of(worker: Any) -> int:
+    """The memory that one of a worker's tasks may count on."""
+    limit = worker.memory_manager.memory_limit or granted_memory()
+    return PROCESS_BYTES + max(int(limit) - PROCESS_BYTES, 0) // int(worker.state.nthreads)
 
 
 def current_client() -> "Client | None":

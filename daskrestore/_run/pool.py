@@ -230,13 +230,13 @@ class _OpaqueCall:
                 from distributed import get_worker
 
                 return _Refusal(get_worker().address, socket.gethostname(), fault)
-            _prepare_process()
+            prepare_process()
             with one_blas_thread():
                 return [self.work(self.item, client=False, threads=1, cancel=cancel)]
 
 
 @cache
-def _prepare_process() -> None:
+def prepare_process() -> None:
     memory.keep_temporaries()
     with _importing:  # Dask fails if it looks at xarray while another thread is half way through importing it
         import xarray  # noqa: F401, I001

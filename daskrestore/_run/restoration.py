@@ -64,6 +64,10 @@ class Restoration(Job):
         return all(model.joins_colours for model in self.models.values())
 
     @property
+    def warns_of_poor_fit(self) -> bool:
+        return any(model.warns_of_poor_fit for model in self.models.values())
+
+    @property
     def psfs(self) -> Sequence[PSF]:
         """Of all planes. There are none in denoising."""
         return ()

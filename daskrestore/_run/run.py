@@ -1,6 +1,7 @@
 """One run, in plain phases: decide and plan it; read, estimate, solve and write each plane; then commit."""
 
 import logging
+import math
 import os
 from collections.abc import Mapping
 from contextlib import suppress
@@ -20,7 +21,7 @@ from .._solvers.stopping import Verdict
 from .._tiles.resources import Resources
 from .._version import __version__
 from . import destination, fingerprint
-from .destination import ARRAYS, ResultForm
+from .destination import ARRAYS, InMemory, ResultForm
 from .in_turn import Suspended
 from .job import Job
 from .options import RunOptions
@@ -37,6 +38,7 @@ _log = logging.getLogger(__name__)
 
 
 def run(job: Job, options: RunOptions, streaming: Streaming = NEVER, form: ResultForm = ARRAYS) -> Result:
+    streaming = streaming.for_run(options)
     place = Placement(options, _title(job, options))
     with place:
         dtype = next(iter(job.workloads().values())).dtype
@@ -47,7 +49,7 @@ def run(job: Job, options: RunOptions, streaming: Streaming = NEVER, form: Resul
         job = job.decided(started)
         planned, resources = _plan(job, options, streaming, place, started)
         stays = not planned.streaming and destination.stays_on_cluster(job, place, planned.shape)
-        destination.check_room(job, planned, output, stays)
+        destination.check_room(job, planned, output, stays or streaming.lazy)
         if options.dry_run:
             chosen = {**jsonable(job.settings), "method": planned.method, "streaming": planned.streaming}
             return Result(None, Stop.DRY_RUN, planned, chosen=chosen, _timing=partial(timing, job, planned))
@@ -66,6 +68,8 @@ def run(job: Job, options: RunOptions, streaming: Streaming = NEVER, form: Resul
         lazy = any(isinstance(image.source, DaskSource) for image in job.inputs.values())
         if lazy and place.client and place.client is not current_client():
             place.enter_context(place.client.as_current())  # samples of the input are computed there too
+        if streaming.lazy:
+            return _to_dask(session)
         try:
             return _to_storage(session, form, output) if output else _to_memory(session, form, stays)
         except Suspended as suspended:
@@ -124,6 +128,13 @@ def _plan(
     if options.tile is not None:
         remark_on_tiles(planned, workload)
     return planned, resources
+
+
+def _to_dask(session: Session) -> Result:
+    """It has no picture, since a notebook would solve every piece in order to show one."""
+    summary = session.defer_into(arrays := InMemory(session.job, session.plan, stays=True))
+    result = _result(session, arrays.finish({}), summary)
+    return replace(result, residual_norm=math.nan, _picture=None)
 
 
 def _to_memory(session: Session, form: ResultForm, stays: bool) -> Result:

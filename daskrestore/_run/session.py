@@ -11,7 +11,7 @@ import math
 import re
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -19,12 +19,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._base.boxes import extent
+from .._base.boxes import extent, whole
 from .._base.cancellation import polling
-from .._base.errors import ClusterError, InputError, StorageError, warn
+from .._base.errors import ClusterError, InputError, StorageError, collecting, warn
 from .._base.progress import Advance, in_words, report
 from .._estimate.choices import Stored
-from .._io.image import Image
+from .._io.image import jsonable, without
 from .._io.region import in_text
 from .._io.source import Index, plane_indices
 from .._psf import PSF
@@ -36,7 +36,7 @@ from .._tiles.piece import Piece
 from .._tiles.resources import Resources
 from . import fingerprint
 from .checkpoint import Checkpoint, Checkpoints
-from .destination import Destination
+from .destination import Destination, InMemory
 from .fitted_psf import psf_image
 from .in_turn import InTurn, Suspended
 from .job import Job
@@ -47,8 +47,8 @@ from .planner import Plan, tile_of_one_process
 from .pool import TaskPool
 from .region import CHOICES, Region
 from .restore import restore
-from .summary import Summary
-from .tasks import PieceTask, PieceWork, SolvedPiece, solve_piece, solve_pieces
+from .summary import Summary, joined_choices
+from .tasks import PieceTask, PieceWork, SolvedPiece, remark_on_stop, solve_piece, solve_pieces
 from .verify import checksums_of, faults_in
 
 T = TypeVar("T")
@@ -111,21 +111,42 @@ class Session:
         finally:
             for first, *others in self._warnings.values():
                 warn(f"{first} {len(others)} more tiles gave such a warning." if others else first)
-        if names := self.job.products.psfs:
-            psfs = self._fitted_psfs()
-            for name in names:
-                destination.put(name, psfs)
+        summaries = map(ledger.summary_of, range(len(self._indices)))
+        self._put_psfs(summary.choices if summary else {} for summary in summaries)
         if self.plan.streaming:
             self._save(None)  # a commit may be cut short too
             checksums = [tile.checksums for plane in ledger.entries for _, tile in sorted(plane.items())]
             self.fingerprint |= fingerprint.of_tiles(self.job, checksums)
 
-    def _fitted_psfs(self) -> Image:
+    def defer_into(self, destination: InMemory) -> Summary:
+        """Make every plane's choices, and leave its tiles to Dask."""
+        from .lazy import lazy_arrays
+
+        self._destination, planes = destination, range(len(self._indices))
+        tasks = self.surviving(lambda: list(self._tasks()))
+        destination.hold(lazy_arrays(self.job, self.plan, self._work(), tasks))
+        self._put_psfs({CHOICES: self.ledger.choices[number]} for number in planes)
+        chosen = [self._chosen_for(number) for number in planes if self.ledger.choices[number]]
+        return Summary(Stop.LAZY, None, joined_choices(chosen), [])
+
+    def _chosen_for(self, number: int) -> dict[str, Any]:
+        """A plane's choices as a result reports them, from the problem of one pixel, which takes no step."""
+        corner, choices = (1,) * len(self.plan.shape), {CHOICES: self.ledger.choices[number]}
+        pixel = replace(Piece.of_box(whole(corner), np.dtype(self.plan.dtype)), index=self._indices[number])
+        with collecting():
+            chosen = self.job.build_problem(pixel, self.plan.method, choices).chosen
+        return without(jsonable(chosen), "masked")
+
+    def _put_psfs(self, choices: Iterable[Stored]) -> None:
+        """If they are asked for. Each plane has its choices."""
+        if not self.job.products.psfs:
+            return
         psfs: dict[Index, PSF] = {}
-        for number, index in enumerate(self._indices):
-            stored = summary.choices if (summary := self.ledger.summary_of(number)) else {}
+        for index, stored in zip(self._indices, choices, strict=True):
             psfs |= self.job.fitted_psfs(index, self.plan.method, stored)
-        return psf_image(psfs, self.job.image)
+        image = psf_image(psfs, self.job.image)
+        for name in self.job.products.psfs:
+            self._destination.put(name, image)
 
     def _may_run_side_by_side(self) -> bool:
         """A plane that has been started in turn is finished so."""
@@ -193,8 +214,8 @@ class Session:
         return choices
 
     def _work(self) -> PieceWork:
-        plan = self.plan
-        work = PieceWork(plan.method, np.dtype(plan.dtype), self._destination.sinks, not self.suspends)
+        plan, sinks = self.plan, self._destination.sinks
+        work = PieceWork(plan.method, self.options.limits, np.dtype(plan.dtype), sinks, not self.suspends)
         if not plan.streaming:
             return work
         # Threads that have no tile of their own work inside the others.
@@ -223,15 +244,12 @@ class Session:
         self._losses, plane = 0, key[0]
         if not (self.ledger.is_finished(plane) and (summary := self.ledger.summary_of(plane))):
             return
-        limits, stop, count = self.options.limits, summary.stop, summary.history[-1].iteration
         _log.log(
             logging.DEBUG if self.plan.side_by_side or self.plan.streaming else logging.INFO,
             "Plane %d of %d ended after %d iterations: %s",
-            *(plane + 1, len(self._indices), count, stop.name),
+            *(plane + 1, len(self._indices), summary.history[-1].iteration, summary.stop.name),
         )
-        ran_out = stop is Stop.MAX_ITERATIONS and (limits.iterations is None or limits.tol is not None)
-        if ran_out or stop is Stop.STALLED or stop.failed:
-            warn(f"{self.plan.method} did not converge in {count} iterations. {stop.value}")
+        remark_on_stop(summary, self.plan.method, self.options.limits)
 
     # Checkpoints.
 

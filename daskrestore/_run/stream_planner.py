@@ -17,6 +17,11 @@ from .region import Region
 _TILE_PIXELS = 1 << 23  # some seconds of work, which is all that a lost worker costs
 _MARGINS = 8  # along the side of such a tile at least, memory allowing
 _SHRINK = 0.8  # of a tile's pixels, at each try
+_NOT_LAZY = {
+    "out": "Leave out one of the two, or write Result.image with convert",
+    **dict.fromkeys(("workers", "scheduler"), "Start a Client, and compute Result.image on that"),
+    **dict.fromkeys(("callback", "time_limit"), "Leave out one of the two"),
+}
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,18 @@ class Streaming:
     automatic: bool = False  # whether the call leaves its model open
     able: Callable[[], str] = str  # the methods that can be streamed, in words
     tile_pixels: int = _TILE_PIXELS
+    lazy: bool = False  # whether the tiles are left to the user's own Dask program
+
+    def for_run(self, options: RunOptions) -> "Streaming":
+        """A lazy run is a streamed one, which ends before any tile is solved."""
+        if not self.lazy:
+            return self
+        if self.asked is False:
+            raise InputError("A lazy result is solved tile by tile, which is streaming. Leave streaming out.")
+        for name, remedy in _NOT_LAZY.items():
+            if getattr(options, name) is not None:
+                raise InputError(f"A lazy call solves nothing itself, so it takes no {name}. {remedy}.")
+        return replace(self, asked=True)
 
     def may(self, job: Job, method: str, options: RunOptions) -> bool:
         """Whether a run whose state does not fit may be streamed unasked."""
@@ -39,8 +56,8 @@ class Streaming:
             return "A streamed run has no iterations of the whole image for a callback. Leave out one of the two."
         if not job.reach(method).local:
             return (
-                f"This run of {method!r} depends on sums over the whole image, so it cannot be streamed. "
-                f"These can: {self.able()}."
+                f"This run of {method!r} depends on sums over the whole image, so it cannot be "
+                f"{'lazy' if self.lazy else 'streamed'}. These can: {self.able()}."
             )
         return None
 

@@ -31,13 +31,10 @@ class Summary:
             return cls(Stop.CONVERGED, None, {}, [])
         worst = max(planes, key=lambda plane: plane.stop.severity)
         ends = [plane.history[-1] for plane in planes]
-        names = dict.fromkeys(name for plane in planes for name in plane.chosen)
-        chosen = {name: [plane.chosen.get(name) for plane in planes] for name in names}
         return cls(
             worst.stop,
             worst.stop_rule,
-            {name: each if any(v != each[0] for v in each) else each[0] for name, each in chosen.items()}
-            | total_counts([plane.chosen for plane in planes]),
+            joined_choices([plane.chosen for plane in planes]),
             [entry for plane in planes for entry in plane.history[1:]],
             iterations=max(end.iteration for end in ends),
             products=sum(end.products for end in ends),
@@ -72,6 +69,14 @@ class Summary:
         history = [Progress(**numbers(entry)) for entry in stored["history"]]
         verdict, choices = (Stop[stored["stop"]], stored.get("stop_rule")), stored.get("choices", {})
         return cls(*verdict, stored["chosen"], history, **numbers(totals), choices=choices)
+
+
+def joined_choices(planes: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The `chosen` of a run, from those of its planes."""
+    names = dict.fromkeys(name for plane in planes for name in plane)
+    chosen = {name: [plane.get(name) for plane in planes] for name in names}
+    joined = {name: each if any(v != each[0] for v in each) else each[0] for name, each in chosen.items()}
+    return joined | total_counts(planes)
 
 
 def total_counts(parts: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

@@ -16,7 +16,8 @@ import numpy as np
 
 from .._base.boxes import Box, extent, whole
 from .._base.cancellation import polling
-from .._base.errors import ClusterError, collecting
+from .._base.errors import ClusterError, collecting, warn
+from .._base.method import Limits
 from .._io.region import in_text
 from .._io.source import Array, ArraySource, DaskSource, Excerpt, Index, Sink, Source, box_in_image
 from .._solvers.state import Stop
@@ -63,6 +64,7 @@ class PieceWork:
     """What all the pieces of a job share."""
 
     method: str
+    limits: Limits
     dtype: np.dtype[Any]
     sinks: Mapping[str, Sink]  # of the run's arrays; without them, the pixels come back to the driver
     keeps_unfinished: bool  # whether a piece that is told to stop ends as it stands, or is abandoned
@@ -74,7 +76,7 @@ def solve_pieces(
     pool: TaskPool, job: Job, work: PieceWork, tasks: Iterable[PieceTask]
 ) -> Iterator[SolvedPiece]:
     """The pieces as they are finished, until all are or the run is told to stop. The first error is raised."""
-    parcel = _Parcel(job, work.method) if pool.is_remote else None
+    parcel = Parcel(job, work.method) if pool.is_remote else None
     sent = ((task, parcel.for_piece(task) if parcel else job) for task in tasks)
     with closing(pool.map(partial(solve_piece, work), sent)) as outcomes:
         for outcome in outcomes:
@@ -109,11 +111,11 @@ class _Cancellable(Supervisor):
 
 
 def solve_piece(
-    work: PieceWork, sent: "tuple[PieceTask, Job | _PackedJob]", cancel: threading.Event, **_: Any
+    work: PieceWork, sent: "tuple[PieceTask, Job | PackedJob]", cancel: threading.Event, **_: Any
 ) -> SolvedPiece | None:
     """None if it was abandoned."""
     task, job = sent
-    job = job.unpacked() if isinstance(job, _PackedJob) else job
+    job = job.unpacked() if isinstance(job, PackedJob) else job
     piece = Piece(task.number, task.index, ThreadExecutor(work.threads), task.layout, work.dtype, task.box)
     supervisor, parts = _Cancellable(cancel, work.keeps_unfinished), list[Delivery]()
 
@@ -133,6 +135,14 @@ def solve_piece(
     return SolvedPiece(task, summary, parts, tuple(warnings), sums)
 
 
+def remark_on_stop(summary: Summary, method: str, limits: Limits) -> None:
+    """Warn of a fit that ended otherwise than it was meant to."""
+    stop, count = summary.stop, summary.history[-1].iteration
+    ran_out = stop is Stop.MAX_ITERATIONS and (limits.iterations is None or limits.tol is not None)
+    if ran_out or stop is Stop.STALLED or stop.failed:
+        warn(f"{method} did not converge in {count} iterations. {stop.value}")
+
+
 def input_checksums(job: Job, method: str, box: Box) -> list[int]:
     """Of the pixels that a box of the result is made from: one for each of the job's groups of inputs."""
     inputs, parts = job.inputs, job.parts(job.needed(box, method))
@@ -149,7 +159,7 @@ def _turns(at_once: int) -> threading.Semaphore:
 
 
 @dataclass(frozen=True)
-class _PackedJob:
+class PackedJob:
     pickled: bytes
     excerpts: list[Excerpt]
 
@@ -158,7 +168,7 @@ class _PackedJob:
         return job
 
 
-class _Parcel:
+class Parcel:
     """A job for workers. It is pickled once, without the pixels that only the driver has."""
 
     def __init__(self, job: Job, method: str) -> None:
@@ -173,17 +183,19 @@ class _Parcel:
             id(each.given): -1 for each in images.values() if each.given is not None
         }  # left out for good
         places |= {identity: at for at, identity in enumerate(held)}
-        self._pickled = pickling.dumps(job, lambda thing: places.get(id(thing)))
-        self._held = list(held.values())
+        self.pickled = pickling.dumps(job, lambda thing: places.get(id(thing)))
+        self.held = list(held.values())  # the inputs that are left out, with their names
 
-    def for_piece(self, task: PieceTask) -> _PackedJob:
-        parts = self._job.parts(self._job.needed(task.written, self._method))
-        return _PackedJob(
-            self._pickled, [_excerpt(image.source, parts.get(name)) for name, image in self._held]
-        )
+    def parts(self, task: PieceTask) -> Mapping[str, Box]:
+        """The box that a piece reads of each input that it touches."""
+        return self._job.parts(self._job.needed(task.written, self._method))
+
+    def for_piece(self, task: PieceTask) -> PackedJob:
+        parts = self.parts(task)
+        return PackedJob(self.pickled, [excerpt(image.source, parts.get(name)) for name, image in self.held])
 
 
-def _excerpt(source: Source, box: Box | None) -> Excerpt:
+def excerpt(source: Source, box: Box | None) -> Excerpt:
     if box is None:
         return Excerpt(source.shape, whole((0,) * len(source.shape)), np.empty(0, source.dtype))
-    return Excerpt(source.shape, box, np.ascontiguousarray(source.read(box)))
+    return Excerpt(source.shape, box, source.read(box))

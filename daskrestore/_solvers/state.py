@@ -25,6 +25,7 @@ class Stop(Enum):
     TIME_LIMIT = "The time limit was reached. Run again with --resume to continue."
     INTERRUPTED = "The run was interrupted. Run again with --resume to continue."
     DRY_RUN = "The run was only planned."
+    LAZY = "The choices are made, and each chunk is solved when it is computed."
 
     @property
     def resumable(self) -> bool:

@@ -14,12 +14,12 @@ from ..._base.errors import InputError, ignoring
 from .. import limits, store
 from ..image import PACKING, Coordinate, Image, channel_axis, guess_axes, jsonable, without
 from ..metadata import channels, ome, provenance
-from ..metadata.labelled import coordinates, inherited
+from ..metadata.labelled import coordinates, dask_source, inherited
 from ..metadata.missing import unpacked
 from ..metadata.parts import choose, no_part
 from ..raw import reading
 from ..remote.url_store import UrlStore
-from ..source import Array, DaskSource, Source
+from ..source import Array, Source
 
 SEAL = ".daskrestore"
 """An empty file in an array of integers that has all its chunks. A copy by another tool lacks both."""
@@ -130,7 +130,7 @@ def _stored(array: Any, folder: str | None, place: Any = None) -> Source:
     if folder is None:  # the array is in this process's memory, or in a store that may not pickle
         import dask.array as da
 
-        return DaskSource(da.from_zarr(array))
+        return dask_source(da.from_zarr(array))
     place = array.store_path if place is None else place
     bare = zarr.Array(zarr.AsyncArray(replace(array.metadata, attributes={}), place))
     source = ZarrSource(bare, folder, dense=_is_dense(array))

@@ -3,11 +3,13 @@
 import uuid
 import weakref
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._base.boxes import Box, clipped
+from ..._base.dask_task import current_worker, make_way
 from .. import store
 from ..image import (
     PACKING,
@@ -21,7 +23,7 @@ from ..image import (
     without,
 )
 from ..raw import aligned_tile
-from ..source import Array, ArraySource, DaskSource, Source
+from ..source import Array, ArraySource, DaskSource, DerivedSource, Source
 from . import crop
 from .missing import unpacked
 from .parts import choose
@@ -61,8 +63,20 @@ def lazy(source: Source) -> Any:
 
 def dask_source(array: Any) -> Source:
     """The source of a Dask array, which is the file itself if `lazy` made the array."""
-    reader = _READERS.get(array.name)
-    return DaskSource(array) if reader is None else reader.source
+    if (reader := _READERS.get(array.name)) is not None:
+        return reader.source
+    if current_worker():
+        from distributed import futures_of
+
+        if not futures_of(array):  # the task then needs no other thread of the cluster
+            dtype = array.dtype.newbyteorder("=")
+            return DerivedSource(partial(_computed_here, array, dtype), array.shape, dtype)
+        make_way()
+    return DaskSource(array)
+
+
+def _computed_here(array: Any, dtype: np.dtype[Any], box: Box) -> Array:
+    return np.asarray(array[box].compute(scheduler="synchronous"), dtype)
 
 
 def as_data_array(image: Image) -> Any:
