@@ -89,10 +89,11 @@ spec:
       containers:
         - name: scheduler
           image: *image
-          # The dashboard is for `kubectl port-forward` alone.
-          args: [dask, scheduler, --interface=eth0, --port=8786, "--dashboard-address=127.0.0.1:8787"]
+          # To scale down, the operator must reach the port http-dashboard. The policy below admits no one else.
+          args: [dask, scheduler, --interface=eth0, --port=8786, "--dashboard-address=0.0.0.0:8787"]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+            - {name: http-dashboard, containerPort: 8787, protocol: TCP}
           readinessProbe:
             tcpSocket: {port: tcp-comm}
           resources:
@@ -106,8 +107,9 @@ spec:
         dask.org/component: scheduler
       ports:
         - {name: tcp-comm, protocol: TCP, port: 8786, targetPort: tcp-comm}
+        - {name: http-dashboard, protocol: TCP, port: 8787, targetPort: http-dashboard}
 ---
-# Whoever reaches a scheduler or a worker can run code there, so let in only this job's own pods.
+# Whoever reaches a scheduler or a worker can run code there, so let in only this job's own pods and the operator.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -123,3 +125,9 @@ spec:
         - podSelector:
             matchLabels:
               app.kubernetes.io/name: daskrestore-driver
+        - namespaceSelector:
+            matchLabels:
+              kubernetes.io/metadata.name: dask-operator  # change it to where your operator runs
+          podSelector:
+            matchLabels:
+              app.kubernetes.io/name: dask-kubernetes-operator

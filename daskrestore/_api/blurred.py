@@ -7,13 +7,14 @@ from typing import Any, Self
 
 from .._data.exposure import Exposure
 from .._data.optics import Optics, star_axes
+from .._estimate.clipping import with_ceiling
 from .._estimate.metadata import observation_of
 from .._io import store
 from .._io.image import with_channels
 from .._io.read.inputs import read_image
 from .._io.source import Index
 from .._operators.base import working_type
-from .._psf import PSF
+from .._psf import PSF, mean_stamp
 from .._psf.spec import file_of, means_stars, names_a_file
 from .._run.restoration import Restoration
 from .arguments import DeconvolveArguments, MeasureArguments, PsfOptions
@@ -31,6 +32,21 @@ class BlurredJob(Restoration):
     def as_started(self, started: Mapping[str, Any]) -> Self:
         """With the inputs of the run that it resumes."""
         return replace(self, observation=self.observation.as_started(started), stored_psf=started.get("psf"))
+
+    def with_saturation(self, started: Mapping[str, Any]) -> Self:
+        """With the level that the pixels or else the header show, if the model masks that and none is given."""
+        observation, models = self.observation, self.models.values()
+        if "saturation" in observation.values:
+            return self
+        stated = (
+            observation.with_header_saturation() if any(m.heeds_saturation for m in models) else observation
+        )
+        if started and started.get("saturation") == stated.values.get("saturation"):
+            return replace(self, observation=stated)
+        masks, is_sky = any(m.masks_clipped for m in models), any(m.finds_sky for m in models)
+        return replace(
+            self, observation=with_ceiling(stated, mean_stamp(self.psfs[0]), masks, flat_fielded=is_sky)
+        )
 
     @property
     def psfs(self) -> Sequence[PSF]:

@@ -14,7 +14,9 @@ from .._base.boxes import whole
 from .._base.errors import InputError
 from .._io import formats, store, workspace
 from .._io.image import Image, jsonable, package, without
-from .._io.read.inputs import read_image, split_selector
+from .._io.read.identity import version_of
+from .._io.read.inputs import are_slices, read_image, split_selector
+from .._io.read.patterns import is_pattern
 from .._run.options import RunOptions
 from .._run.planner import Plan
 from .._run.products import Products
@@ -49,7 +51,7 @@ def each_chip(command: str, restore: Callable[[A], Result], call: A) -> Result:
     if package(image) == "astropy" and hasattr(image, "index_of"):
         image.writeto(held := io.BytesIO(), output_verify="ignore")
         original: Callable[[], IO[bytes]] = partial(io.BytesIO, held.getvalue())
-    elif store.is_path(image) and read_image(image, name="file").format == "fits":
+    elif store.is_path(image) and not are_slices(image) and read_image(image, name="file").format == "fits":
         original = partial(store.open_file, split_selector(image, "all")[0])
     else:
         raise InputError(
@@ -199,7 +201,8 @@ def _briefly(value: Any) -> Any:
     """What tells an argument from another: a file's stamp, an array's checksum, or the value itself."""
     if store.is_path(value) and value:
         path, part = split_selector(value)
-        return [store.redacted(path), part, store.stamp(path)] if store.exists(path) else str(value)
+        is_there = store.exists(path) or store.is_folder(path) or is_pattern(path)
+        return [store.redacted(path), part, version_of(path, part)] if is_there else str(value)
     if isinstance(value, Mapping):
         return {name: _briefly(each) for name, each in value.items()}
     if isinstance(value, list | tuple):

@@ -27,6 +27,7 @@ from .._run.stacking import Stacking
 from .._run.stream_planner import Streaming
 from .arguments import CoaddArguments
 from .exposure_set import on_one_grid
+from .opening import opening
 
 
 @public(CoaddArguments)
@@ -61,7 +62,8 @@ def coadd(call: CoaddArguments) -> Result:
     asked = Products(extras, call.samples, call.seed if call.samples else 0)
     if call.prior == "none":
         Stacking.check(asked, target_fwhm, call.strength)
-    opened = on_one_grid(call, call.exposures, call.psfs)
+    with opening(call):
+        opened = on_one_grid(call, call.exposures, call.psfs)
     request = Request("gaussian", call.strength, Limits(), nonnegative=True, outliers=False)
     job: JointJob = (
         _LinearCoadd(**opened, request=request, asked=asked)

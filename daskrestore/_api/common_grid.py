@@ -14,7 +14,7 @@ from .._data.footprints import STAND_IN_PIXEL, Astrometry, covering, default_pix
 from .._data.observation import Observation
 from .._io import limits
 from .._io.image import Image, default_dims
-from .._io.metadata import fits_header
+from .._io.metadata import fits_cropped, fits_header
 from .._io.read.inputs import naming_input, read_image
 from .._io.read.units import plain
 from .._io.source import blank
@@ -25,7 +25,7 @@ from .exposures import OpenedExposure
 # Cards of the first exposure that are about its own pixels.
 _OF_THE_DETECTOR = re.compile(
     r"RADE(C?)SYS|EQUINOX|EPOCH|L(ON|AT)POLE|WAT\d_\d+|WCSDIM|WCSNAME\w?|LT[VM][\d_]+|\w*SEC[A-D]?|E?GAIN\w*|RDNOISE\w*|"
-    r"PIXELSCL|PIXSCAL\w?|PXSCAL\d|SECPIX\d?|[AB]_DMAX"
+    r"SUB(STRT|SIZE)\d|[XY]ORGSUBF|PIXELSCL|PIXSCAL\w?|PXSCAL\d|SECPIX\d?|[AB]_DMAX"
 )
 
 
@@ -117,7 +117,7 @@ def attributes(first: Image, of_grid: Mapping[str, Any]) -> dict[str, Any]:
     header = fits.Header(
         [card for card in fits.Header(first.header).cards if not _OF_THE_DETECTOR.fullmatch(card.keyword)]
     )
-    fits_header.drop_wcs(header)
+    fits_cropped.drop_wcs(header)
     header.update(fits.Header.fromstring(of_grid.get("fits_header", "")))
     attrs = {name: first.attrs[name] for name in ("units",) if name in first.attrs}
     return attrs | dict(of_grid) | {"fits_header": fits_header.text(header)}

@@ -4,9 +4,9 @@ from typing import Any
 
 from .._base.declare import public
 from .._base.errors import warn
-from .._io import store
 from .._io.image import Image, spatial_axes
 from .._io.raw import aligned_tile
+from .._io.read.identity import digest_of, joined, version_of
 from .._io.read.inputs import read_image
 from .arguments import ConvertArguments
 
@@ -37,9 +37,11 @@ def convert(call: ConvertArguments) -> Any:
     output = call.output(call.out, [image])
     output.check(image, image.dtype)
     provenance = {"command": "convert", "input": image.path, "part": image.part}
-    if image.path is not None:
-        provenance["input_stamp"] = store.stamp(image.path)
-    if output.reuse(provenance if image.path else None, "was not converted from this input"):
+    if image.paths and image.given is None:
+        provenance["input_stamp"] = joined([version_of(path, image.part) for path in image.paths])
+    elif call.resume:  # an array may have been changed since it was read from its file
+        provenance["input_stamp"] = digest_of(image)
+    if output.reuse(provenance, "was made from another input, or from one that has changed"):
         return as_data_array(read_image(output.path))
     previous = {} if image.provenance is None else {"previous": image.provenance}
     return as_data_array(output.copy({"image": (image, chunks)}, provenance | previous))

@@ -43,6 +43,7 @@ from .catalogue import (
     local_methods,
 )
 from .chips import each_chip, means_all
+from .opening import opening
 
 
 @public(DeconvolveArguments)
@@ -71,7 +72,8 @@ def deconvolve(call: DeconvolveArguments) -> Result:
     >>> round(result.image[20, 30])
     100
     """
-    result = each_chip("deconvolve", _deconvolve, call) if means_all(call.hdu) else _deconvolve(call)
+    with opening(call):
+        result = each_chip("deconvolve", _deconvolve, call) if means_all(call.hdu) else _deconvolve(call)
     priors = result.chosen.get("prior")
     used = [
         MODELS[name].load() for name in (priors if isinstance(priors, tuple) else [priors]) if name in MODELS
@@ -189,8 +191,7 @@ class Deconvolution(BlurredJob):
         job._remark()
         job = job._with_automatic_model(started) if job.automatic else job
         job.check()
-        if any(model.heeds_saturation for model in job.models.values()):
-            job = replace(job, observation=job.observation.with_header_saturation())
+        job = job.with_saturation(started)
         if job.joins_colours:
             job = replace(job, optics=job.optics.in_one_shape())
         return in_colour(job, started, self.colour, usual=not self.request.outliers)

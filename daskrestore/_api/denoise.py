@@ -29,6 +29,7 @@ from .._run.stream_planner import Streaming
 from .arguments import DenoiseArguments
 from .catalogue import AUTOMATIC_DENOISERS, DENOISERS, applicable, configure, local_methods
 from .chips import each_chip, means_all
+from .opening import opening
 
 
 @public(DenoiseArguments)
@@ -56,7 +57,8 @@ def denoise(call: DenoiseArguments) -> Result:
     >>> round(result.sigma), bool(np.std(result.image - truth) < 0.3)
     (1, True)
     """
-    return each_chip("denoise", _denoise, call) if means_all(call.hdu) else _denoise(call)
+    with opening(call):
+        return each_chip("denoise", _denoise, call) if means_all(call.hdu) else _denoise(call)
 
 
 def _denoise(call: DenoiseArguments) -> Result:

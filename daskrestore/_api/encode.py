@@ -144,8 +144,8 @@ def _already_there(
 
     def unchanged(image: NamedImage) -> bool:
         try:
-            path = split_selector(image.image)[0] if is_path(image.image) else None
-            return bool(path and index[image.name].open().about["stamp"] == settings.stamp(path))
+            stamp = settings.stamp(split_selector(image.image)[0] if is_path(image.image) else None)
+            return bool(stamp and index[image.name].open().about["stamp"] == stamp)
         except StoreUnavailable:
             raise
         except OSError:

@@ -19,8 +19,8 @@ from .._data.optics import Optics, star_axes
 from .._estimate.metadata import observation_of
 from .._io import store
 from .._io.image import Image
-from .._io.read.inputs import read_image, split_selector
-from .._io.read.patterns import is_pattern, is_zarr, matching
+from .._io.read.inputs import are_slices, read_image, split_selector
+from .._io.read.patterns import is_zarr, matching
 from .._io.source import plane_indices
 from .._psf import PSF, mean_stamp, width
 from .._psf.effective import EffectivePsf
@@ -47,7 +47,7 @@ class OpenedExposure:
 def are_several(given: Any) -> bool:
     """Whether an argument is a pattern or a list of images, and not the rows of one."""
     if store.is_path(given):
-        return bool(os.fspath(given)) and is_pattern(split_selector(given)[0])
+        return are_slices(given)
     return isinstance(given, Iterator) or (type(given) in (list, tuple) and all(map(_is_an_image, given)))
 
 

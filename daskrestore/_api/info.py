@@ -6,13 +6,14 @@ import re
 from typing import Any
 
 from .._base.declare import public
+from .._base.urls import without_secrets
 from .._io import store, workspace
 from .._io.archive.index import is_archive, locate
 from .._io.archive.summary import describe
 from .._io.image import Image, jsonable
 from .._io.metadata.parts import NoDefault
 from .._io.raw import chunk_shape
-from .._io.read.inputs import file_format, naming_input, read_image, split_selector
+from .._io.read.inputs import are_slices, file_format, naming_input, read_image, split_selector
 from .._io.write import lock
 from .arguments import InfoArguments
 
@@ -28,7 +29,11 @@ def info(call: InfoArguments) -> dict[str, Any]:
         `chunks`, `channel_axis`, `alpha`, `units`, `axes`, `coords`, `wcs`, `parts` (the HDUs, variables or
         series), `provenance` (with only the last entry of its history) and `unfinished_run`.
     """
-    path, hdu = call.path, call.hdu
+    about: dict[str, Any] = without_secrets(_described(call.path, call.hdu))
+    return about
+
+
+def _described(path: Any, hdu: Any) -> dict[str, Any]:
     place, part = split_selector(locate(path), hdu)
     if is_archive(place):
         return jsonable({"path": place, "finished": True, **describe(place, part)})
@@ -41,7 +46,7 @@ def info(call: InfoArguments) -> dict[str, Any]:
             not store.exists(place) or store.exists(store.join(folder, workspace.COMMITTING))
         ):
             return {"path": place, "finished": False, "unfinished_run": run}
-        parts = file_format(place).parts(place)
+        parts = [] if are_slices(path) else file_format(place).parts(place)
     about: dict[str, Any] = {"path": place, "finished": True}
     try:
         about |= _image(read_image(path, hdu, name="file"))

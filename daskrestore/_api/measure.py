@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from astropy.table import Table
@@ -37,6 +37,7 @@ from .blurred import BlurredJob, opened_inputs
 from .chips import means_all
 from .exposure_set import on_one_grid
 from .exposures import are_several
+from .opening import opening
 
 _TILE_PIXELS = 3 << 19  # so few that memory seldom has a say in the tiles, which decide the last digits
 
@@ -76,7 +77,10 @@ def measure(call: MeasureArguments) -> Table:
 def measured(**arguments: Any) -> Result:
     """The run, with any table among its extras."""
     call = MeasureArguments(**arguments).checked()
-    with decoding_on_demand() if (is_joint := are_several(call.image)) else nullcontext():
+    with (
+        decoding_on_demand() if (is_joint := are_several(call.image)) else nullcontext(),
+        opening(call),
+    ):
         return _measured(call, is_joint)
 
 
@@ -149,8 +153,7 @@ class Measurement(Restoration):
 @dataclass(frozen=True, kw_only=True)
 class SingleMeasurement(Measurement, BlurredJob):
     def decided(self, started: Mapping[str, Any]) -> "SingleMeasurement":
-        job = self.as_started(started)
-        return replace(job, observation=job.observation.with_header_saturation())
+        return self.as_started(started).with_saturation(started)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,6 +14,7 @@ from .._base.errors import InputError, warn
 from .._data.keywords import NOISE_KEYWORDS
 from .._data.observation import Observation
 from .._data.optics import Optics
+from .._estimate.no_data import no_data_in
 from .._io import store
 from .._io.formats import table as tables
 from .._io.image import Image, spatial_axes
@@ -191,7 +192,9 @@ def _noise(before: Image, axes: tuple[int, ...], provenance: Provenance) -> Obse
     given = {name: settings.get(name) for name in NOISE_KEYWORDS}
     observation = Observation.of(before, axes, **given | maps)
     padding = {name: settings[name] for name in ("padding", "padding_value") if name in settings}
-    return replace(observation, values={**observation.values, **padding})
+    no_data = no_data_in(before, axes) if "no_data" in settings else None
+    own = {"no_data": no_data.mask} if no_data else {}
+    return replace(observation, maps={**observation.maps, **own}, values={**observation.values, **padding})
 
 
 def _optics(observation: Observation, provenance: Provenance, psf: Any) -> Optics:

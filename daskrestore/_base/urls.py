@@ -7,7 +7,7 @@ from typing import Any
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(://|::.*://)")
 # A password may hold slashes, but host:port/ is not one. On the web a lone user name is often a token.
 _LOGIN = re.compile(r"(?s)(?<=://)[^/:\[]*:(?!\d*/)[^@]*@([^/?#]*@)?|(?:(?<=http://)|(?<=https://))[^/?#]*@")
-_QUERY = re.compile(r"(?s)[?#].*?(?=(\[[^\[\]]+\])?$)")  # up to any [part]
+_QUERY = re.compile(r"(?s)[?#].*?(?=((?<!=)\[[^\[\]:]+\])?$)")  # up to any [part]
 _IN_TEXT = re.compile(r"\b[A-Za-z][A-Za-z0-9+.-]+://\S*[^\s.,:;'\")]")
 
 

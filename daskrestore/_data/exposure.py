@@ -63,6 +63,7 @@ class Exposure:
     automatic_background: bool = False  # whether that is estimated; it is zero until it has been
     has_zero_point: bool = False  # whether the user has said where zero light lies
     mask: Source | bool = False  # true at bad pixels
+    no_data: Source | None = None  # likewise, at those that the input itself sets apart
     saturation: float | None = None  # pixels from this level up are bad
     header_saturation: float | None = None  # the level that the header states, which by itself masks nothing
     padding: float | None = None  # pixels of exactly this value are bad, and keep it in the result
@@ -150,6 +151,8 @@ class Exposure:
             good = good * (weight > 0)
         if self.saturation is not None:
             good = good * (raw < self.saturation)
+        if self.no_data is not None:
+            good = where(piece.load(self.no_data), 0, good)
         if isinstance(self.mask, bool):
             return full(raw, 0) if self.mask else good
         return where(piece.load(self.mask), 0, good)

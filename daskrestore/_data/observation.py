@@ -19,7 +19,8 @@ from .wcs import LazyWCS
 class Observation:
     """The keywords as `maps` if they are images, and else as `values`: a number, or a tuple with each channel's.
 
-    The value "padding" masks the pixels that are exactly zero, or exactly "padding_value".
+    The value "padding" masks the pixels that are exactly zero, or exactly "padding_value". The map "no_data"
+    is a mask that follows from the image, and is no keyword.
     """
 
     image: Image
@@ -52,7 +53,7 @@ class Observation:
     @property
     def notes(self) -> dict[str, Any]:
         """Where a report can find the inputs again."""
-        maps = {name: given.address for name, given in self.maps.items()}
+        maps = {name: given.address for name, given in self.maps.items() if name != "no_data"}
         return {"input": self.image.address, "axes": self.axes, "maps": maps}
 
     @property
@@ -69,7 +70,7 @@ class Observation:
     def header_saturation(self) -> float | None:
         """The header's SATURATE, if that is a level."""
         card = self.image.header.get("SATURATE")
-        return float(card) if isinstance(card, int | float) and card > 0 else None
+        return float(card) if type(card) in (int, float) and card > 0 else None
 
     @cached_property
     def celestial(self) -> bool:
@@ -118,6 +119,7 @@ class Observation:
             automatic_background=automatic,
             has_zero_point=any(self.settings.get(name) for name in ("background", "offset")),
             mask=given["mask"] if "mask" in self.maps else bool(given.get("mask")),
+            no_data=given.get("no_data"),
             saturation=given.get("saturation"),
             header_saturation=self.header_saturation,
             padding=given.get("padding_value", 0.0) if given.get("padding") else None,

@@ -20,7 +20,7 @@ from .._psf.models import Stamp
 from .._psf.pedestal import check_floor
 from .._psf.planes import Axes, aligned, as_planes, blurred_axes, by_plane, check_blurred, named_axes
 from .._psf.spec import bead_file, means_stars, named, stored_psf
-from .._psf.stored import Stored
+from .._psf.stored import Stored, is_of_stpsf
 from .observation import Observation
 
 
@@ -36,8 +36,12 @@ class Optics:
     @classmethod
     def of(cls, image: Image, psf: Any, **keywords: Any) -> "Optics":
         """`keywords` go to `as_psf`."""
-        several = isinstance(psf, list | tuple) and all(
-            isinstance(each, PSF) or is_path(each) or len(getattr(each, "shape", ())) >= 2 for each in psf
+        several = (
+            isinstance(psf, list | tuple)
+            and not is_of_stpsf(psf)
+            and all(
+                isinstance(each, PSF) or is_path(each) or len(getattr(each, "shape", ())) >= 2 for each in psf
+            )
         )
         frame = tuple(image.shape[a] for a in star_axes(image))
         given = [

@@ -15,6 +15,7 @@ from .._io.image import Image
 from .._io.metadata.channels import bayer_pattern
 from .._io.read import flags
 from .._io.read.inputs import companion
+from .no_data import no_data_in
 from .noise import noise_level
 from .padding import HUGE, padding_of, pixels_of
 
@@ -33,7 +34,8 @@ def observation_of(
 ) -> Observation:
     """What the `NOISE_KEYWORDS` among those `given` state, and in an `automatic` run what the input adds.
 
-    `mask="auto"` asks for the input's own flags and padding in any case. A loss of `counts` takes no error map.
+    `mask="auto"` asks for the input's own flags, padding, overscan and transparency in any case.
+    A loss of `counts` takes no error map.
     """
     given = {name: given.get(name) for name in NOISE_KEYWORDS}
     asked = isinstance(given["mask"], str) and given["mask"] == "auto"
@@ -74,15 +76,36 @@ def observation_of(
             f"The input's weights are not used, since their meaning is unknown. If they are one over the "
             f"variance, pass inverse_variance={_written(image, 'weight', any_chip=True)}."
         )
-    paddings = map(padding_of, observation.some_exposures() if automatic or asked else [])
-    if (value := next((each for each in paddings if each is not None), None)) is not None:
-        stated = {"padding": True} | ({"padding_value": value} if value else {})
-        observation = replace(
-            observation, values={**observation.values, **stated}, adopted=(*observation.adopted, *stated)
-        )
-        if not asked:
-            warn(f"{pixels_of(value)} are taken for padding: they are masked, and keep that value.")
-    return replace(observation, advises=not (automatic or asked))
+    if automatic or asked:
+        return _with_padding(_with_no_data(observation, says=not asked), says=not asked)
+    if (no_data := no_data_in(image, axes)) and no_data.cause:
+        warn(f"{no_data.cause} are fitted as data. {_how_to_mask(observation)}.")
+    return replace(observation, advises=True)
+
+
+def _with_no_data(observation: Observation, says: bool) -> Observation:
+    if not (found := no_data_in(observation.image, observation.axes)):
+        return observation
+    if says and found.cause:
+        warn(f"{found.cause} are masked.")
+    maps = {**observation.maps, "no_data": found.mask}
+    return replace(observation, maps=maps, adopted=(*observation.adopted, "no_data"))
+
+
+def _with_padding(observation: Observation, says: bool) -> Observation:
+    paddings = map(padding_of, observation.some_exposures())
+    if (value := next((each for each in paddings if each is not None), None)) is None:
+        return observation
+    if says:
+        warn(f"{pixels_of(value)} are taken for padding: they are masked, and keep that value.")
+    stated = {"padding": True} | ({"padding_value": value} if value else {})
+    return replace(
+        observation, values={**observation.values, **stated}, adopted=(*observation.adopted, *stated)
+    )
+
+
+def _how_to_mask(observation: Observation) -> str:
+    return "Add them to the mask" if "mask" in observation.settings else "Pass mask='auto' (--mask auto)"
 
 
 def _written(image: Image, name: str, any_chip: bool = False) -> str:
@@ -90,7 +113,7 @@ def _written(image: Image, name: str, any_chip: bool = False) -> str:
     part = image.companions[name]
     if isinstance(part, str):
         part = part.partition(",")[0] if any_chip and image.chips else part
-        return repr(f"{image.path}[{part}]")
+        return repr(f"{image.path}[{part}]") if image.path else f"[{image.files[0] + f'[{part}]'!r}, ...]"
     if part.part:
         return (
             f"image[{', '.join(word if word.isdecimal() else repr(word) for word in part.part.split(','))}]"
@@ -171,10 +194,7 @@ def remark_on(data: DataTerm, observation: Observation) -> None:
     sampled = " of a sample" if totals.size < math.prod(data.exposure.shape) else ""
     may_be_padded = totals.light < 0 or totals.peak > HUGE or _MANY_ZEROS * count < totals.zeros < count
     if observation.advises and may_be_padded and (value := padding_of(data.exposure)) is not None:
-        remedy = (
-            "Add them to the mask" if "mask" in observation.settings else "Pass mask='auto' (--mask auto)"
-        )
-        warn(f"{pixels_of(value)} look like padding, but are fitted as data. {remedy}.")
+        warn(f"{pixels_of(value)} look like padding, but are fitted as data. {_how_to_mask(observation)}.")
     if totals.saturated:
         warn(
             f"{totals.saturated:.0f} pixels{sampled} reach the header's SATURATE = "

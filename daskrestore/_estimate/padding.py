@@ -1,10 +1,11 @@
 """Padding: the zeros, or a mark such as -9999, with which a mosaic or a rotated frame is filled out to a box.
 
-Padding reaches the frame's edge, and meets noisy pixels along a clean line. A clipped shadow or a field of few
-photons frays into scattered zeros instead, and a simulation without noise is smooth.
+Padding lies at the frame's edge or in the gaps between chips, and meets noisy pixels along a clean line. A clipped
+shadow or a field of few photons frays into scattered zeros instead, and a simulation without noise is smooth.
 """
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -21,6 +22,8 @@ HUGE = 1e19
 
 _PROBE = 16  # pixels along each side of a box at the frame's edge
 _PATCH = 128  # and of a square with the pixels of a patch on the padding's rim
+_LINE = 4608  # pixels along a line in search of a gap; a chip is seldom longer than 4096
+_SEARCHED = 512  # pixels along the side of a square in a search for any that are not padding
 _RIM = 5  # pixels, from the padding
 _MOST_STRAY = 0.02  # of the pixels there may be zero by chance
 # The share of them that lie above or below both neighbours: 2/3 in white noise, and 0.4 once resampled.
@@ -41,11 +44,33 @@ def padding_value(plane: Source) -> float | None:
     for place in itertools.product(*({0, n // 2, n - 1} for n in plane.shape)):
         for value in _constants_at_the_edge(plane, place):
             places.setdefault(value, []).append(place)
-    for value, blank in places.items():
+    for value, blank in itertools.chain(places.items(), _gaps(plane)):
         zeroed = mapped(plane, partial(_zero_only_at, value), np.float64)
         if not 0 < value < HUGE and _zeros_are_padding(zeroed, blank):
             return value
     return None
+
+
+def _gaps(plane: Source) -> Iterator[tuple[float, list[Shape]]]:
+    """The value and a place of each gap that crosses the plane. A middle line meets it as a run of that value."""
+    middle = tuple(n // 2 for n in plane.shape)
+    axes = [axis for axis, n in enumerate(plane.shape) if n >= _PROBE][-2:]
+    for axis, other in (axes, axes[::-1]):
+        start, line = _line(plane, middle, axis)
+        starts = np.flatnonzero(np.r_[True, line[1:] != line[:-1]])
+        lengths, values = np.diff(starts, append=line.size), line[starts]
+        lengths[~((values == 0) | ((lengths > 1) & ((values < 0) | (values >= HUGE))))] = 0
+        if 0 < lengths[run := lengths.argmax()] < line.size:
+            place = (*middle[:axis], int(start + starts[run] + lengths[run] // 2), *middle[axis + 1 :])
+            along = _line(plane, place, other)[1]
+            if ((along == values[run]) | np.isnan(along)).all():
+                yield float(values[run]), [place]
+
+
+def _line(plane: Source, place: Shape, axis: int) -> tuple[int, Array]:
+    """The pixels along an axis around a place, and where they start."""
+    box = centred(place, tuple(_LINE if at == axis else 1 for at in range(len(place))), plane.shape)
+    return box[axis].start, plane.read(box).ravel()
 
 
 def pixels_of(value: float) -> str:
@@ -83,7 +108,7 @@ def _a_value(plane: Source) -> Shape | None:
     def coverage(boxes: list[Box]) -> list[float]:
         return [float((abs(plane.read(box)) > 0).mean()) for box in boxes]
 
-    box = sample_boxes(plane.shape, _PATCH**2, _PATCH, coverage)[0]
+    box = sample_boxes(plane.shape, _SEARCHED**2, _SEARCHED, coverage)[0]
     found = np.argwhere(abs(plane.read(box)) > 0)
     return (
         tuple(int(at) + s.start for at, s in zip(found[len(found) // 2], box, strict=True))
@@ -104,11 +129,14 @@ def _crossing(plane: Source, outside: Shape, inside: Shape) -> Shape:
 
 
 def _rim(pixels: Array) -> tuple[int, int, int, int]:
-    """Beside the areas of zeros: the pixels, the stray zeros, the runs of three values, and those that turn."""
+    """Beside areas or lines of zeros: the pixels, the stray zeros, runs of three values, and those that turn."""
     from scipy.ndimage import maximum_filter, minimum_filter
 
     zero = pixels == 0
-    area = maximum_filter(minimum_filter(zero, 3, mode="nearest"), 3)
+    lines = [size for size in 1 + _PROBE * np.eye(zero.ndim, dtype=int) if (size <= zero.shape).all()]
+    area = np.any(
+        [maximum_filter(minimum_filter(zero, size, mode="nearest"), size) for size in (3, *lines)], 0
+    )
     rim = maximum_filter(area, 2 * _RIM + 1) & ~area & np.isfinite(pixels)
     values, triples, turning = np.where(rim & ~zero, pixels, np.nan), 0, 0
     for axis in np.flatnonzero(np.array(pixels.shape) >= 3):

@@ -80,10 +80,11 @@ def classify(exposures: Sequence[Exposure], stamp: Array | None = None) -> Scene
     celestial = stamp is not None and exposures[0].celestial
     if width > max(_WIDEST_PSF, max(shape) / _FEWEST_WIDTHS) and not celestial:
         return "edges"
-    votes, samples, noisy = [], [], False
+    votes, samples, noisy, is_blank = [], [], False, math.prod(shape) > _SAMPLE
     for exposure in exposures:
         observed = replace(exposure, background=0.0) if exposure.automatic_background else exposure
         patches = _less_medians(sample := observed.patches(_SAMPLE, _SIDE))
+        is_blank = is_blank and not any(b[weight > 0].any() for b, weight in patches)
         levels = noise_by_scale(patches)
         details = [np.nan_to_num(bands(*patch)[:-1]) for patch in patches]
         rounding = _LEAST_NOISE * max(np.abs(each).max() for each in details)
@@ -91,7 +92,7 @@ def classify(exposures: Sequence[Exposure], stamp: Array | None = None) -> Scene
         if own := [vote for each in details for vote in _peakedness(each, levels)]:
             votes += own
             samples.append((sample, max(levels[:2])))  # the second band sees noise that is correlated
-    if not (noisy or exposures[0].states_noise):
+    if not (noisy or exposures[0].states_noise or is_blank):  # a blank sample says nothing of the rest
         return "noiseless"
     if celestial or not votes or np.median(votes) >= (_PEAKED_SIGNAL if is_signal(shape) else _PEAKED):
         return "sky"

@@ -17,10 +17,25 @@ CHANNEL_DIMS = frozenset(
 )
 PIXEL_INDEX = "pixel_of_axis"
 """Marks a coordinate that counts a file's pixels, so that a crop can move the WCS and the OME origin."""
+AXIS_LENGTH = "pixels_in_file"
 _FOLLOW_CROPS = ("axes", "geotiff", "channels", "ome_xml")
 BAYER_CARDS = ("BAYERPAT", "COLORTYP", "CFAIMAGE")
-PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "nodata", "nodatavals")
-"""The attributes that say how values are stored: a scale, an offset, and the marks of missing ones."""
+_PLACED_CARDS = (
+    "CRPIX1",
+    "CTYPE1",
+    "CNPIX1",
+    "LTV",
+    "SUBSTRT",
+    "ORGSUBF",
+    "DATASEC",
+    "TRIMSEC",
+    "BIASSEC",
+    *BAYER_CARDS,
+)
+MISSING_MARKS = ("_FillValue", "missing_value", "nodata", "nodatavals")
+VALID_RANGE = ("valid_range", "valid_min", "valid_max")
+PACKING = ("scale_factor", "add_offset", "_Unsigned", *MISSING_MARKS, *VALID_RANGE)
+"""The attributes that say how values are stored, and which are missing."""
 
 
 class Coordinate(NamedTuple):
@@ -73,6 +88,13 @@ class Image:
     chips: Chips | None = None
     companions: Mapping[str, "str | Image"] = field(default_factory=dict)
     """Its own errors and flags, under the keywords that take them: parts of its file, or images."""
+    files: tuple[str, ...] = ()
+    """Those that hold its pixels, if they are several. Any `path` is then one of them, or their pattern."""
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """All that it is read from."""
+        return self.files or ((self.path,) if self.path else ())
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -119,7 +141,7 @@ class Image:
             import dask.array as da
 
             return da.from_array(array, chunks=self.given.chunks if is_alike else "auto", name=False)
-        if package(self.given) == "xarray" or (self.given is None and self.path is not None):
+        if package(self.given) == "xarray" or (self.given is None and self.paths):
             own_name = getattr(self.given, "name", name) if name == "image" else name
             return label(described or self, array).rename(own_name)
         return array
@@ -127,7 +149,7 @@ class Image:
 
 def has_placed_cards(attrs: Mapping[str, Any]) -> bool:
     """Whether a FITS header has cards that a crop makes false."""
-    return any(key in attrs.get("fits_header", "") for key in ("CRPIX1", *BAYER_CARDS))
+    return any(key in attrs.get("fits_header", "") for key in _PLACED_CARDS)
 
 
 def label(image: Image, array: Any) -> Any:
@@ -137,7 +159,7 @@ def label(image: Image, array: Any) -> Any:
     coords: dict[str, Any] = {name: tuple(coord) for name, coord in image.coords.items()}
     if has_placed_cards(image.attrs) or image.attrs.keys() & _FOLLOW_CROPS:
         for axis, (dim, n) in enumerate(zip(image.dims, image.shape, strict=True)):
-            coords.setdefault(dim, (dim, np.arange(n), {PIXEL_INDEX: image.ndim - axis}))
+            coords.setdefault(dim, (dim, np.arange(n), {PIXEL_INDEX: image.ndim - axis, AXIS_LENGTH: n}))
     result = xr.DataArray(array, coords, image.dims, name="image", attrs=copy.deepcopy(dict(image.attrs)))
     if image.alpha is not None:
         result.attrs["alpha"] = image.alpha

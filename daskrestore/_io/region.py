@@ -61,7 +61,7 @@ def cut_out(image: Image, box: Box) -> Image:
     """A box of an image. Its coordinates, WCS, georeferencing and channel names follow it."""
     if box == whole(image.shape):
         return image
-    from .metadata.labelled import from_data_array
+    from .metadata.labelled import from_data_array, without_transform
 
     blank = np.broadcast_to(np.float32(0), image.shape)
     moved, alpha = from_data_array(label(image, blank)[box]), image.alpha
@@ -70,4 +70,11 @@ def cut_out(image: Image, box: Box) -> Image:
         alpha = alpha - channels.start if channels.start <= alpha < channels.stop else None
     given = image.given[box] if package(image.given) in ("xarray", "dask", "numpy") else image.given
     source = cropped(image.source, box)
-    return replace(image, source=source, coords=moved.coords, attrs=moved.attrs, alpha=alpha, given=given)
+    return replace(
+        image,
+        source=source,
+        coords=without_transform(moved.coords),
+        attrs=moved.attrs,
+        alpha=alpha,
+        given=given,
+    )

@@ -36,8 +36,8 @@ class Source(Protocol):
 class Sink(Protocol):
     """A picklable place for pixels. Writing the same box twice is harmless."""
 
-    def write(self, box: Box, pixels: Array) -> None:
-        """Store a box that covers whole chunks."""
+    def write(self, box: Box, pixels: Array) -> Any:
+        """Store a box that covers whole chunks. It may return a receipt."""
 
 
 @dataclass(frozen=True, eq=False)

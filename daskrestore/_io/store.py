@@ -9,6 +9,8 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
+from http import HTTPStatus
 from pathlib import Path
 from typing import IO, Any
 
@@ -38,7 +40,7 @@ def absolute(path: str | os.PathLike[str]) -> str:
     if not is_url(name):
         return os.path.abspath(os.path.expanduser(name))
     base, query = split_query(name)
-    return base.rstrip("/") + query
+    return (base if query else base.rstrip("/")) + query
 
 
 def join(path: str, *names: str) -> str:
@@ -235,7 +237,7 @@ def write_if_absent(path: str, data: bytes) -> bool:
     with writing(path):
         try:
             if is_url(path):
-                remote.request(path, lambda fs, name: fs.pipe_file(name, data, mode="create"))
+                remote.request(path, partial(_create, data))
             else:
                 with open(path, "xb") as file:
                     file.write(data)
@@ -244,6 +246,18 @@ def write_if_absent(path: str, data: bytes) -> bool:
             with suppress(FileNotFoundError):  # the file of the writer that won is gone again
                 return read_bytes(path) == data  # an earlier attempt may have landed, and its reply been lost
     return False
+
+
+def _create(data: bytes, fs: Any, name: str) -> None:
+    """Some stores that speak S3 take no conditional write."""
+    try:
+        fs.pipe_file(name, data, mode="create")
+    except Exception as error:
+        if retry.http_status(error) != HTTPStatus.NOT_IMPLEMENTED:
+            raise
+        if fs.exists(name):
+            raise FileExistsError(name) from None
+        fs.pipe_file(name, data)
 
 
 def scrap_beside(path: str, tag: str = "") -> str:
@@ -310,6 +324,20 @@ def stamp(path: str) -> str:
         paths = [join(path, name) for name in sorted(files(path))] or [path]
         facts = [[about.st_size, about.st_mtime_ns] for about in map(os.stat, paths)]
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+
+
+def is_stamped(path: str) -> bool:
+    """Whether a `stamp` is sure to change with the contents.
+
+    It is not for a folder that cannot be listed, nor for a file without a date or a tag. The query of a web address
+    is no part of a stamp, as it may be a signature that expires, so only a tag tells what a service has sent.
+    """
+    if not is_url(path):
+        return True
+    if is_folder(path):
+        return can_list(path)
+    _, *tags = remote.version(remote.info(path))
+    return any(tags[:2] if split_query(path)[1] else tags)
 
 
 def digest(path: str) -> str:

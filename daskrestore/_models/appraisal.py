@@ -141,8 +141,8 @@ def warn_of_poor_fit(chosen: Mapping[str, Any]) -> None:
         return
     message = (
         f"The model does not fit the data at {poor:,} pixels, where the residual is beyond noise, so the result is "
-        "in doubt there. The usual causes are a PSF that is wrong for bright stars, and bad pixels that are not "
-        "masked. To see where, pass extras=('flags', 'residual') (--extras flags,residual)."
+        "in doubt there. The usual causes are a PSF that is wrong for bright stars, and saturated or bad "
+        "pixels that are not masked. To see where, pass extras=('flags', 'residual') (--extras flags,residual)."
     )
     if below := chosen.get("below_sky"):
         message += (

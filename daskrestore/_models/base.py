@@ -66,6 +66,7 @@ class Model(Method, ABC, Generic[C]):
     choices: ClassVar[type[Choices]] = Choices  # the kind that `estimate` gives
     needs_totals = True  # whether it uses the data's means, which a sample may not give well enough
     heeds_saturation = False  # whether the level that a header states is masked unasked
+    masks_clipped = False  # whether one that the pixels show is
     upsamples = False  # whether `finish` gives pixels that are `grid.upsample` times finer than the data's
     finds_outliers = False  # whether `build` heeds `Request.outliers`; otherwise the run does
     finds_sky = False  # whether it has a `sky`

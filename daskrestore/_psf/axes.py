@@ -16,6 +16,7 @@ ARCSECONDS = "arcsec"
 _UNITS = {
     **dict.fromkeys(("µm", "μm", "um", "micron", "microns", "micrometer", "micrometre"), (1.0, MICRONS)),
     **dict.fromkeys(("nm", "nanometer", "nanometre"), (1e-3, MICRONS)),
+    **dict.fromkeys(("pm", "picometer"), (1e-6, MICRONS)),
     **dict.fromkeys(("mm", "millimeter", "millimetre"), (1e3, MICRONS)),
     **dict.fromkeys(("å", "angstrom"), (1e-4, MICRONS)),
     **dict.fromkeys(("cm", "centimeter"), (1e4, MICRONS)),

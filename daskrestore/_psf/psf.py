@@ -167,7 +167,8 @@ class PSF:
         immersion_index
             The refractive index of the medium that the objective is made for.
         specimen_index, depth
-            A source this far into a specimen of another index has spherical aberration.
+            A source this far into a specimen of another index has spherical aberration, which differs above and
+            below the focus. Later planes are focused deeper; flip a stack that was taken towards the coverslip.
         pinhole
             A confocal's, as a diameter in Airy units. By default 1.
         sheet_thickness
@@ -483,7 +484,9 @@ def from_stored(
     else:
         check_factors(factors, said)
     if stored.interpolant:
-        center = [(n - 1) / 2 for n in stamps.shape[-ndim:]] if center is None else center
+        # Of an even number of samples, PSFEx centres on the later of the middle two, and the others between them.
+        middle = [n // 2 if stored.interpolant == "lanczos" else (n - 1) / 2 for n in stamps.shape[-ndim:]]
+        center = middle if center is None else center
     elif mend:
         stamps -= check_floor(stamps.reshape(-1, *stamps.shape[-ndim:]).mean(0), mend=True)
     psf = object.__new__(PSF)

@@ -11,8 +11,8 @@ from .._base.boxes import Shape
 from .._base.errors import InputError, warn
 from .._io import formats, limits, store
 from .._io.image import Chips, Image, package
-from .._io.read.align import read_for_chip
-from .._io.read.inputs import file_format, naming_input, read_array, read_image, split_selector
+from .._io.read.align import in_row_order, read_for_chip
+from .._io.read.inputs import are_slices, file_format, naming_input, read_array, read_image, split_selector
 from .axes import Axis, axes_of
 from .field import Nodes, moved, tabulate
 from .models import Stamp
@@ -54,28 +54,47 @@ def load(spec: Any, shape: Shape | None = None, header: Any = None, chips: Chips
 
     Of a file with a PSF for each of the image's `chips`, the image's own is taken.
     """
-    header = header or {}
-    if store.is_path(spec):
+    science = header or {}
+    names: list[str] = []  # of the HDUs, if none is selected
+    if store.is_path(spec) and not are_slices(spec):
         path, part = split_selector(spec)
         with naming_input("PSF", spec):
             is_fits = file_format(path) is formats.module("fits")
-            kinds = [hdu["kind"] for hdu in formats.module("fits").parts(path)] if is_fits else ["other"]
-            if is_fits and "image" not in kinds and (model := _psfex(path, part, shape, header, chips)):
+            hdus = formats.module("fits").parts(path) if is_fits else []
+            kinds = [hdu["kind"] for hdu in hdus] or ["other"]
+            names = [] if part else [hdu["name"] for hdu in hdus]
+            if is_fits and "image" not in kinds and (model := _psfex(path, part, shape, science, chips)):
                 return model
             if kinds[0] == "image" and "NXPSFS" in (first := read_image(path, 0, name="PSF")).header:
-                return _stdpsf(first, part, shape, header)
-    elif package(spec) not in ("xarray", "astropy") or "convolution" in type(spec).__module__:
+                return _stdpsf(first, part, shape, science)
+    elif package(spec) == "astropy" and hasattr(spec, "index_of"):
+        names = [hdu.name for hdu in spec]
+    elif not store.is_path(spec) and (
+        package(spec) not in ("xarray", "astropy") or "convolution" in type(spec).__module__
+    ):
         return Stored(spec)  # an array, or one of astropy's kernels
-    image = read_for_chip(chips, spec, "PSF")
+    image = _with_detector_effects(spec, names) or read_for_chip(chips, spec, "PSF")
+    image = image if header is None else in_row_order(image, header, "PSF")
     with naming_input("PSF", spec):
         if "NXPSFS" in image.header and image.ndim == 3:
-            return _stdpsf(image, None, shape, header)
+            return _stdpsf(image, None, shape, science)
         if "DET_YX0" in image.header and (image.ndim == 3 or "DET_YX1" not in image.header):
-            return _stpsf(image, shape, header)
+            return _stpsf(image, shape, science)
     array = read_array(image, name="PSF")
     if package(spec) == "astropy" and getattr(spec, "mask", None) is not None:
         array = np.where(spec.mask, 0, array)
     return _stamp(image, array, {**image.attrs, **getattr(spec, "meta", {})})
+
+
+def is_of_stpsf(spec: Any) -> bool:
+    """Whether it is an HDUList of versions of one PSF."""
+    return hasattr(spec, "index_of") and any(name in spec for name in ("DET_SAMP", "OVERDIST"))
+
+
+def _with_detector_effects(spec: Any, names: list[str]) -> Image | None:
+    """STPSF's first HDU is of the optics alone. Before version 1.3, only DET_DIST has interpixel capacitance."""
+    found = [read_image(spec, name, name="PSF") for name in ("OVERDIST", "DET_DIST") if name in names]
+    return max(found, key=lambda image: "IPCINST" in image.header, default=None)
 
 
 def _stamp(image: Image, array: Any, attributes: dict[Any, Any]) -> Stored:
@@ -91,10 +110,13 @@ def _stamp(image: Image, array: Any, attributes: dict[Any, Any]) -> Stored:
         if "PSF_SAMP" in cards:
             return replace(stored, oversampling=1 / _positive(cards, "PSF_SAMP"), interpolant="lanczos")
         if key := next((key for key in _OVERSAMPLING_CARDS if key in cards), None):
-            # Where STPSF's two factors differ, OVERSAMP is that of its FFTs, or 1 in its binned stamps.
-            key = "DET_SAMP" if "DET_SAMP" in cards and _positive(cards, key) != 1 else key
-            return replace(stored, oversampling=_positive(cards, key))
+            return replace(stored, oversampling=_oversampling(cards, key))
     return stored
+
+
+def _oversampling(cards: Any, key: str) -> float:
+    """Where STPSF's two factors differ, OVERSAMP is that of its FFTs, or 1 in its binned stamps."""
+    return _positive(cards, "DET_SAMP" if "DET_SAMP" in cards and _positive(cards, key) != 1 else key)
 
 
 def _positive(header: Any, key: str) -> float:
@@ -112,17 +134,24 @@ def _detector_grid(
     """Effective PSFs at places on a chip."""
     if stamps.shape[:2] == (1, 1):
         return Stored(stamps[0, 0], (), oversampling, "cubic")
-    origin = _origin([line[-1] + max(line[0], 0) + 1 for line in nodes], shape, header)
+    origin = _origin([line[-1] + max(line[0], 0) + 1 for line in nodes], shape, header, is_of_chip=True)
     return Stored(stamps, (), oversampling, "cubic", moved(nodes, origin))
 
 
-def _origin(field: list[float], shape: Shape | None, header: Any) -> list[float]:
-    """Where an image's first pixel lies on the chip that a model describes."""
-    if shape is None or np.allclose(shape[-2:], field, _SAME_FIELD):
+def _origin(field: list[float], shape: Shape | None, header: Any, is_of_chip: bool) -> list[float]:
+    """Where an image's first pixel lies in a model's field. One that is not of a chip may be the image's."""
+    if shape is None or ((is_alike := np.allclose(shape[-2:], field, _SAME_FIELD)) and not is_of_chip):
         return [0, 0]
-    for key, sign, first in (("LTV", -1, 0), ("SUBSTRT", 1, 1)):  # IRAF's and Hubble's card, and Webb's
-        if all(isinstance(header.get(f"{key}{i}"), int | float) for i in (2, 1)):
-            return [sign * header[f"{key}{i}"] - first for i in (2, 1)]
+    if any(header.get(f"LTM{i}_{i}", 1) != 1 for i in (2, 1)):
+        warn(
+            "By LTM1_1 and LTM2_2 the image's pixels are not the chip's, but the PSF is taken as if they were."
+        )
+    for key, sign, first in (("SUBSTRT", 1, 1), ("LTV", -1, 0)):  # Webb's card; IRAF's and Hubble's
+        stated = [header.get(f"{key}{i}") for i in (2, 1)]
+        if any(isinstance(each, int | float) for each in stated):
+            return [sign * each - first if isinstance(each, int | float) else 0 for each in stated]
+    if is_alike:
+        return [0, 0]
     warn(
         f"The PSF describes a chip of about {field[0]:.0f} x {field[1]:.0f} pixels, and the image, of "
         f"{' x '.join(map(str, shape))}, is taken to start at its first pixel. If it is a cutout, set LTV1 and "
@@ -142,9 +171,13 @@ def _stpsf(image: Image, shape: Shape | None, science: Any) -> Stored:
     rows, columns = np.unique(y), np.unique(x)
     if not len(rows) * len(columns) == len(cube) == len(set(zip(y, x, strict=True))):
         raise InputError("Its stamps do not lie on a rectangular grid. Blend them in PSF.from_function.")
-    stamps = cube[np.lexsort((x, y))].reshape(len(rows), len(columns), *cube.shape[1:])
+    # From version 1.3 on, STPSF sorts the cube by row and then by column, and leaves the cards as they were.
+    is_sorted = [*map(int, re.findall(r"\d+", str(header.get("VERSION"))))] >= [1, 3]
+    stamps = (cube if is_sorted else cube[np.lexsort((x, y))]).reshape(
+        len(rows), len(columns), *cube.shape[1:]
+    )
     nodes = tuple(rows.tolist()), tuple(columns.tolist())
-    return _detector_grid(stamps, nodes, _positive(header, "OVERSAMP"), shape, science)
+    return _detector_grid(stamps, nodes, _oversampling(header, "OVERSAMP"), shape, science)
 
 
 def _stdpsf(image: Image, part: str | None, shape: Shape | None, science: Any) -> Stored:
@@ -245,7 +278,7 @@ def _psfex(
         field[axis] = round(max(2 * header[f"POLZERO{i}"], header[f"POLZERO{i}"] + header[f"POLSCAL{i}"] / 2))
     # A model whose range starts far before the first pixel has been shifted to a cutout already.
     starts = (header[f"POLZERO{i}"] / _positive(header, f"POLSCAL{i}") - 0.5 for i in positions)
-    origin = [0.0, 0.0] if min(starts) < -_SAME_FIELD else _origin([*field], shape, science)
+    origin = [0.0, 0.0] if min(starts) < -_SAME_FIELD else _origin([*field], shape, science, False)
 
     def stamps_at(places: list[tuple[float, float]]) -> Stamp:
         u = np.zeros((len(places), len(variables)))

@@ -31,6 +31,7 @@ from .original_type import in_type
 from .placement import Placement, current_client
 from .planner import Plan
 from .products import Products, index_of
+from .receipts import ReceiptedSink, Receipts, check
 
 _GATHERED_PIXELS = 1 << 26
 
@@ -41,6 +42,7 @@ class Delivery(NamedTuple):
     name: str
     box: Box
     pixels: Array | None  # None if the task has written them to the array's sink
+    receipts: Mapping[str, int] = {}  # that the sink gave
 
 
 class Destination(ABC):
@@ -113,26 +115,28 @@ class InMemory(Destination):
 class Staged(Destination):
     """An output's staged arrays, which have a chunk for each tile."""
 
-    def __init__(self, job: Job, plan: Plan, output: Output) -> None:
+    sinks: dict[str, Sink]
+
+    def __init__(self, job: Job, plan: Plan, output: Output, receipts: Receipts) -> None:
         products, self._job, self._output = job.products, job, output
-        self.sinks = {
-            name: output.stage(
-                image,
+        self._receipts, self.sinks = receipts, {}
+        for name, image in products.described(job.image, job.axes).items():
+            dtype, tile = (
                 products.dtype(name, plan.dtype),
                 products.chunks(name, plan.tile, job.axes, job.image.ndim),
-                name=name,
             )
-            for name, image in products.described(job.image, job.axes).items()
-        }
+            self.sinks[name] = ReceiptedSink(output.stage(image, dtype, tile, name=name), name, dtype, tile)
         staged = {name: output.staged(name) for name in self.sinks}
-        self.read_staged = partial(_read_all, staged, products, job.axes)
+        self.read_staged = partial(_read_all, staged, products, job.axes, receipts)
         self._unconfirmed: dict[str, list[Box]] = defaultdict(list)
 
     def write(self, index: Index, name: str, field: Field, sample: int | None) -> None:
-        store_field(field, self.sinks[name], index_of(index, sample))
+        for receipts in store_field(field, self.sinks[name], index_of(index, sample)):
+            self._receipts |= receipts
         self._unconfirmed[name].append(box_in_image(whole(field.shape), index_of(index, sample)))
 
     def receive(self, part: Delivery) -> None:
+        self._receipts |= part.receipts
         self._unconfirmed[part.name].append(part.box)
 
     def put(self, name: str, image: Image) -> None:
@@ -165,8 +169,9 @@ class ResultForm:
     def in_memory(self, job: Job, plan: Plan, stays: bool) -> Destination:
         return InMemory(job, plan, stays)
 
-    def staged(self, job: Job, plan: Plan, output: Output) -> Destination:
-        return Staged(job, plan, output)
+    def staged(self, job: Job, plan: Plan, output: Output, receipts: Receipts) -> Destination:
+        """It adds to the run's `receipts`, and checks what it reads back against them."""
+        return Staged(job, plan, output, receipts)
 
     def stored(self, job: Job, output: Output) -> dict[str, Any]:
         """The results in a finished output."""
@@ -176,10 +181,13 @@ class ResultForm:
 ARRAYS = ResultForm()
 
 
-def _read_all(staged: Mapping[str, Source], products: Products, axes: tuple[int, ...], box: Box) -> None:
+def _read_all(
+    staged: Mapping[str, Source], products: Products, axes: tuple[int, ...], receipts: Receipts, box: Box
+) -> None:
     for name, source in staged.items():
         for sample in products.samples_of(name):
-            source.read(products.box(name, box, axes, sample))
+            own = products.box(name, box, axes, sample)
+            check(receipts, name, own, source.read(own))
 
 
 def checkpoints_in(folder: str, still_ours: Callable[[], None] = lambda: None) -> Checkpoints:

@@ -105,10 +105,11 @@ class Job(ABC):
     def worker_reads(self) -> Sequence[str]:
         """The paths from which workers read pixels for themselves."""
         return [
-            image.path
+            path
             for image in self.inputs.values()
-            if image.path and not isinstance(image.source, ArraySource)
+            if not isinstance(image.source, ArraySource)
             if image.given is None or not isinstance(image.source, DaskSource)
+            for path in image.paths
         ]
 
     @property

@@ -127,7 +127,7 @@ def index_of(index: Index, sample: int | None) -> Index:
 
 def _attributes(image: Image, unitless: bool) -> Mapping[str, Any]:
     """Without what describes the input's values, and not its pixels' places."""
-    attrs = without(image.attrs, "long_name", "standard_name", "valid_range", "valid_min", "valid_max")
+    attrs = without(image.attrs, "long_name", "standard_name")
     if "fits_header" in attrs:
         from .._io.metadata import fits_header
 

@@ -192,7 +192,7 @@ class Restoration(Job):
         """For the totals. It shows neither how many pixels are bad, nor the lowest of all counts."""
         if not self.models[method].needs_totals or (self.psfs and not self.reach(method).local):
             return False
-        if self.request.loss == "poisson" or "mask" in self.observation.maps:
+        if self.request.loss == "poisson" or self.observation.maps.keys() & {"mask", "no_data"}:
             return True
         return not all(weight.all() for _, weight in map(exposure.read, sample.patches))
 

@@ -150,10 +150,13 @@ def _to_memory(session: Session, form: ResultForm, stays: bool) -> Result:
 
 def _to_storage(session: Session, form: ResultForm, output: Output) -> Result:
     job, finished = session.job, output.provenance() if session.options.resume else None
-    session.fingerprint_pixels(finished is not None)
+    stored = fingerprint.of_output(finished or {})
+    # The settings come first, since they decide which pixels a streamed tile reads.
+    changed = fingerprint.differences(fingerprint.without_pixels(stored), session.fingerprint)
+    if not (finished and changed) or session.options.overwrite:
+        session.fingerprint_pixels(finished is not None and not changed)
     if finished:
-        changed = fingerprint.differences(fingerprint.of_output(finished), session.fingerprint)
-        if not changed:
+        if not (changed := changed or fingerprint.differences(stored, session.fingerprint)):
             output.tidy()
             return _result(session, form.stored(job, output), Summary.from_json(finished))
         if not session.options.overwrite:
@@ -163,7 +166,7 @@ def _to_storage(session: Session, form: ResultForm, output: Output) -> Result:
     session.checkpoints = destination.checkpoints_in(output.workspace, output.verify_lock)
     session.suspends = True
     session.resume()
-    session.solve_into(staged := form.staged(job, session.plan, output))
+    session.solve_into(staged := form.staged(job, session.plan, output, session.receipts))
     summary = session.ledger.summary
     if summary.stop.failed:
         store.remove(destination.checkpoints_in(output.workspace).folder)

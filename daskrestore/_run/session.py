@@ -45,6 +45,7 @@ from .options import RunOptions
 from .placement import Placement
 from .planner import Plan, tile_of_one_process
 from .pool import TaskPool
+from .receipts import Receipts
 from .region import CHOICES, Region
 from .restore import restore
 from .summary import Summary, joined_choices
@@ -71,6 +72,7 @@ class Session:
         self.ledger: Ledger[Any] = (
             TileLedger(plan.planes, plan.tiles) if plan.streaming else PlaneLedger(plan.planes)
         )
+        self.receipts: Receipts = {}  # of what is staged
         self.checkpoints: Checkpoints | None = None
         self.suspends = (
             False  # whether a run that is told to stop ends with no result, as one with an output does
@@ -275,7 +277,7 @@ class Session:
             return
         began, history = time.monotonic(), list(run.history) if run else []
         self._destination.confirm()
-        notes = {"fingerprint": self.fingerprint, **self.ledger.to_notes(history)}
+        notes = {"fingerprint": self.fingerprint, "receipts": self.receipts, **self.ledger.to_notes(history)}
         try:
             self.checkpoints.save(
                 run and (run.state if run.memory is None else (run.state, run.memory)), notes
@@ -303,6 +305,7 @@ class Session:
         self.ledger.history = []  # not sooner: a run that is stopped in that search reports what it had saved
         if self._checkpoint:
             self.ledger.take_in(self._checkpoint.notes)
+            self.receipts |= self._checkpoint.notes.get("receipts", {}) | self.receipts  # the later stand
             self._saved = self.ledger.done
             _log.info("Resuming at %s, from the checkpoint %s", self.ledger.position, self._checkpoint.name)
 

@@ -1,7 +1,7 @@
 """A run whose result is a table: each piece gives some rows, which wait in memory or in the output's workspace."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -22,6 +22,7 @@ from .destination import Delivery, Destination, ResultForm
 from .job import Job
 from .options import RunOptions
 from .planner import Plan
+from .receipts import Receipts, check, place_of
 from .source_table import SourceTable
 
 _CHECKSUM_BYTES = 4
@@ -43,10 +44,12 @@ class TableForm(ResultForm):
         held: dict[str, bytes] = {}
         return _GatheredRows(self.layout, job, plan, held.__setitem__, held.__getitem__, None)
 
-    def staged(self, job: Job, plan: Plan, output: Output) -> Destination:
+    def staged(self, job: Job, plan: Plan, output: Output, receipts: Receipts) -> Destination:
         folder = store.join(output.workspace, workspace.RESULT)
-        rows = _GatheredRows(self.layout, job, plan, partial(_write, folder), partial(_read, folder), output)
-        rows.read_staged = partial(_verify, folder)
+        rows = _GatheredRows(
+            self.layout, job, plan, partial(_write, folder), partial(_read, folder), output, receipts
+        )
+        rows.read_staged = partial(_verify, folder, receipts)
         return rows
 
     def stored(self, job: Job, output: Output) -> dict[str, Any]:
@@ -61,10 +64,12 @@ class _GatheredRows(Destination):
     keep: Callable[[str, bytes], None]
     fetch: Callable[[str], bytes]
     output: Output | None
+    receipts: Receipts = field(default_factory=dict)
 
     def receive(self, part: Delivery) -> None:
         assert part.pixels is not None
         self.keep(_name(part.box), part.pixels.tobytes())
+        self.receipts[_name(part.box)] = checksum(part.pixels)
 
     def finish(self, provenance: dict[str, Any]) -> dict[str, Any]:
         boxes = list(Layout.regular(self.plan.shape, self.plan.tile).boxes())
@@ -79,7 +84,7 @@ class _GatheredRows(Destination):
 
 
 def _name(box: Box) -> str:
-    return "rows" + "".join(f".{span.start}" for span in box)
+    return place_of("rows", box)
 
 
 def _sum(raw: bytes) -> bytes:
@@ -99,5 +104,5 @@ def _read(folder: str, name: str) -> bytes:
     return raw
 
 
-def _verify(folder: str, box: Box) -> None:
-    _read(folder, _name(box))
+def _verify(folder: str, receipts: Receipts, box: Box) -> None:
+    check(receipts, "rows", box, np.frombuffer(_read(folder, _name(box)), np.uint8))

@@ -123,8 +123,9 @@ def solve_piece(
         box = job.products.box(name, task.written, job.axes, sample)
         pixels = gather(made).reshape(extent(box)) if isinstance(made, Field) else made
         if work.sinks:
-            work.sinks[name].write(box, pixels)
-        parts.append(Delivery(name, box, None if work.sinks else pixels))
+            parts.append(Delivery(name, box, None, work.sinks[name].write(box, pixels)))
+        else:
+            parts.append(Delivery(name, box, pixels))
 
     try:
         with _turns(work.at_once), collecting() as warnings, polling(supervisor.poll):

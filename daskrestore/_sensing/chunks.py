@@ -39,7 +39,7 @@ class WrittenChunk:
     """One chunk's place, its checksums, and how many of its pixels each mask marks."""
 
     index: tuple[int, ...]
-    checksums: tuple[int, ...]
+    checksums: dict[str, int]  # by the name of the array
     marked: dict[str, int]
     error: float = 0.0  # the norm of its good pixels' errors, if it is entropy-coded
     allowed: float = 0.0  # the RMS error that it was allowed
@@ -87,16 +87,16 @@ def write_tile(tile: InputTile, **_: Any) -> list[WrittenChunk]:
     for box, y, bad, masks in _measured_chunks(tile, A):
         index = (tile.plane, *(span.start // n for span, n in zip(box, entry.chunk_pixels, strict=True)))
         marked, figures = {name: int(np.count_nonzero(mask)) for name, mask in masks.items()}, {}
-        sums = [entry.mask(name).write(index, mask) for name, mask in masks.items() if marked[name]]
+        sums = {name: entry.mask(name).write(index, mask) for name, mask in masks.items() if marked[name]}
         if tile.quantiser:
             step, stream, error = coded(A, box, y, bad, tile.quantiser)
-            sums.append(entry.streams.write(index, step, stream))
+            sums["streams"] = entry.streams.write(index, step, stream)
             norm = step * math.sqrt(np.einsum("i,i", *[y.ravel() / step] * 2))
             figures = {"error": error, "allowed": tile.quantiser.error, "norm": norm}
         else:
             stored = _stored(design, A, cells(box, A.block), y, entry.bits)
-            sums += [entry.arrays[name].write((*index, 0), values) for name, values in stored.items()]
-        written.append(WrittenChunk(index, tuple(sums), marked, **figures))
+            sums |= {name: entry.arrays[name].write((*index, 0), values) for name, values in stored.items()}
+        written.append(WrittenChunk(index, sums, marked, **figures))
     return written
 
 

@@ -13,12 +13,14 @@ import numpy as np
 from .._base.boxes import Box, Shape, cells, grid, split, whole
 from .._base.errors import InputError, warn
 from .._io import store
+from .._io.archive.chunks import listed_checksums
 from .._io.archive.entry import Entry, IndexEntry, SensingDesign
 from .._io.image import Image, default_dims, jsonable, package, spatial_axes, with_channels
 from .._io.limits import decode_limit, in_bytes
 from .._io.metadata.channels import bayer_pattern
 from .._io.metadata.provenance import packed_coordinates
 from .._io.read.inputs import read_image
+from .._io.read.patterns import is_pattern
 from .._io.source import ArraySource, DaskSource, Source, cropped, plane_indices
 from .._io.source import plane as plane_of
 from .._operators.base import working_type
@@ -69,7 +71,7 @@ class Settings:
 
     def stamp(self, path: str | None) -> str | None:
         """A hash that changes with the file or the settings, by which a resumed run knows what is done."""
-        if path is None:
+        if path is None or is_pattern(path) or not store.is_stamped(path):
             return None
         matrix = self.matrix is not None and hashlib.sha256(self.matrix.tobytes()).hexdigest()
         facts: list[Any] = [store.stamp(path), matrix, replace(self, archive="", matrix=None, tile=None)]
@@ -248,9 +250,13 @@ class Encoding:
 
     def _finish(self, chunks: list[WrittenChunk]) -> IndexEntry:
         """Store the image's metadata, with a digest of its chunks."""
-        checksums = [chunk.checksums for chunk in chunks]
+        checksums = [tuple(chunk.checksums.values()) for chunk in chunks]
         contents = [self.entry.about["operator"]["group"], self.settings.sigma, checksums]
         found: dict[str, Any] = {"digest": _digest(contents)}
+        found["checksums"] = {
+            name: listed_checksums(chunk.checksums[name] for chunk in chunks if name in chunk.checksums)
+            for name in sorted({name for chunk in chunks for name in chunk.checksums})
+        }
         for name in self.entry.fills:
             found[f"{name}_pixels"] = sum(chunk.marked[name] for chunk in chunks)
             found[f"{name}_chunks"] = [chunk.index for chunk in chunks if chunk.marked[name]]

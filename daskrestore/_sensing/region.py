@@ -55,13 +55,13 @@ class MeasurementReader:
 
     def _unpacked(self, plane: int, blocks: Box) -> Array:
         entry, out = self.entry, np.empty((*extent(blocks), self.A.count))
-        for file, (_, *held) in entry.streams.stored((slice(plane, plane + 1), *blocks)):
+        for index, (_, *held) in entry.streams.stored((slice(plane, plane + 1), *blocks)):
             pixels = self.A.pixels_of(held)
-            step, stream = entry.streams.read(file)
+            step, stream = entry.streams.read(index)
             codes, chunk = unpack(stream, extent(pixels), entry.block), cells(pixels, entry.block)
             most = float(np.finfo(entry.precision).max)
             if codes is None or step * max(int(codes.max()), -int(codes.min())) > most:
-                raise damage(file, "is damaged: it does not unpack to its blocks")
+                raise damage(entry.streams.file(index), "is damaged: it does not unpack to its blocks")
             if shared := overlap(blocks, chunk):
                 np.multiply(codes[within(shared, chunk)], step, out=out[within(shared, blocks)])
         return out

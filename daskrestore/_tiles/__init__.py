@@ -31,6 +31,6 @@ from .field import (
     where,
 )
 from .layout import Layout, even_tile
-from .sample import sample, sample_boxes
+from .sample import hasty, sample, sample_boxes
 from .transfer import astype, crop, gather, generate, load, store, visit
 from .window import Window

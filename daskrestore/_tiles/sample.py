@@ -7,7 +7,9 @@ for any tiling.
 import itertools
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -23,6 +25,19 @@ Coverage = Callable[[list[Box]], Sequence[float]]
 
 _BATCH = 8  # times the patches wanted, looked at in each round of a search for covered ones
 _ROUNDS = 32  # of that search, once it has found any
+_HASTY_ROUNDS = 4  # whether it has or not
+
+_is_hasty = ContextVar("hasty", default=False)
+
+
+@contextmanager
+def hasty(is_wanted: bool) -> Iterator[None]:
+    """A context in which the search of a nearly blank plane is given up soon, as suits a run that only plans."""
+    token = _is_hasty.set(is_wanted)
+    try:
+        yield
+    finally:
+        _is_hasty.reset(token)
 
 
 def sample(good: Value, *values: Value, pixels: int = 1 << 20, side: int = 256) -> list[list[Array]]:
@@ -65,7 +80,8 @@ def sample_boxes(shape: Shape, pixels: int, side: int, coverage: Coverage | None
         shares += coverage([grid.box(cell) for cell in batch])
         best = max(shares)
         covered = [cell for cell, share in zip(order, shares, strict=False) if share >= best / 2]
-        if len(shares) >= grid.count or (best and (len(covered) >= count or search >= _ROUNDS)):
+        is_over = len(shares) >= grid.count or (search >= _HASTY_ROUNDS and _is_hasty.get())
+        if is_over or (best and (len(covered) >= count or search >= _ROUNDS)):
             break
     return [grid.box(cell) for cell in sorted(covered[:count])]
 

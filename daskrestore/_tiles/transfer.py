@@ -58,13 +58,18 @@ def gather(field: Field, out: Array | None = None) -> Array:
     return out
 
 
-def _write(sink: Sink, index: tuple[int | None, ...], box: Box, pixels: Array) -> None:
-    sink.write(box_in_image(box, index), pixels[tuple(slice(None) if i is None else None for i in index)])
+def _write(sink: Sink, index: tuple[int | None, ...], box: Box, pixels: Array) -> Any:
+    return sink.write(
+        box_in_image(box, index), pixels[tuple(slice(None) if i is None else None for i in index)]
+    )
 
 
-def store(field: Field, sink: Sink, index: tuple[int | None, ...] | None = None) -> None:
-    """Have the workers write a field, as the plane `index` of a larger array if that is given."""
-    evaluate(collect(partial(_write, sink, index or (None,) * len(field.shape)), field))
+def store(field: Field, sink: Sink, index: tuple[int | None, ...] | None = None) -> list[Any]:
+    """Have the workers write a field, as the plane `index` of a larger array if that is given.
+
+    It returns what the sink does for each tile.
+    """
+    return list(evaluate(collect(partial(_write, sink, index or (None,) * len(field.shape)), field))[0])
 
 
 def _read_shifted(start: Shape, box: Box, window: Window) -> Array:

@@ -191,16 +191,18 @@ def test_padding_is_told_from_darkness():
     padded = [
         rotate(noise + 200, 20, order=1),
         np.pad(noise, ((0, 0), (3, 0))),
+        np.insert(noise + 200, [100] * 8, 0, axis=0),  # a gap between chips
+        np.insert(noise + 200, 100, 0, axis=1),  # a dead column
         np.pad(np.round(noise[:128, :128] + 100).astype("u2"), 512),
         np.pad(RNG.poisson(30, (8, 40, 40)), ((0, 0), (0, 0), (9, 0))),
     ]
     camera = data.camera().astype(float)
+    padded.append(np.pad(camera, ((0, 1), (0, 0))))
     dark = [
         *(RNG.poisson(rate, (200, 200)) for rate in (0.01, 0.1, 1)),
         RNG.poisson(gaussian_filter(np.pad(np.full((60, 60), 50.0), 40), 2)),
         np.clip(np.round(camera - 40 + RNG.normal(0, 3, camera.shape)), 0, None),
         np.pad(CLEAN, 8),
-        np.pad(camera, ((0, 1), (0, 0))),
         data.shepp_logan_phantom(),
         np.zeros((32, 32)),
     ]
@@ -260,7 +262,7 @@ def test_noise_is_measured_where_a_sparse_mosaic_has_pixels():
 def test_the_flag_by_which_nicmos_marks_a_source_masks_nothing(data):
     path = data / "formats" / "nicmos_sci_err_dq.fits"
     poor_fit = pytest.warns(dr.RestoreWarning, match="does not fit")  # the PSF is a guess
-    with poor_fit, pytest.warns(dr.RestoreWarning, match="mask_bits=1023"):
+    with poor_fit, pytest.warns(dr.RestoreWarning, match="mask_bits=62463"):
         result = dr.deconvolve(path, "gaussian:2")
     assert result.masked == np.count_nonzero(fits.getdata(path, "DQ") & 256)
     assert float(result.image.sum()) == pytest.approx(fits.getdata(path, "SCI").sum(), rel=0.1)

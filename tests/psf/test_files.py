@@ -12,6 +12,7 @@ from astropy.nddata import NDData
 import daskrestore as dr
 from daskrestore import PSF, InputError, RestoreWarning
 from daskrestore._data.optics import Optics
+from daskrestore._io.read.align import read_beside
 from daskrestore._io.read.inputs import read_image
 from daskrestore._psf.grids import cropped_psf
 from tests.conftest import require
@@ -314,3 +315,54 @@ def test_astropys_and_xarrays_containers_serve_as_files_do(tmp_path):
     stamp = bell((41, 41), 4)
     assert used(image, NDData(stamp, meta={"oversampling": 4})) == PSF(stamp, oversampling=4)
     assert used(image, Gaussian2DKernel(1)) == PSF(Gaussian2DKernel(1).array)
+
+
+@pytest.mark.parametrize(
+    ("version", "is_sorted"), [("1.2.1", False), ("1.3.0", True), ("1.10", True), ("2.2.0", True)]
+)
+def test_stpsf_sorts_its_cube_from_version_1_3_and_samples_it_by_det_samp(version, is_sorted, tmp_path):
+    path = write_grid(tmp_path / "grid.fits", "stpsf", (0, 2047), (0, 900, 2047))
+    expected = PSF.read(path)
+    with fits.open(path, "update") as (hdu,):
+        hdu.header.update(VERSION=version, OVERSAMP=2, DET_SAMP=4)
+        hdu.data = hdu.data[[0, 2, 4, 1, 3, 5]] if is_sorted else hdu.data
+    assert PSF.read(path) == expected
+
+
+@pytest.mark.parametrize(("with_ipc", "expected"), [("OVERDIST DET_DIST", 2), ("DET_DIST", 3), ("", 2)])
+def test_an_stpsf_file_gives_the_psf_with_the_detectors_effects(with_ipc, expected, tmp_path):
+    hdus = fits.HDUList()
+    for k, name in enumerate(["OVERSAMP", "DET_SAMP", "OVERDIST", "DET_DIST"]):
+        cards = {"EXTNAME": name} | ({"IPCINST": "NIRCam"} if name in with_ipc else {})
+        hdus.append(fits.ImageHDU(bell((15, 15), 1 + k / 4), fits.Header(cards)))
+    hdus.writeto(path := tmp_path / "webb.fits")
+    for psf, k in ((path, expected), (hdus, expected), (f"{path}[0]", 0)):
+        assert miss(used(np.zeros((30, 30)), psf), hdus[k].data) < 1e-9
+
+
+def test_a_psfex_model_of_even_size_is_centred_on_the_later_middle_sample(tmp_path):
+    stamp = bell((31, 31), 2.0)
+    psfex_table(stamp[None, :-1, :-1]).writeto(tmp_path / "even.psf")
+    assert miss(PSF.read(tmp_path / "even.psf"), bell((19, 19), 1.2)) < 2e-3
+
+
+def test_a_crop_has_the_psf_that_its_pixels_had(tmp_path):
+    grid = write_grid(tmp_path / "grid.fits", "stpsf", (0, 199), (0, 199), 21)
+    for cards, side in (({"SUBSTRT1": 21, "SUBSTRT2": 11}, 100), ({"LTV1": -20}, 100), ({"CRPIX1": 1}, 200)):
+        fits.writeto(path := tmp_path / "a.fits", np.zeros((side, side)), fits.Header(cards), overwrite=True)
+        crop = used(dr.open_image(path)[7:, 12:], grid)
+        np.testing.assert_allclose(crop.at(30, 40), used(path, grid).at(37, 52), atol=1e-12)
+
+
+def test_rows_in_the_opposite_order_are_flipped():
+    stamp = bell((9, 9), 1.2, 0.3).T
+    down, up = (fits.Header({"ROWORDER": order}) for order in ("TOP-DOWN", "BOTTOM-UP"))
+    image = fits.ImageHDU(np.ones((20, 20)), down)
+    assert miss(used(image, fits.ImageHDU(stamp, down)), stamp) < 1e-12
+    with pytest.warns(RestoreWarning, match="PSF is flipped"):
+        assert miss(used(image, fits.ImageHDU(stamp[::-1], up)), stamp) < 1e-12
+    with pytest.warns(RestoreWarning, match="states no order"):
+        assert miss(used(image.data, fits.ImageHDU(stamp, up)), stamp) < 1e-12
+    with pytest.warns(RestoreWarning, match="mask is flipped"):
+        mask = read_beside(read_image(image), fits.ImageHDU(np.tri(20), up), "mask")
+    np.testing.assert_array_equal(mask.source.array, np.tri(20)[::-1])

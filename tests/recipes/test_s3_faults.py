@@ -121,3 +121,9 @@ def test_a_small_file_of_a_job_takes_few_requests(s3, tmp_path, monkeypatch, cap
         assert main(["run", str(tmp_path / "jobs.toml"), "--json", "--threads=2"]) == 0
         assert json.loads(capsys.readouterr().out)[status] == 2
         assert len(s3.requests) / 2 <= most
+
+
+def test_a_store_without_conditional_writes(s3):
+    s3.meddle = lambda request: 501 if "If-None-Match" in request.headers else None
+    assert [store.write_if_absent(f"{s3.folder}/claim", each) for each in (b"1", b"2")] == [True, False]
+    assert_unbroken(restore(out=f"{s3.folder}/out.zarr", **QUICK).image, **QUICK)

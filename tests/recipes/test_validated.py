@@ -24,14 +24,14 @@ def lint(program, *arguments):
     finished(program, *arguments)
 
 
-def parse_dask(command, arguments):
+def parse_dask(command, arguments, dashboard_host="127.0.0.1"):
     """The options that `dask scheduler` or `dask worker` reads from its arguments."""
     from distributed.cli import dask_scheduler, dask_worker
 
     main = {"scheduler": dask_scheduler, "worker": dask_worker}[command].main
     options = main.make_context(command, list(arguments)).params
     assert not options["preload_argv"], "these arguments are unknown"
-    assert options["dashboard_address"].startswith("127.0.0.1:")
+    assert options["dashboard_address"].startswith(f"{dashboard_host}:")
     return options
 
 
@@ -78,12 +78,22 @@ def test_the_daskjobs_commands_parse_and_its_names_agree():
     for role in ("scheduler", "worker"):
         program, command, *arguments = cluster[role]["spec"]["containers"][0]["args"]
         assert (program, command) == ("dask", role)
-        assert parse_dask(role, arguments)["interface"] == "eth0"
+        host = "0.0.0.0" if role == "scheduler" else "127.0.0.1"
+        assert parse_dask(role, arguments, host)["interface"] == "eth0"
     _, bound, _ = application().parse_args(JOB["spec"]["template"]["spec"]["containers"][0]["args"][1:])
     assert bound.arguments["resume"]
     assert bound.arguments["scheduler"] == f"tcp://{name}-scheduler:8786"
     assert cluster["scheduler"]["service"]["selector"]["dask.org/cluster-name"] == name
     assert POLICY["spec"]["podSelector"]["matchLabels"] == {"dask.org/cluster-name": name}
+
+
+def test_the_operator_finds_both_ports_by_name_and_is_admitted():
+    scheduler = CLUSTER["spec"]["scheduler"]
+    served = {port["name"]: port["containerPort"] for port in scheduler["spec"]["containers"][0]["ports"]}
+    assert served == {"tcp-comm": 8786, "http-dashboard": 8787}
+    assert {port["name"]: served[port["targetPort"]] for port in scheduler["service"]["ports"]} == served
+    (outsider,) = (each for each in POLICY["spec"]["ingress"][0]["from"] if "namespaceSelector" in each)
+    assert outsider["podSelector"]["matchLabels"] == {"app.kubernetes.io/name": "dask-kubernetes-operator"}
 
 
 def test_the_dockerfile():

@@ -231,3 +231,11 @@ def test_a_checkpoint_of_format_version_1_resumes(out):
     result, first = resume(out, **problem)
     assert first == (0, 4)
     np.testing.assert_allclose(result.image, restore(**problem).image, rtol=1e-10)
+
+
+def test_a_finished_plane_with_a_tile_in_the_wrong_place_is_made_again(out):
+    suspend(out, plane=1, planes=2)
+    tiles = out.with_name(f"{out.name}.partial") / "result/image/c/0/0"
+    (tiles / "1").write_bytes((tiles / "0").read_bytes())
+    with pytest.warns(dr.RestoreWarning, match="Plane 1.*not the one that belongs there"):
+        assert_unbroken(resume(out, planes=2)[0].image, planes=2)

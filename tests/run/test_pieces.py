@@ -60,9 +60,9 @@ def test_a_plane_is_one_task_that_carries_only_its_own_pixels(client, monkeypatc
     def executed():
         return client.run(lambda dask_worker: dask_worker.state.executed_count)
 
-    sizes, pack = [], tasks._Parcel.for_piece
+    sizes, pack = [], tasks.Parcel.for_piece
     monkeypatch.setattr(
-        tasks._Parcel,
+        tasks.Parcel,
         "for_piece",
         lambda *given: sizes.append(len(pickle.dumps(pack(*given)))) or pack(*given),
     )

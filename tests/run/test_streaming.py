@@ -221,10 +221,18 @@ def test_other_pixels_are_refused_before_and_after_the_end(out):
         quick(changed, out=out, resume=True)
 
 
-def test_a_damaged_tile_is_made_again(out):
+def test_another_psf_is_refused_without_blaming_the_pixels(out):
+    quick(out=out)
+    with pytest.raises(dr.InputError, match=r"made otherwise: the PSF differs\. "):
+        dr.deconvolve(observed(), np.ones((9, 9)), **QUICK, out=out, resume=True)
+
+
+@pytest.mark.parametrize("is_misplaced", [False, True])
+def test_a_damaged_tile_is_made_again(out, is_misplaced):
     interrupted(out)
     staged = out.with_name(f"{out.name}.partial") / "result"
-    min(path for path in staged.rglob("*") if path.is_file()).write_bytes(b"torn")
+    first, second, *_ = sorted(path for path in staged.rglob("*") if path.is_file())
+    first.write_bytes(second.read_bytes() if is_misplaced else b"torn")
     with pytest.warns(dr.RestoreWarning, match="damaged"):
         result = quick(out=out, resume=True)
     np.testing.assert_array_equal(result.image, quick().image)

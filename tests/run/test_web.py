@@ -1,23 +1,27 @@
 """Input from a web server: fetched about once, through signed links and outages, and with no secret kept."""
 
 import logging
+import os
 import socket
 import threading
 import time
 import traceback
+from urllib.parse import unquote
 
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from astropy.io import fits
 
 import daskrestore as dr
 from daskrestore._base.errors import StoreUnavailable
 from daskrestore._cli import main
+from daskrestore._io.read.inputs import read_image
 from daskrestore._io.remote import block_cache, retry
 
 from .scene import PSF, assert_unbroken, observed, restore
-from .servers import Files, serving
+from .servers import Files, Handler, serving
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sky lies")
 
@@ -171,3 +175,70 @@ def test_an_archive_on_a_busy_server_is_never_called_damaged(web, monkeypatch):
         web.meddle = lambda request, busy=busy: busy in request.path and 503
         with pytest.raises(StoreUnavailable, match=r"^The store of \S+ is slow or away"):
             dr.decode(f"http://{web.address}/a.zarr", iterations=1)
+
+
+class Service(Handler):
+    """A script that answers at every path with the file that its query names: whole, dated, and with no ETag."""
+
+    def answer(self):
+        path = self.server.target / (unquote(self.path).partition("file=")[2].partition("&")[0] or "in.fits")
+        self.reply(200, path.read_bytes(), {"Last-Modified": self.date_time_string(path.stat().st_mtime)})
+
+
+@pytest.fixture
+def service(web):
+    with serving(Service, web.target) as server:
+        yield server
+
+
+def test_a_cutout_service_opens_and_no_password_is_told(service):
+    url = f"http://me:not-a-real-one@{service.address}/cgi-bin/cutout/?file=in.fits&part=[1:9,1:9]"
+    np.testing.assert_array_equal(dr.open_image(url), observed())
+    assert unquote(service.requests[-1][1]) == "/cgi-bin/cutout/?file=in.fits&part=[1:9,1:9]"
+    assert dr.info(url)["path"] == f"http://{service.address}/cgi-bin/cutout/"
+
+
+@pytest.mark.parametrize("change", ["date", "query", "undated", "chunk"])
+@pytest.mark.parametrize("verb", ["convert", "chips"])
+def test_a_resumed_run_keeps_no_stale_result(verb, change, web, service, tmp_path):
+    fits.writeto(web.target / "other.fits", observed() + 1)
+    dr.convert(observed(), web.target / "in.zarr")
+    dr.convert(observed() + 1, web.target / "other.zarr")
+    for name in ("in.fits", "other.fits"):
+        os.utime(web.target / name, (0, 1e9 + 60 * (name == "other.fits" and change == "date")))
+    url = f"http://{(service if change in ('date', 'query') else web).address}/in.fits"
+    url = {"query": f"{url}?file=in.fits", "chunk": url.replace(".fits", ".zarr")}.get(change, url)
+
+    def run(url, out=tmp_path / "out.fits"):
+        if verb == "convert":
+            dr.convert(url, out, resume=True)
+        else:
+            dr.denoise(
+                web.target / "map.fits", "tv", iterations=1, offset=url, hdu="all", out=out, resume=True
+            )
+        return out.stat().st_mtime_ns
+
+    fits.writeto(web.target / "map.fits", observed())
+    assert run(url) == run(url)
+    if change != "query":
+        name = "{}.zarr/image/c/0/0" if change == "chunk" else "{}.fits"
+        os.replace(web.target / name.format("other"), web.target / name.format("in"))
+    with pytest.raises(dr.InputError, match=r"otherwise|changed"):
+        run(url.replace("file=in", "file=other"))
+
+
+def test_shards_are_read_from_a_server_without_ranges(web):
+    zarr.create_array(web.target / "a.zarr", data=observed(), chunks=(10, 16), shards=(50, 64))
+    web.meddle = lambda request: request.headers.__delitem__("Range")
+    np.testing.assert_array_equal(
+        read_image(f"http://{web.address}/a.zarr").source.read(np.s_[5:30, 20:40]), observed()[5:30, 20:40]
+    )
+    assert web.requests.count(("GET", "/a.zarr/c/0/0")) == 1
+
+
+def test_a_proxy_is_used(service, web, monkeypatch):
+    monkeypatch.setenv("no_proxy", "")
+    monkeypatch.setenv("NO_PROXY", "")
+    monkeypatch.setenv("http_proxy", f"http://{service.address}")
+    np.testing.assert_array_equal(dr.open_image(url := f"http://{web.address}/proxied.fits"), observed())
+    assert (("GET", url) in service.requests, web.requests) == (True, [])

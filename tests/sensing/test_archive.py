@@ -84,7 +84,7 @@ def test_a_call_without_new_options_stores_what_version_1_did(name, archive):
     given = truth.astype(old.attrs["dtype"])
     dr.encode(given, archive, rate, about["block"], about["kind"], bits=old.attrs["bits"], name=name)
     new = group_of(archive, name)[1]
-    unstable = {"digest": None, "operator": None}  # processors round differently
+    unstable = dict.fromkeys(("digest", "operator", "checksums"))  # processors round differently
     assert dict(new.attrs) | unstable == dict(old.attrs) | unstable
     assert sorted(new.array_keys()) == sorted(old.array_keys())
     for key, array in old.arrays():
@@ -379,3 +379,17 @@ def test_encoding_and_decoding_many_on_a_cluster(folder, archive, tmp_path, clie
     dr.decode(archive, out=tmp_path / "out", suffix=".npy", client=client)
     for name, result in dr.decode(archive).items():
         np.testing.assert_array_equal(np.load((tmp_path / "out" / name).with_suffix(".npy")), result.image)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "array"),
+    [({"error": 1}, "streams"), ({"error": 1}, "missing"), ({"bits": 8}, "scales"), ({}, "measurements")],
+)
+def test_a_chunk_in_the_wrong_place_is_damage(keywords, array, archive):
+    planes = np.stack([scene(20, 24), 2 * scene(20, 24)])
+    planes[0, 3, 4] = planes[1, 5, 6] = np.nan
+    dr.encode(planes, archive, **keywords)
+    first, second = sorted(path for path in archive.glob(f"images/*/{array}/c/**/*") if path.is_file())
+    shutil.copy(first, second)
+    with pytest.raises(dr.StorageError, match="not the one that belongs there"):
+        dr.decode(archive, iterations=1)

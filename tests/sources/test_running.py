@@ -99,8 +99,10 @@ def test_a_stopped_run_lists_nothing_and_resumes_past_a_damaged_piece(folder):
             assert measure(out, tile=32, time_limit=0, resume=bool(out)).meta["stop"] == "TIME_LIMIT"
     assert not (folder / "out.ecsv").exists()
     assert dr.info("out.ecsv")
-    (folder / "out.ecsv.partial/result/rows.0.0").write_bytes(b"damaged")
-    with pytest.warns(dr.RestoreWarning, match="damaged"):
+    first, second = sorted(folder.glob("out.ecsv.partial/result/rows.*"))
+    second.write_bytes(first.read_bytes())
+    first.write_bytes(b"damaged")
+    with pytest.warns(dr.RestoreWarning, match="2 tiles.*damaged"):
         np.testing.assert_array_equal(measure("out.ecsv", resume=True).as_array(), whole.as_array())
 
 

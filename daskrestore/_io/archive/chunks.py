@@ -3,20 +3,21 @@
 import json
 import math
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import google_crc32c
 import numpy as np
 
-from ..._base.boxes import Box, blocks_met, extent, overlap, whole, within
+from ..._base.boxes import Box, blocks_met, extent, grid, overlap, whole, within
 from ..._base.errors import StorageError, StoreUnavailable
 from .. import limits, store
 from ..source import Array
 
 METADATA = "zarr.json"
 _STEP = struct.Struct("<d")
+_DIGITS = 8  # of a checksum, in hexadecimal
 
 _CODECS = [
     {"name": "bytes", "configuration": {"endian": "little"}},
@@ -64,22 +65,21 @@ def write_checked(path: str, *parts: bytes) -> int:
     return crc
 
 
-def read_checked(path: str) -> bytes:
-    data = read_file(path)
-    if len(data) <= 4 or checksum(data[:-4]) != int.from_bytes(data[-4:], "little"):
-        raise damage(path, "is damaged: its checksum is wrong")
-    return data[:-4]
+def listed_checksums(checksums: Iterable[int]) -> str:
+    """Those of an array's chunks, as its image's attributes list them."""
+    return "".join(f"{each:0{_DIGITS}x}" for each in checksums)
 
 
 @dataclass(frozen=True)
 class ChunkFiles:
-    """An array with a file for each chunk. If `written` is given, it has only those, and is zero elsewhere."""
+    """An array with a file for each chunk. If `written` numbers some, it has only those, and is zero elsewhere."""
 
     path: str
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: np.dtype[Any]
-    written: frozenset[tuple[int, ...]] | None = None
+    written: Mapping[tuple[int, ...], int] | None = None
+    checksums: str = ""  # of the chunks, in order; releases up to 2e0c901 listed none
 
     def __post_init__(self) -> None:
         limits.check_decoded(math.prod(self.chunks) * self.dtype.itemsize, "Use smaller blocks")
@@ -87,11 +87,26 @@ class ChunkFiles:
     def file(self, index: tuple[int, ...]) -> str:
         return store.join(self.path, "c", *map(str, index))
 
-    def stored(self, box: Box) -> Iterator[tuple[str, Box]]:
-        """The file and the box of each stored chunk that a box meets."""
+    def stored(self, box: Box) -> Iterator[tuple[tuple[int, ...], Box]]:
+        """The index and the box of each stored chunk that a box meets."""
         for index, held in blocks_met(box, self.chunks):
             if self.written is None or index in self.written:
-                yield self.file(index), held
+                yield index, held
+
+    def _checked(self, index: tuple[int, ...]) -> bytes:
+        """A chunk's own checksum shows that it is whole, and the listed one that it is in its place."""
+        data = read_file(path := self.file(index))
+        if len(data) <= 4 or (found := checksum(data[:-4])) != int.from_bytes(data[-4:], "little"):
+            raise damage(path, "is damaged: its checksum is wrong")
+        if self.checksums:
+            number = (
+                self.written[index]
+                if self.written
+                else np.ravel_multi_index(index, grid(self.shape, self.chunks))
+            )
+            if not self.checksums.startswith(listed_checksums([found]), _DIGITS * int(number)):
+                raise damage(path, "is damaged: it is a whole chunk, but not the one that belongs there")
+        return data[:-4]
 
 
 class Streams(ChunkFiles):
@@ -100,11 +115,10 @@ class Streams(ChunkFiles):
     def write(self, index: tuple[int, ...], step: float, stream: bytes) -> int:
         return write_checked(self.file(index), _STEP.pack(step), stream)
 
-    @staticmethod
-    def read(file: str) -> tuple[float, bytes]:
-        data = read_checked(file)
+    def read(self, index: tuple[int, ...]) -> tuple[float, bytes]:
+        data = self._checked(index)
         if len(data) <= _STEP.size or not 0 < (step := _STEP.unpack_from(data)[0]) < math.inf:
-            raise damage(file, "is damaged: it has no quantiser step")
+            raise damage(self.file(index), "is damaged: it has no quantiser step")
         return step, data[_STEP.size :]
 
 
@@ -134,15 +148,15 @@ class Chunked(ChunkFiles):
 
     def read(self, box: Box) -> Array:
         out = np.zeros(extent(box), self.dtype)
-        for file, held in self.stored(box):
+        for index, held in self.stored(box):
             if shared := overlap(box, held):
-                out[within(shared, box)] = self._chunk(file)[within(shared, held)]
+                out[within(shared, box)] = self._chunk(index)[within(shared, held)]
         return out
 
-    def _chunk(self, path: str) -> Array:
+    def _chunk(self, index: tuple[int, ...]) -> Array:
         from numcodecs import zstd
 
-        data = read_checked(path)
+        data = self._checked(index)
         size = math.prod(self.chunks) * self.dtype.itemsize
         try:
             if _stated_size(data) == size:
@@ -151,7 +165,7 @@ class Chunked(ChunkFiles):
                 ).reshape(self.chunks)
         except (RuntimeError, ValueError, IndexError):
             pass
-        raise damage(path, f"is damaged: it does not unpack to {size:,} bytes")
+        raise damage(self.file(index), f"is damaged: it does not unpack to {size:,} bytes")
 
 
 def _stated_size(frame: bytes) -> int:

@@ -255,7 +255,9 @@ class Entry:
 
         def by_block(name: str, each: int, dtype: Any) -> None:
             path = store.join(self.folder, name)
-            arrays[name] = Chunked(path, (*blocks, each), (*chunks, each), np.dtype(dtype))
+            arrays[name] = Chunked(
+                path, (*blocks, each), (*chunks, each), np.dtype(dtype), None, self._checksums(name)
+            )
 
         codes = self.precision if self.bits is None else "u1" if self.bits <= 8 else "u2"
         if self.kind == "adaptive":
@@ -277,16 +279,23 @@ class Entry:
     def streams(self) -> Streams:
         """The coded chunks of the kind "dct", as an array with one element for each block."""
         coefficients = np.dtype((np.int64, math.prod(self.block)))
-        return Streams(store.join(self.folder, "streams"), *self._grids, coefficients)
+        return Streams(
+            store.join(self.folder, "streams"), *self._grids, coefficients, None, self._checksums("streams")
+        )
 
     @property
     def files(self) -> list[ChunkFiles]:
         return [*self.arrays.values(), *([self.streams] if self.kind == "dct" else [])]
 
     def mask(self, name: str) -> Chunked:
-        written = frozenset(map(tuple, self.about.get(f"{name}_chunks", ())))
+        written = {tuple(index): k for k, index in enumerate(self.about.get(f"{name}_chunks", ()))}
         shape, chunks = (self.planes, *self.plane_shape), (1, *self.chunk_pixels)
-        return Chunked(store.join(self.folder, name), shape, chunks, np.dtype(bool), written)
+        return Chunked(
+            store.join(self.folder, name), shape, chunks, np.dtype(bool), written, self._checksums(name)
+        )
+
+    def _checksums(self, name: str) -> str:
+        return str(self.about.get("checksums", {}).get(name, ""))
 
     def design(self) -> SensingDesign:
         return SensingDesign.read(self.archive, self.about["operator"])

@@ -103,6 +103,6 @@ def _described(image: IndexEntry, sizes: dict[str, int]) -> dict[str, Any]:
 
 
 def _lost_chunk(entry: Entry, sizes: dict[str, int]) -> str | None:
-    files = (file for array in entry.files for file, _ in array.stored(whole(array.shape)))
+    files = (array.file(index) for array in entry.files for index, _ in array.stored(whole(array.shape)))
     keys = (file[len(entry.folder) + 1 :].replace(os.sep, "/") for file in files)
     return next((key for key in keys if not sizes.get(key)), None)

@@ -15,9 +15,8 @@ from astropy.io import fits
 from ..._base.boxes import Box, clipped, extent, placed, split, whole
 from ..._base.errors import InputError
 from .. import limits, store
-from ..derived import scaled
 from ..image import Image, default_dims
-from ..metadata import extensions, fits_header, provenance
+from ..metadata import extensions, fits_header, fits_values, provenance
 from ..raw import SLAB_BYTES, RawSource, reading
 from ..source import Array, ArraySource, Source
 from .fits_hdus import (
@@ -96,20 +95,6 @@ def _stored(path: str, file: IO[bytes], packed: bool, hdu: Hdu) -> Source:
     return ArraySource(np.frombuffer(data, hdu.stored).reshape(hdu.shape))
 
 
-def _physical(stored: Source, header: fits.Header) -> Source:
-    """Apply BSCALE, BZERO and BLANK, in the precision that astropy uses."""
-    scale, zero = (fits_header.number(header, key, default) for key, default in (("BSCALE", 1), ("BZERO", 0)))
-    kind, size = stored.dtype.kind, stored.dtype.itemsize
-    blank = header.get("BLANK", header.get("ZBLANK"))
-    blanks = (blank,) if kind != "f" and type(blank) in (int, float) else ()
-    if (scale, zero, blanks) == (1, 0, ()):
-        return stored
-    if kind != "f" and (scale, zero, blanks) == (1, -128 if size == 1 else 1 << (8 * size - 1), ()):
-        return scaled(stored, np.dtype("i1" if size == 1 else f"u{size}"), zero=int(zero))
-    dtype = stored.dtype if kind == "f" else np.dtype("f4" if size <= 2 else "f8")
-    return scaled(stored, dtype, scale, zero, blanks)
-
-
 def _wcs_tables(file: IO[bytes], hdus: list[Hdu], header: fits.Header) -> dict[str, str]:
     """The HDUs of distortions and tabulated axes that a header's WCS needs, as an attribute."""
     names = fits_header.table_names(header)
@@ -138,7 +123,7 @@ def read(path: str, part: str | None) -> Image:
         hdus = list_hdus(file, packed)
         hdu, images = select_hdu(hdus, part), image_extensions(hdus)
         header = fits_header.parse(hdu.text)
-        source = _physical(_stored(path, file, packed, hdu), header)
+        source = fits_values.linear(fits_values.unscaled(_stored(path, file, packed, hdu), header), header)
         attrs = fits_header.attributes(header, None if hdus[0].is_image else fits_header.parse(hdus[0].text))
         attrs |= _wcs_tables(file, hdus, header)
         is_ours = any(fits_header.MARK.encode() in each.text for each in hdus[: hdu.index + 1])

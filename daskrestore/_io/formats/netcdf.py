@@ -7,6 +7,8 @@ from .. import store
 from ..image import Image
 from ..metadata.labelled import from_data_array, variable
 
+_UNWRITTEN = 9.969209968386869e36  # netCDF's own fill value, for a variable of floats that states none
+
 
 def _open(path: str) -> Any:
     import xarray as xr
@@ -21,6 +23,8 @@ def _open(path: str) -> Any:
 
 def read(path: str, part: str | None) -> Image:
     array = variable(_open(path), part)
+    if array.encoding.get("dtype", array.dtype).kind == "f" and "_FillValue" not in array.encoding:
+        array.attrs["_FillValue"] = _UNWRITTEN
     return from_data_array(array, path=path, format="netcdf", part=str(array.name))
 
 

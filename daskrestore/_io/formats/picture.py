@@ -6,6 +6,7 @@ import math
 import struct
 import zlib
 from contextlib import suppress
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -58,7 +59,9 @@ def _read_png(path: str, data: bytes) -> Image:
         warn(f"Only the first of the PNG's {frames} frames is read. For all, save it as a TIFF stack.")
     if _CHUNK not in chunks:
         attrs = photograph.attributes(_png_profile(chunks.get(b"iCCP", b"")), chunks.get(b"eXIf"))
-        return _image(pixels, attrs=attrs, path=path, format="png")
+        image = _image(pixels, attrs=attrs, path=path, format="png")
+        turn = photograph.orientation(chunks[b"eXIf"]) if b"eXIf" in chunks else 1
+        return replace(image, source=photograph.upright(image.source, turn))
     provenance.check_version(ours := json.loads(chunks[_CHUNK]))
     if ours["stretch"]:
         scale, zero = ours["stretch"]

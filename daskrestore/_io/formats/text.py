@@ -101,6 +101,7 @@ def _rows(text: str) -> tuple[list[_Row], str | None]:
             f"Empty lines cut it into {len(blocks)} equal blocks, which may be planes. "
             "Remove the empty lines, or save a volume as .npy or TIFF."
         )
+    _check_gaps(rows, {number for number, line in lines if line.strip()})
     rows = [row for block in blocks for row in block]
     margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in rows), default=0)
     for row in rows:
@@ -108,6 +109,24 @@ def _rows(text: str) -> tuple[list[_Row], str | None]:
         while not row.cells[-1]:
             row.cells.pop()
     return rows, delimiter
+
+
+def _check_gaps(rows: list[_Row], written: set[int]) -> None:
+    """Refuse an empty row that may be one of missing values, since dropping it would shift the rest.
+
+    `written` has the numbers of the lines that are not blank.
+    """
+    filled = [at for at, row in enumerate(rows) if any(map(_NUMBER.fullmatch, row.cells))]
+    is_column = all(sum(map(bool, rows[at].cells)) == 1 for at in filled)
+    is_uneven = len(set(np.diff(filled).tolist())) > 1  # and not double-spaced
+    for at, (line, cells) in enumerate(rows if filled else ()):
+        is_inside, is_written = filled[0] < at < filled[-1], line in written
+        if not any(cells) and (
+            (is_written and cells == [""]) or (is_inside and is_uneven and (is_written or is_column))
+        ):
+            raise InputError(
+                f"Line {line} is empty, and may stand for missing values. Write nan for those, or remove the line."
+            )
 
 
 def _without_title(rows: list[_Row]) -> list[_Row]:

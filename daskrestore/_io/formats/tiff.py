@@ -9,7 +9,6 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any
 from xml.etree import ElementTree
 
@@ -21,11 +20,11 @@ from ..._base.errors import InputError
 from .. import limits, store
 from ..derived import with_short_axes
 from ..image import Chips, Image, default_dims
-from ..metadata import channels, geotiff, ome, photograph, provenance
+from ..metadata import channels, geotiff, ome, photograph, provenance, tiff_values
 from ..metadata.missing import unpacked
 from ..metadata.parts import choose
-from ..raw import RawSource, chunk_shape, reading
-from ..source import Array, ArraySource, DerivedSource, Source
+from ..raw import RawSource, reading
+from ..source import Array, ArraySource, Source
 from .tiff_writer import COMPRESSIONS as COMPRESSIONS
 from .tiff_writer import RECORD_TAG
 from .tiff_writer import check as check
@@ -126,19 +125,6 @@ def _segment(page: Any) -> tuple[int, ...]:
     return (*leading, *plane, samples) if samples > 1 else (*leading, *plane)
 
 
-def _in_colour(indices: Source, colormap: Array) -> Source:
-    """The colours that a palette's indices stand for, in 8 bits if the palette has no more."""
-    colours = np.ascontiguousarray(colormap.T, np.uint16)
-    if not (colours % 257).any() or not (colours % 256).any():
-        colours = (colours >> 8).astype(np.uint8)
-    read, chunks = partial(_read_colours, indices, colours), chunk_shape(indices)
-    return DerivedSource(read, (*indices.shape, 3), colours.dtype, chunks and (*chunks, 3))
-
-
-def _read_colours(indices: Source, colours: Array, box: Box) -> Array:
-    return colours[:, box[-1]].take(indices.read(box[:-1]), axis=0)
-
-
 def _source(path: str, tiff: Any, index: int) -> Source:
     series = tiff.series[index]
     shape, dtype, key = tuple(series.shape), np.dtype(series.dtype), series.keyframe
@@ -221,6 +207,22 @@ def _chips(tiff: Any, index: int, by_default: bool) -> Chips | None:
     return Chips(alike, alike.index(str(index)), by_default) if len(alike) > 1 else None
 
 
+def _is_auxiliary(page: Any) -> bool:
+    """Whether it is a thumbnail or a mask."""
+    return bool(page.is_reduced or page.is_mask)
+
+
+def _mask_series(tiff: Any, index: int) -> int | None:
+    """The one that is zero where a series has no data. It follows that, and has its size."""
+    own = tiff.series[index].keyframe
+    for at, series in enumerate(tiff.series[index + 1 :], index + 1):
+        if not _is_auxiliary(series.keyframe):
+            break
+        if series.keyframe.is_mask and series.shape == (own.imagelength, own.imagewidth):
+            return at
+    return None
+
+
 def _stored_record(tiff: Any) -> dict[str, Any] | None:
     text = tiff.pages.first.tags.valueof(RECORD_TAG)
     if not (isinstance(text, str) and text.startswith('{"format_version"')):
@@ -233,21 +235,36 @@ def read(path: str, part: str | None) -> Image:
     with _open(path) as tiff:
         names = [series.name for series in tiff.series]
         numbers = [str(i) for i in range(len(names))]
-        index = names.index(part) if part and part in names else int(choose("series", part, numbers, "0"))
+        main = next((i for i, each in enumerate(tiff.series) if not _is_auxiliary(each.keyframe)), 0)
+        index = (
+            names.index(part) if part and part in names else int(choose("series", part, numbers, str(main)))
+        )
         source, axes, page = _source(path, tiff, index), tiff.series[index].axes, tiff.series[index].keyframe
         nodata = page.tags.valueof(geotiff.NODATA)
         has_palette = page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None
         if has_palette and not tiff.is_imagej:  # for ImageJ a palette only displays measured values
-            source, axes, nodata = _in_colour(source, page.colormap), axes + "S", None
+            source, axes, nodata = tiff_values.in_colour(source, page.colormap), axes + "S", None
         dims = _dims(axes)
         attrs, chips = _attributes(tiff, index, dims), _chips(tiff, index, by_default=part is None)
+        fields: dict[str, Any] = {"path": path, "format": "tiff", "part": str(index), "chips": chips}
         record = _stored_record(tiff) if index == 0 else None
-    fields: dict[str, Any] = {"path": path, "format": "tiff", "part": str(index), "chips": chips}
-    if record and (ours := _in_shape(source, tuple(record["shape"]))) is not None:
-        return provenance.apply(Image(ours, dims, **fields), record)
+        if record and (ours := _in_shape(source, tuple(record["shape"]))) is not None:
+            return provenance.apply(Image(ours, dims, **fields), record)
+        is_map = nodata is not None or "geotiff" in attrs
+        source = source if is_map else tiff_values.light_of(source, axes, tiff, page)
+        source, zeros = unpacked(source, {"nodata": nodata})
+        if (mask := _mask_series(tiff, index)) is not None:
+            source = tiff_values.with_mask(source, axes, _source(path, tiff, mask))
+        if "YX" in axes and not (
+            is_map or tiff.is_ome or tiff.is_imagej
+        ):  # their readers heed no orientation
+            orientation = page.tags.valueof("Orientation", 1)
+            source = photograph.upright(source, orientation, axes.index("Y"))
+            attrs |= {"dpi": attrs["dpi"][::-1]} if "dpi" in attrs and orientation > 4 else {}
+        if (series := tiff.series[index]).is_multifile:
+            fields["files"] = tuple(dict.fromkeys(each.parent.filehandle.path for each in series if each))
     channel = next((axes.index(letter) for letter in "SC" if letter in axes), None)
     alpha = page.samplesperpixel - 1 if "S" in axes and any(page.extrasamples[-1:]) else None
-    source, zeros = unpacked(source, {"nodata": nodata})
     return Image(
         source, dims, attrs=attrs, channel_axis=channel, alpha=alpha, zero_is_missing=zeros, **fields
     )

@@ -45,6 +45,12 @@ def _is_ome(path: str) -> bool:
     return path.lower().endswith((".ome.tif", ".ome.tiff"))
 
 
+def _has_bands(image: Image, path: str) -> bool:
+    """Whether it is a map whose planes are to be the samples of one page, since GDAL reads only the first page."""
+    is_layered = image.ndim == 3 and image.channel_axis in (0, None) and 1 < image.shape[0] < 2**16
+    return "geotiff" in image.attrs and is_layered and not _is_ome(path)
+
+
 def _fits_ome(image: Image, dtype: np.dtype[Any]) -> bool:
     return _letters(image) is not None and dtype.str[1:] not in ("i8", "u8")
 
@@ -61,17 +67,18 @@ def check(image: Image, dtype: np.dtype[Any], path: str) -> None:
 
 def _flavour(image: Image, dtype: np.dtype[Any], path: str, big: bool) -> dict[str, Any]:
     """How to describe the axes: as ImageJ does where that can, else as OME does, else by shape alone."""
-    letters = _letters(image) or ""
-    axes = {a: image.attrs.get("axes", {}).get(dim, {}) for a, dim in zip(letters, image.dims, strict=False)}
+    letters, calibration = _letters(image) or "", ome.calibration(image)
+    axes = {a: calibration.get(dim, {}) for a, dim in zip(letters, image.dims, strict=False)}
     scale = {a: axis["scale"] for a, axis in axes.items() if axis.get("scale", 0) > 0}
     unit = {a: axis["unit"] for a, axis in axes.items() if "unit" in axis}
     info = image.attrs.get("imagej_info")
-    described = bool(scale or info) or "T" in letters or "C" in letters
+    described = (bool(scale or info) or "T" in letters or "C" in letters) and not _has_bands(image, path)
     plain = dtype == np.uint8 and image.shape[-1] in (3, 4) if "S" in letters else dtype.char in "BHf"
     known = [] if "S" in letters else channels.of(image)
     if described and plain and not big and not _is_ome(path) and re.fullmatch("T?Z?C?YXS?", letters):
-        unit = {a: ome.unit_symbol(name).replace("µ", "u") for a, name in unit.items()}
+        unit = {a: ome.plain_symbol(name) for a, name in unit.items()}
         about = {"unit": unit.get("X", "pixel" if "X" in scale else None), "zunit": unit.get("Z")}
+        about |= {"yunit": unit.get("Y")} if unit.get("Y") != unit.get("X") else {}
         about |= {"spacing": scale.get("Z"), "finterval": scale.get("T"), "tunit": unit.get("T")}
         about = {key: value for key, value in about.items() if value and re.fullmatch(r"[ -~]+", str(value))}
         if (
@@ -85,8 +92,8 @@ def _flavour(image: Image, dtype: np.dtype[Any], path: str, big: bool) -> dict[s
         return {"imagej": True, "metadata": {"axes": letters, **about}, "resolution": resolution}
     if _is_ome(path) or (described and _fits_ome(image, dtype)):
         names = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
-        about = {names[a]: scale[a] for a in names if a in scale and a in unit}
-        about |= {names[a] + "Unit": ome.unit_symbol(unit[a]) for a in names if a in scale and a in unit}
+        symbols = {a: symbol for a in names if a in scale and (symbol := ome.unit_symbol(unit.get(a, "")))}
+        about = {names[a]: scale[a] for a in symbols} | {f"{names[a]}Unit": symbols[a] for a in symbols}
         about |= {"Channel": known} if known else {}
         return {"ome": True, "metadata": {"axes": letters, **about}}
     dpi = np.ravel(image.attrs.get("dpi", []))
@@ -121,6 +128,9 @@ def _write(file: IO[bytes], image: Image, path: str, compression: str | None) ->
         extra = range(3 if samples in (3, 4) else 1, samples)
         options["planarconfig"] = "contig"
         options["extrasamples"] = ["unassalpha" if i == image.alpha else "unspecified" for i in extra] or None
+    elif _has_bands(image, path):
+        extras = ["unassalpha" if i == image.alpha else "unspecified" for i in range(1, image.shape[0])]
+        options |= {"planarconfig": "separate", "extrasamples": extras}
     row = math.prod(image.shape[-2 if samples > 1 else -1 :]) * dtype.itemsize
     shape, rows = image.shape if image.ndim > 1 else (1, *image.shape), max(1, (1 << 20) // row)
     if compression:

@@ -12,9 +12,9 @@ import zarr
 from ..._base.boxes import Box, blocks_met, clipped, whole
 from ..._base.errors import InputError, ignoring
 from .. import limits, store
-from ..image import PACKING, Coordinate, Image, channel_axis, guess_axes, jsonable, without
+from ..image import PACKING, VALID_RANGE, Coordinate, Image, channel_axis, guess_axes, jsonable, without
 from ..metadata import channels, ome, provenance
-from ..metadata.labelled import coordinates, dask_source, inherited
+from ..metadata.labelled import coordinates, dask_source, grid_mappings, inherited, with_grid_mapping
 from ..metadata.missing import unpacked
 from ..metadata.parts import choose, no_part
 from ..raw import reading
@@ -102,7 +102,8 @@ def _dims(array: Any) -> tuple[str, ...] | None:
 
 def _packing(array: Any, in_dataset: bool) -> dict[str, Any]:
     """The attributes by which xarray packs values and marks missing ones."""
-    stated = dict(array.attrs)
+    # Releases up to 2e0c901 copied the input's valid range, which does not bind a result.
+    stated = without(array.attrs, *(VALID_RANGE if provenance.KEY in array.attrs else ()))
     if isinstance(fill := stated.get("_FillValue"), str) and len(fill) == 12:
         stated["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
     if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in stated:
@@ -187,7 +188,7 @@ def _coordinates(path: str, name: str) -> dict[str, Coordinate]:
     group, _, variable = name.rpartition("/")
     place = location(path)
     dataset = xr.open_zarr(place, group=group or None, consolidated=consolidated, chunks=None)
-    return coordinates(dataset[variable])
+    return coordinates(with_grid_mapping(dataset, variable))
 
 
 def read(path: str, part: str | None) -> Image:
@@ -232,6 +233,7 @@ def _variable(path: str, folder: str, group: Any, part: str | None) -> Image:
     arrays = _arrays(group)
     labels = {dim for array in arrays.values() for dim in _dims(array) or ()}
     labels |= {word for array in arrays.values() for word in str(array.attrs.get("coordinates", "")).split()}
+    labels |= {name for array in arrays.values() for name in grid_mappings(array.attrs)}
     names = [n for n, array in arrays.items() if part or (array.ndim and n.rpartition("/")[2] not in labels)]
     name = choose("array", part, names, "image")
     stored = _stored(arrays[name], store.join(folder, name))

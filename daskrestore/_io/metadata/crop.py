@@ -1,5 +1,6 @@
 """Keep the WCS, the georeferencing and the OME metadata true for a DataArray sliced since it was opened."""
 
+import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.errors import warn
-from ..image import CHANNEL_DIMS, PIXEL_INDEX, has_placed_cards
+from ..image import AXIS_LENGTH, CHANNEL_DIMS, PIXEL_INDEX, has_placed_cards
 from . import channels, geotiff
 
 _REARRANGED = "The image was strided, flipped or transposed since it was opened, so"
@@ -18,6 +19,7 @@ class _Cut(NamedTuple):
 
     dim: str
     fits_axis: int
+    length: int  # of the whole axis
     places: NDArray[Any]  # where in the file the pixels that are kept lie
     start: float
     step: float | None  # None if the kept pixels are not evenly spaced
@@ -31,7 +33,8 @@ def _cuts(array: Any) -> Iterator[_Cut]:
             first_step = (index[1] - index[0]).item() if index.size > 1 else 1
             step = first_step if np.allclose(np.diff(index), first_step) else None
             in_place = dim not in array.dims or array.ndim - array.dims.index(dim) == number
-            yield _Cut(str(dim), number, index, index[0].item(), step, step == 1 and in_place)
+            length = coord.attrs.get(AXIS_LENGTH, sys.maxsize)
+            yield _Cut(str(dim), number, length, index, index[0].item(), step, step == 1 and in_place)
 
 
 def followed(attrs: dict[str, Any], array: Any) -> dict[str, Any]:
@@ -42,12 +45,11 @@ def followed(attrs: dict[str, Any], array: Any) -> dict[str, Any]:
             attrs = channels.selected(attrs, kept := cut.places.astype(int).tolist())
             if "GDALMetadata" in attrs.get("geotiff", ()):
                 attrs["geotiff"] = geotiff.of_bands(attrs["geotiff"], kept)
-    moved = [cut for cut in cuts if cut.start or not cut.is_crop]
-    for cut in moved:
+    for cut in (cut for cut in cuts if cut.start or not cut.is_crop):
         _move_scale(attrs, cut)
         _move_georeferencing(attrs, cut, array.dims)
-    if moved and has_placed_cards(attrs):
-        _move_cards(attrs, moved)
+    if has_placed_cards(attrs) and any(cut.places.size != cut.length or not cut.is_crop for cut in cuts):
+        _move_cards(attrs, cuts)
     return attrs
 
 
@@ -71,17 +73,21 @@ def _move_georeferencing(attrs: dict[str, Any], cut: _Cut, dims: tuple[str, ...]
 def _move_cards(attrs: dict[str, Any], cuts: list[_Cut]) -> None:
     from astropy.io.fits import Header
 
-    from . import fits_header
+    from . import fits_cropped, fits_header, fits_sections
 
     header = Header.fromstring(attrs["fits_header"])
+    lengths = {cut.fits_axis: cut.length for cut in cuts}
+    if not fits_sections.hold(header, (lengths.get(2, sys.maxsize), lengths.get(1, sys.maxsize))):
+        fits_cropped.drop_sections(header)  # or a crop would make them look true
     for cut in cuts:
-        if not cut.is_crop and cut.fits_axis <= 2:
-            fits_header.drop_mosaic(header)
-        fits_header.shift(header, cut.fits_axis, cut.start)
+        if cut.is_crop and cut.places.size != cut.length:
+            fits_cropped.crop(header, cut.fits_axis, int(cut.start), cut.places.size)
+        elif not cut.is_crop and cut.fits_axis <= 2:
+            fits_cropped.drop_places(header)
         if cut.start and fits_header.TABLES in attrs:
-            attrs |= fits_header.shifted_tables(attrs[fits_header.TABLES], cut.fits_axis, cut.start)
-    if "CRPIX1" in attrs["fits_header"] and not all(cut.is_crop for cut in cuts):
+            attrs |= fits_cropped.shifted_tables(attrs[fits_header.TABLES], cut.fits_axis, cut.start)
+    if fits_cropped.has_wcs(header) and not all(cut.is_crop for cut in cuts):
         warn(f"{_REARRANGED} its WCS is left out.")
         attrs.pop(fits_header.TABLES, None)
-        fits_header.drop_wcs(header)
+        fits_cropped.drop_wcs(header)
     attrs["fits_header"] = fits_header.text(header)

@@ -15,7 +15,8 @@ from astropy.utils.exceptions import AstropyWarning
 
 from ..._base.errors import InputError, ignoring, warn
 from ..._version import __version__
-from ..image import BAYER_CARDS, Image, jsonable
+from ..image import Image, jsonable
+from .ome import plain_symbol
 from .provenance import FORMAT_VERSION
 
 MARK = "DRFORMAT"
@@ -26,17 +27,17 @@ DISTORTION_TABLES = ("WCSDVARR", "D2IMARR")
 # Cards about how the pixels were stored, or about values that a new file no longer has.
 _STORAGE = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|NEXTEND|PCOUNT|GCOUNT|GROUPS|BLOCKED|INHERIT|END|"
-    rf"BSCALE|BZERO|BLANK|CHECKSUM|DATASUM|DATAMIN|DATAMAX|EXTNAME|EXTVER|EXTLEVEL|NPIX[12]|PIXVALUE|{MARK}"
+    r"BSCALE|BZERO|BLANK|BSOFTEN|BOFFSET|CHECKSUM|DATASUM|DATAMIN|DATAMAX|"
+    rf"EXTNAME|EXTVER|EXTLEVEL|NPIX[12]|PIXVALUE|{MARK}"
 )
 _COMPRESSION = re.compile(
     r"TFIELDS|THEAP|T(TYPE|FORM|UNIT|SCAL|ZERO|NULL|DIM)\d+|Z(NAXIS|TILE|NAME|VAL)\d*|"
     r"Z(IMAGE|CMPTYPE|BITPIX|MASKCMP|QUANTIZ|DITHER0|SIMPLE|TENSION|EXTEND|BLOCKED|[PG]COUNT|HECKSUM|DATASUM|BLANK|SCALE|ZERO)"
 )
 _STATISTICS = re.compile(r"DATAMEAN|GOOD(MIN|MAX|MEAN)|IRAF-M(IN|AX)|SATURATE|SATLEVEL")
-_MOSAIC = re.compile(r"BAYERPAT|[XY]BAYROFF|BAYOFF[XY]|COLORTYP|CFAIMAGE")
-_DISTORTION = re.compile(r"(CPDIS|CPERR|DP)\d[\w.]*|D2IM[\w.]*|AXISCORR")
+MOSAIC = re.compile(r"BAYERPAT|[XY]BAYROFF|BAYOFF[XY]|COLORTYP|CFAIMAGE")
 _RESOLUTION = re.compile(r"BMAJ|BMIN|BPA|FWHM|SEEING|PSF_?FWHM")
-_WCS = re.compile(
+WCS = re.compile(
     r"(C(DELT|ROTA|RPIX|RVAL|TYPE|UNIT)\d+|(CD|PC|PV|PS)\d+_\d+|WCSAXES)[A-Z]?|[AB]P?_(ORDER|\d+_\d+)"
 )
 _COMMENTARY = ("", "COMMENT", "HISTORY")
@@ -93,7 +94,7 @@ def attributes(header: fits.Header, primary: fits.Header | None = None) -> dict[
             card
             for card in primary.cards
             if (card.keyword in _COMMENTARY or card.keyword not in header)
-            and not (own and _WCS.fullmatch(card.keyword))
+            and not (own and WCS.fullmatch(card.keyword))
         ]
     kept = [card for card in kept if not _STORAGE.fullmatch(card.keyword)]
     attrs = {"fits_header": "".join(card.image for card in kept)} if kept else {}
@@ -113,7 +114,7 @@ def attributes_after_run(image: Image, provenance: Mapping[str, Any]) -> dict[st
     header, attrs, command = image.header, dict(image.attrs), provenance.get("command")
     stale = [] if command == "convert" else [key for key in header if _STATISTICS.fullmatch(key)]
     if command in ("deconvolve", "denoise"):
-        stale += [key for key in header if _MOSAIC.fullmatch(key)]
+        stale += [key for key in header if MOSAIC.fullmatch(key)]
     if command in ("deconvolve", "coadd"):
         stale += [key for key in header if _RESOLUTION.fullmatch(key)]
         if "beam" in str(attrs.get("units", "")).lower():
@@ -138,10 +139,9 @@ def for_output(image: Image, *, result: bool) -> list[fits.Card]:
     if "CTYPE1" not in header:
         for i, dim in enumerate(reversed(image.dims), 1):
             if "scale" in (axis := image.attrs.get("axes", {}).get(dim, {})):
-                unit = {"micrometer": "um", "nanometer": "nm", "millimeter": "mm", "second": "s"}
                 header.update({f"CTYPE{i}": _ascii(dim).upper(), f"CRPIX{i}": 1.0})
                 header.update({f"CRVAL{i}": axis.get("translation", 0.0), f"CDELT{i}": axis["scale"]})
-                header[f"CUNIT{i}"] = _ascii(unit.get(axis.get("unit"), axis.get("unit", "")))
+                header[f"CUNIT{i}"] = _ascii(plain_symbol(axis.get("unit", "")))
     if not result:
         return list(header.cards)
     header[MARK] = (FORMAT_VERSION, "version of the record in HDU DASKRESTORE")
@@ -167,26 +167,6 @@ def with_cards(attrs: Mapping[str, Any], cards: Mapping[str, Any], removed: str)
     return {**attrs, "fits_header": text(header)}
 
 
-def shift(header: fits.Header, axis: int, start: float) -> None:
-    """Follow a crop that begins `start` pixels into a FITS axis, in every coordinate system."""
-    for key in [key for key in header if re.fullmatch(rf"(CRPIX{axis}[A-Z]?|LTV{axis})", key)]:
-        header[key] -= start
-    for key in BAYER_CARDS if start % 2 and axis <= 2 else ():
-        if len(pattern := str(header.get(key, "")).strip()) == 4 and set(pattern.upper()) == set("RGB"):
-            header[key] = "".join(pattern[k ^ axis] for k in range(4))  # swaps the 2 x 2 columns or rows
-
-
-def drop_mosaic(header: fits.Header) -> None:
-    for key in {key for key in header if _MOSAIC.fullmatch(key)}:
-        header.remove(key, remove_all=True)
-
-
-def drop_wcs(header: fits.Header) -> None:
-    for at in reversed(range(len(header))):
-        if _WCS.fullmatch(key := header.cards[at].keyword) or _DISTORTION.fullmatch(key):
-            del header[at]
-
-
 def table_names(header: fits.Header) -> set[str]:
     """The names of the HDUs of distortions and tabulated axes that a header's WCS needs."""
     names = {str(header[key]).upper() for key in header if re.fullmatch(r"PS\d+_0[A-Z]?", key)}
@@ -203,13 +183,3 @@ def tables_attribute(hdus: Sequence[Any]) -> dict[str, str]:
 def table_hdus(tables: str) -> fits.HDUList:
     """Those of the attribute, after an empty primary HDU."""
     return fits.open(io.BytesIO(fits.PrimaryHDU().header.tostring().encode() + base64.b64decode(tables)))
-
-
-@lenient()
-def shifted_tables(tables: str, axis: int, start: float) -> dict[str, str]:
-    """Follow a crop in the distortion tables, whose world coordinates are the image's pixels."""
-    with table_hdus(tables) as hdus:
-        for hdu in hdus[1:]:
-            if hdu.name.upper() in DISTORTION_TABLES:
-                hdu.header[f"CRVAL{axis}"] = hdu.header.get(f"CRVAL{axis}", 0.0) - start
-        return tables_attribute(hdus[1:])

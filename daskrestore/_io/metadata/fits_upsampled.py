@@ -7,7 +7,7 @@ from typing import Any
 from astropy.io import fits
 
 from ..image import Image
-from . import fits_header
+from . import fits_header, fits_sections
 
 _SIDES = r"PIXE?L?SCA?LE?[12]?|PXSCAL[12]|SECPIX[12]?|[XY]PIX(EL)?SZ|PIXSIZE[12]?"
 _AREAS = r"PIXAR_(SR|A2)"
@@ -21,6 +21,7 @@ def attributes(image: Image, axes: Sequence[int], factor: int) -> dict[str, Any]
     for system in {match[1] for key in header if (match := re.fullmatch(r"(?:CRPIX|CTYPE)\d+([A-Z]?)", key))}:
         _scale_linear_part(header, system, axes, factor)
     for axis in axes:
+        fits_sections.move(header, axis, lambda span: slice(factor * span.start, factor * span.stop))
         if any(re.fullmatch(r"LTV\d|LTM\d_\d", key) for key in header):  # IRAF's physical pixels
             header[f"LTV{axis}"] = _place(header.get(f"LTV{axis}", 0.0), factor)
             header.setdefault(f"LTM{axis}_{axis}", 1.0)

@@ -1,5 +1,6 @@
 """Convert between `Image` and xarray's labelled arrays."""
 
+import re
 import uuid
 import weakref
 from collections.abc import Mapping
@@ -10,10 +11,12 @@ import numpy as np
 
 from ..._base.boxes import Box, clipped
 from ..._base.dask_task import current_worker, make_way
+from ..._base.errors import warn
 from .. import store
 from ..image import (
     PACKING,
     PIXEL_INDEX,
+    VALID_RANGE,
     Coordinate,
     Image,
     channel_axis,
@@ -25,7 +28,7 @@ from ..image import (
 from ..raw import aligned_tile
 from ..source import Array, ArraySource, DaskSource, DerivedSource, Source
 from . import crop
-from .missing import unpacked
+from .missing import unpacked, within_range
 from .parts import choose
 
 
@@ -101,10 +104,28 @@ def inherited(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return {k: v for k, v in attrs.items() if isinstance(v, str | int | float | np.number) and k not in own}
 
 
+def grid_mappings(attrs: Mapping[str, Any]) -> list[str]:
+    """The variables that describe a map's projection: as in "crs", or "crs: x y other: lat lon" (CF 5.6)."""
+    stated = str(attrs.get("grid_mapping", ""))
+    return re.findall(r"(\S+):", stated) or stated.split()
+
+
+def with_grid_mapping(dataset: Any, name: str) -> Any:
+    """A variable, with the projection that it names among its coordinates."""
+    return dataset.set_coords([each for each in grid_mappings(dataset[name].attrs) if each in dataset])[name]
+
+
+def without_transform(coords: Mapping[str, Coordinate]) -> dict[str, Coordinate]:
+    """For other pixels than the file's. GDAL's GeoTransform would be false, and the coordinates serve instead."""
+    return {
+        name: coord._replace(attrs=without(coord.attrs, "GeoTransform")) for name, coord in coords.items()
+    }
+
+
 def variable(dataset: Any, part: str | None) -> Any:
     """One variable of a dataset."""
     names = [str(name) for name, array in dataset.data_vars.items() if array.ndim]
-    array = dataset[choose("variable", part, names, "image")]
+    array = with_grid_mapping(dataset, choose("variable", part, names, "image"))
     array = array.assign_attrs(inherited(dataset.attrs) | array.attrs)
     if "source" in dataset.encoding:
         array.encoding.setdefault("source", dataset.encoding["source"])
@@ -116,8 +137,21 @@ def from_data_array(array: Any, **origin: Any) -> Image:
     unread = array.chunks is None and not array.variable._in_memory  # opened from a file, without Dask
     data = (array.chunk("auto") if unread else array).data
     stored = dask_source(data) if package(data) == "dask" else ArraySource(np.asarray(data))
-    source, zeros = unpacked(stored, array.attrs)
-    dims, attrs = tuple(map(str, array.dims)), jsonable(without(array.attrs, *PACKING))
+    decoded = (
+        array.encoding.keys() & {"scale_factor", "add_offset", "_Unsigned"} and "dtype" in array.encoding
+    )
+    source, zeros = unpacked(stored, without(array.attrs, *VALID_RANGE) if decoded else array.attrs)
+    if decoded:
+        source = within_range(source, {**array.encoding, **array.attrs}, np.dtype(array.encoding["dtype"]))
+    if not origin and (
+        stated := sorted(array.attrs.keys() & VALID_RANGE)
+    ):  # arithmetic may have made it false
+        warn(
+            f"Values outside the array's {' and '.join(stated)} are taken for missing. To keep them, remove that."
+        )
+    # rioxarray and `decode_coords="all"` move this attribute to the encoding.
+    mapping = {key: value for key, value in array.encoding.items() if key == "grid_mapping"}
+    dims, attrs = tuple(map(str, array.dims)), jsonable(without(mapping | array.attrs, *PACKING))
     channel, alpha = channel_axis(dims), attrs.pop("alpha", None)
     if channel is None or type(alpha) is not int or alpha != array.shape[channel] - 1:
         alpha = None

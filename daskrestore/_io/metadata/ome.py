@@ -1,5 +1,7 @@
 """OME-Zarr's description of axes: versions 0.4 (zarr format 2) and 0.5 (format 3)."""
 
+import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,29 +11,58 @@ from ..._base.errors import InputError
 from ..image import Image, channel_axis, jsonable
 from . import channels
 
+_PREFIXES = """
+    Y yotta Z zetta E exa P peta T tera G giga M mega k kilo h hecto d deci c centi m milli µ micro n nano p pico
+    f femto a atto z zepto y yocto
+""".split()  # noqa: SIM905
+_SCALES = {"": "", **dict(zip(_PREFIXES[::2], _PREFIXES[1::2], strict=True))}
+# The units that both OME-XML and OME-Zarr have, from the symbol of the one to the name of the other.
 _UNITS = {
-    **dict.fromkeys(("µm", "μm", "um", "micron", "microns", "\\u00B5m"), "micrometer"),
-    "nm": "nanometer",
-    "mm": "millimeter",
-    "cm": "centimeter",
-    "m": "meter",
+    **{symbol + "m": prefix + "meter" for symbol, prefix in _SCALES.items()},
+    **{symbol + "s": prefix + "second" for symbol, prefix in _SCALES.items()},
     "Å": "angstrom",
-    "s": "second",
-    "sec": "second",
-    "ms": "millisecond",
+    "in": "inch",
+    "ft": "foot",
+    "yd": "yard",
+    "mi": "mile",
+    "pc": "parsec",
     "min": "minute",
     "h": "hour",
+    "d": "day",
 }
+_ALIASES = {"micron": "µm", "sec": "s", "msec": "ms", "µsec": "µs", "hr": "h", "inches": "in", "feet": "ft"}
 
 
-def unit_name(symbol: str) -> str:
-    """A unit as OME-Zarr spells it."""
-    return _UNITS.get(symbol, symbol)
+def unit_name(unit: str) -> str:
+    """A unit as OME-Zarr spells it, if it has it."""
+    symbol = re.sub(
+        r"^(u|μ|\\u00B5)(?=m$|s)", "µ", unicodedata.normalize("NFC", unit).replace("\\u00C5", "Å")
+    )
+    word = symbol.lower().replace("metre", "meter").removesuffix("s") if len(symbol) > 2 else symbol
+    symbol = _ALIASES.get(word, _ALIASES.get(symbol, symbol))
+    return _UNITS.get(symbol, word if word in _UNITS.values() else unit)
 
 
-def unit_symbol(name: str) -> str:
-    """A unit as OME-TIFF spells it."""
-    return next((symbol for symbol, spelled in _UNITS.items() if spelled == name), name)
+def unit_symbol(unit: str) -> str | None:
+    """A unit as OME-TIFF spells it, if it has it."""
+    return next((symbol for symbol, name in _UNITS.items() if name == unit_name(unit)), None)
+
+
+def plain_symbol(unit: str) -> str:
+    """A unit in ASCII, as ImageJ and FITS spell it."""
+    return (unit_symbol(unit) or unit).replace("µ", "u").replace("Å", "Angstrom")
+
+
+def calibration(image: Image) -> dict[str, dict[str, Any]]:
+    """The attribute `axes`, and what evenly spaced coordinates in a unit of length or time add to it."""
+    axes = {}
+    for dim, coord in image.coords.items():
+        unit = str(coord.attrs.get("units"))
+        if coord.dims == (dim,) and unit_symbol(unit) and (values := np.asarray(coord.values)).size > 1:
+            steps = np.diff(values.astype(float))
+            if steps[0] > 0 and np.allclose(steps, steps[0], 1e-3, 0):
+                axes[dim] = {"scale": float(steps.mean()), "translation": float(values[0]), "unit": unit}
+    return axes | image.attrs.get("axes", {})
 
 
 def _multiscale(attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -104,7 +135,7 @@ def halved_axes(image: Image) -> tuple[int, ...]:
 def group_attributes(image: Image, zarr_format: int, count: int) -> dict[str, Any]:
     """The attributes of a group that holds an image as so many levels, from `0` on."""
     types, axes = _types(image), order(image)
-    about = [image.attrs.get("axes", {}).get(image.dims[i], {}) for i in axes]
+    about = [calibration(image).get(image.dims[i], {}) for i in axes]
     scale, origin = (
         np.array([axis.get(*key) for axis in about]) for key in (("scale", 1.0), ("translation", 0.0))
     )
@@ -118,7 +149,8 @@ def group_attributes(image: Image, zarr_format: int, count: int) -> dict[str, An
     multiscale = {
         "name": "image",
         "axes": [
-            {"name": image.dims[i], "type": types[i]} | ({"unit": axis["unit"]} if "unit" in axis else {})
+            {"name": image.dims[i], "type": types[i]}
+            | ({"unit": unit_name(axis["unit"])} if "unit" in axis else {})
             for i, axis in zip(axes, about, strict=True)
         ],
         "datasets": datasets,

@@ -11,6 +11,7 @@ import numpy as np
 from ..image import Coordinate, Image
 from ..source import blank
 from . import geotiff
+from .labelled import without_transform
 
 _SURFACE_BRIGHTNESS = re.compile(r"\b(sr|steradian|beam|arcsec|arcmin|deg)|^[mu]?K(_\w+)?$", re.IGNORECASE)
 
@@ -24,7 +25,9 @@ def upsampled(image: Image, axes: Sequence[int], factor: int) -> Image:
     """A blank image with pixels so many times finer along some axes."""
     dims = [image.dims[axis] for axis in axes]
     shape = tuple(n * factor if axis in axes else n for axis, n in enumerate(image.shape))
-    coords = {name: _coordinate(coord, dims, factor) for name, coord in image.coords.items()}
+    coords = {
+        name: _coordinate(coord, dims, factor) for name, coord in without_transform(image.coords).items()
+    }
     attrs = dict(image.attrs)
     if "axes" in attrs:
         attrs["axes"] = {

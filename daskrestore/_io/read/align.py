@@ -42,6 +42,22 @@ def read_for_chip(own: Chips | None, given: Any, name: str) -> Image:
     return other
 
 
+def in_row_order(other: Image, header: Any, name: str) -> Image:
+    """`other`, flipped if the card ROWORDER says that its rows run against those of an image with this header."""
+    if "ROWORDER" not in other.attrs.get("fits_header", "") or other.ndim < 2:
+        return other
+    theirs, ours = (str(each.get("ROWORDER", "")).strip().upper() for each in (other.header, header))
+    if {theirs, ours} == {"TOP-DOWN", "BOTTOM-UP"}:
+        warn(f"The {name} has ROWORDER = {theirs}, and the image {ours}, so the {name} is flipped.")
+        return replace(other, source=taken(other.source, other.ndim - 2, np.arange(other.shape[-2])[::-1]))
+    if theirs and not ours:
+        warn(
+            f"The {name} has ROWORDER = {theirs}, but the image states no order. Their rows are taken to run the "
+            f"same way. If they do not, flip the {name}."
+        )
+    return other
+
+
 def is_named(image: Image) -> bool:
     """Whether an image's axes have names of their own, and not those that we give to any array."""
     ours = image.dims in (default_dims(image.ndim), ("y", "x", "c"))
@@ -55,6 +71,7 @@ def shares_axes(other: Image, image: Image) -> bool:
 
 def aligned(other: Image, image: Image, name: str) -> Image:
     """`other`, with its axes and its pixels in the image's order. Without labels it is taken as it lies."""
+    other = in_row_order(other, image.header, name)
     if not (is_named(other) and is_named(image)):
         return other
     shared = [dim for dim in image.dims if dim in other.dims]

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,15 +20,42 @@ _ALL = (1 << 64) - 1
 _BAD = re.compile(
     r"BAD\w*|SAT(UR\w*)?(_\w)?|CR|COSMIC\w*|NO_?DATA|UNMASKEDNAN|DO_NOT_USE|DEAD|HOT|BLEED|TRAIL"
 )
-# The bits of the telescopes and instruments that flag sound pixels too, and name no bits in the header.
-_UNWRITTEN = {
-    "JWST": {"DO_NOT_USE": 1, "SATURATED_GROUP": 2, "JUMP_DET": 4},
-    "NICMOS": {"DO_NOT_USE": 1023, "SOURCE": 1024, "ZEROTH_READ_SIGNAL": 2048},
-}
 
 
-def bit_names(flags: Image) -> dict[str, int]:
-    """Each named bit's value: from `MP_name = bit`, `MBIT_bit = name`, `BITNMbit = name`, or CF's attributes."""
+class _Convention(NamedTuple):
+    """The flags of an instrument that marks sound pixels too, and names no bits in the header."""
+
+    cards: Mapping[str, str]  # by which it is known
+    names: Mapping[str, int]  # among them DO_NOT_USE, which has all the bad bits
+
+
+_WEBB = """
+    DO_NOT_USE SATURATED JUMP_DET DROPOUT OUTLIER PERSISTENCE AD_FLOOR CHARGELOSS RESERVED NON_SCIENCE DEAD HOT WARM
+    LOW_QE RC TELEGRAPH NONLINEAR BAD_REF_PIXEL NO_FLAT_FIELD NO_GAIN_VALUE NO_LIN_CORR NO_SAT_CHECK UNRELIABLE_BIAS
+    UNRELIABLE_DARK UNRELIABLE_SLOPE UNRELIABLE_FLAT OPEN ADJ_OPEN FLUX_ESTIMATED MSA_FAILED_OPEN OTHER_BAD_PIXEL
+    REFERENCE_PIXEL
+"""  # from bit 0 up, as in STScI's package stdatamodels
+_CONVENTIONS = (
+    _Convention(
+        {"TELESCOP": "JWST"}, {name: 1 << k for k, name in enumerate(_WEBB.split())} | {"SATURATED_GROUP": 2}
+    ),
+    _Convention(
+        {"INSTRUME": "NICMOS"},
+        {"DO_NOT_USE": 0xFFFF - 1024 - 2048, "SOURCE": 1024, "ZEROTH_READ_SIGNAL": 2048},
+    ),
+    _Convention(
+        {"INSTRUME": "WFC3", "DETECTOR": "IR"}, {"DO_NOT_USE": 0xFFFF - 2048, "ZEROTH_READ_SIGNAL": 2048}
+    ),
+)
+
+
+def bit_names(flags: Image) -> Mapping[str, int]:
+    """Each named bit's value."""
+    return _stated_names(flags) or _customary_names(flags.header)
+
+
+def _stated_names(flags: Image) -> dict[str, int]:
+    """From `MP_name = bit`, `MBIT_bit = name`, `BITNMbit = name`, or CF's attributes."""
     names, header = {}, flags.header
     for key in header:
         value = header[key]
@@ -38,9 +65,14 @@ def bit_names(flags: Image) -> dict[str, int]:
             names[value.strip().upper()] = 1 << int(match[1])
     meanings = str(flags.attrs.get("flag_meanings", "")).upper().split()
     masks = np.ravel(flags.attrs.get("flag_masks", [])).tolist()
-    names |= {name: mask for name, mask in zip(meanings, masks, strict=False) if type(mask) is int}
-    origins = (str(header.get(card, "")).strip().upper() for card in ("TELESCOP", "INSTRUME"))
-    return names or next((_UNWRITTEN[origin] for origin in origins if origin in _UNWRITTEN), {})
+    return names | {name: mask for name, mask in zip(meanings, masks, strict=False) if type(mask) is int}
+
+
+def _customary_names(header: Any) -> Mapping[str, int]:
+    for cards, names in _CONVENTIONS:
+        if all(str(header.get(key, "")).strip().upper() == value for key, value in cards.items()):
+            return names
+    return {}
 
 
 def with_bit_names(flags: Image, bits: Mapping[str, int]) -> Image:
@@ -54,8 +86,9 @@ def with_bit_names(flags: Image, bits: Mapping[str, int]) -> Image:
 
 def usual_bits(flags: Image) -> int | None:
     """The bits whose names say that they are bad, or None if the bits have no names."""
-    names = bit_names(flags)
-    return sum({bit for name, bit in names.items() if _BAD.fullmatch(name)}) if names else None
+    if names := _stated_names(flags):
+        return sum({bit for name, bit in names.items() if _BAD.fullmatch(name)})
+    return _customary_names(flags.header).get("DO_NOT_USE")
 
 
 def bits_of(wanted: Any, flags: Image) -> int:

@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from ..._base.boxes import whole
 from ..._base.errors import InputError, StoreUnavailable, warn
 from ..._base.options import suggestion
+from ..._base.urls import split_query
 from .. import formats, limits, store, workspace
 from ..archive.index import is_archive
 from ..image import Image
@@ -21,6 +22,8 @@ from ..metadata.parts import Part as Part
 from ..source import Array
 from .objects import from_object
 from .on_demand import opened_by
+from .patterns import is_pattern, matching
+from .slices import in_order, stacked
 
 _UNREAL_KINDS = {"c": "complex", "U": "text", "S": "text", "T": "text", "O": "objects"}
 
@@ -32,7 +35,10 @@ def split_selector(path: str | os.PathLike[str], hdu: Part = None) -> tuple[str,
         raise InputError("The path is empty.")
     part = as_text(hdu)
     match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", name)
-    if match is None or (not store.is_url(name) and os.path.exists(name)):
+    is_query = (
+        match and split_query(match[1])[1] and (match[1].endswith("=") or ":" in match[2])
+    )  # ?cut=[1:9,1:9]
+    if match is None or is_query or (not store.is_url(name) and os.path.exists(name)):
         return store.absolute(name), part
     if part not in (None, match[2].strip()):
         raise InputError(f"Both [{match[2]}] and hdu={hdu!r} select a part of it. Give one of them.")
@@ -86,9 +92,10 @@ def read_image(obj: Any, hdu: Part = None, *, name: str = "image") -> Image:
     if isinstance(obj, Image):
         return obj
     with naming_input(name, obj):
-        if store.is_path(obj):
-            path, part = split_selector(obj, hdu)
-            image = opened_by(file_format(path).read, path, part)
+        if are_slices(obj):
+            image = _stack(obj, hdu)
+        elif store.is_path(obj):
+            image = _read_file(*split_selector(obj, hdu))
         else:
             image = from_object(obj, hdu)
         if image.dtype.kind not in "biuf":
@@ -104,10 +111,37 @@ def read_image(obj: Any, hdu: Part = None, *, name: str = "image") -> Image:
     return with_zeros(image) if name in ("mask", "PSF") else image
 
 
+def are_slices(given: Any) -> bool:
+    """Whether an input is a pattern, or a list of paths."""
+    if store.is_path(given):
+        return bool(os.fspath(given)) and is_pattern(split_selector(given)[0])
+    return isinstance(given, list | tuple) and bool(given) and all(map(store.is_path, given))
+
+
+def _read_file(path: str, part: str | None) -> Image:
+    return opened_by(file_format(path).read, path, part)
+
+
+def _stack(given: Any, hdu: Part) -> Image:
+    """A pattern that fits one file gives that file's image."""
+
+    def read(name: Any) -> Image:
+        with naming_input("slice", name):
+            return _read_file(*split_selector(name, hdu))
+
+    if not store.is_path(given):
+        return stacked(given, read)
+    pattern, hdu = split_selector(given, hdu)
+    if not (paths := matching(pattern)[1]):
+        raise InputError("It does not exist, and no file fits it as a pattern.")
+    image = stacked(in_order(paths), read) if paths[1:] else read(paths[0])
+    return image if image.path else replace(image, path=pattern, part=as_text(hdu))
+
+
 def companion(image: Image, name: str) -> Image:
     """One of an image's own errors and flags."""
     part = image.companions[name]
-    return read_image(image.path, part, name=name) if isinstance(part, str) else part
+    return read_image(image.path or list(image.files), part, name=name) if isinstance(part, str) else part
 
 
 def read_array(obj: Any, *, name: str) -> Array:
@@ -128,14 +162,15 @@ def read_provenance(path: str | os.PathLike[str]) -> dict[str, Any] | None:
             return None
 
 
-def open_image(path: str | os.PathLike[str], hdu: Part = None) -> Any:
+def open_image(path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]], hdu: Part = None) -> Any:
     """Open an image file as a lazy `xarray.DataArray`.
 
     Parameters
     ----------
     path
         A path or fsspec URL of FITS, TIFF, PNG, JPEG, zarr, OME-Zarr, netCDF, .npy, .npz or text. A part
-        may follow in brackets: `frame.fits[ERR]`, `frame.fits[SCI,2]`, `problem.npz[psf]`.
+        may follow in brackets: `frame.fits[ERR]`, `frame.fits[SCI,2]`, `problem.npz[psf]`. A pattern such as
+        `slice_*.tif`, or a list of paths, gives a stack of those files.
     hdu
         The part to open, in place of the brackets: the number or name of an HDU, a `(name, version)` pair, or
         a variable, series or pyramid level. By default the HDU `SCI`, or else the first image.

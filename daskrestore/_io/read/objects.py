@@ -11,7 +11,7 @@ from ..image import Image, package, unnamed
 from ..metadata import extensions
 from ..metadata.labelled import dask_source, from_data_array, variable
 from ..metadata.parts import Part, as_text, no_part
-from ..source import Array, ArraySource
+from ..source import Array, ArraySource, Source
 
 
 def from_object(obj: Any, hdu: Part) -> Image:
@@ -84,7 +84,7 @@ def _from_astropy(obj: Any, part: str | None = None) -> Image:
             header.update(described.header)
         elif wcs is not None:
             warn(f"The WCS is a {type(wcs).__name__}, which a FITS header cannot hold, so it is left out.")
-        attrs = fits_header.attributes(fits_header.parse(header.tostring().encode()))
+        attrs = fits_header.attributes(header := fits_header.parse(header.tostring().encode()))
         attrs |= fits_header.tables_attribute(tables)
     units = {"units": str(obj.unit)} if getattr(obj, "unit", None) is not None else {}
     uncertainty = getattr(obj, "uncertainty", None)
@@ -97,7 +97,18 @@ def _from_astropy(obj: Any, part: str | None = None) -> Image:
         for name, each in own.items()
         if np.shape(getattr(each, "array", each)) == array.shape != ()
     }
-    return unnamed(ArraySource(array), attrs=attrs | units, part=part, given=array, companions=companions)
+    source = _physical(obj, array, header)
+    return unnamed(source, attrs=attrs | units, part=part, given=array, companions=companions)
+
+
+def _physical(obj: Any, array: Array, header: Any) -> Source:
+    """An HDU's values are signed integers beside a BZERO only if astropy was told not to scale them."""
+    from ..metadata import fits_values
+
+    source: Source = ArraySource(array)
+    if hasattr(obj, "is_image") and array.dtype.kind == "i" and array.itemsize > 1:
+        source = fits_values.unscaled(source, header)
+    return fits_values.linear(source, header)
 
 
 def _from_hdus(hdus: Any, hdu: Part) -> Image:
@@ -129,4 +140,5 @@ def _from_hdus(hdus: Any, hdu: Part) -> Image:
         attrs |= fits_header.tables_attribute([each for each in hdus[1:] if each.name.upper() in needed])
     chips, own_parts = extensions.chips(held, index, part), extensions.companions(held, index)
     companions = {name: _from_astropy(hdus[find(each)], each) for name, each in own_parts.items()}
-    return unnamed(ArraySource(array), attrs=attrs, given=array, chips=chips, companions=companions)
+    source = _physical(hdus[index], array, own)
+    return unnamed(source, attrs=attrs, given=array, chips=chips, companions=companions)

@@ -20,6 +20,7 @@ _MOST_AT_ONCE = 16
 _MUTE_SECONDS = 60  # a request fails once no byte has come for so long
 SESSIONS = ("ftp://", "sftp://", "ssh://")  # each connection serves one request at a time
 _REMEMBERED_SECONDS = 5
+_DATES = ("Last-Modified", "modify")  # of a web server, and of FTP
 
 _answers = contextvars.ContextVar[dict[Any, tuple[float, Any]]]("answers")
 
@@ -44,7 +45,10 @@ def _options(url: str) -> dict[str, Any]:
 
         # A signature covers the link as it is spelled, so that must not be quoted anew.
         signed = bool(split_query(url)[1]) and re.fullmatch("[!-~]+", url) is not None
-        client = {"timeout": aiohttp.ClientTimeout(connect=_MUTE_SECONDS, sock_read=_MUTE_SECONDS)}
+        client: dict[str, Any] = {
+            "timeout": aiohttp.ClientTimeout(connect=_MUTE_SECONDS, sock_read=_MUTE_SECONDS)
+        }
+        client["trust_env"] = True  # for http_proxy and the like
         configured = fsspec.config.conf.get("https", {}).get("client_kwargs", {})
         return {"encoded": signed, "client_kwargs": client | configured}
     if url.startswith(("sftp://", "ssh://")):  # SFTP caches no listing, and hands paramiko every option
@@ -112,7 +116,8 @@ def _info(fs: Any, name: str) -> dict[str, Any]:
 
 def version(about: dict[str, Any]) -> list[Any]:
     """The part of a file's `info` that changes when it is rewritten."""
-    return [about.get(key) for key in ("size", "ETag", "etag", "mtime")]
+    facts = [about.get(key) for key in ("size", "ETag", "etag", "mtime")]
+    return facts if any(facts[1:]) else [*facts, *filter(None, map(about.get, _DATES))]
 
 
 def at_once(url: str, function: Callable[[T], R], items: Iterable[T]) -> list[R]:

@@ -180,9 +180,14 @@ class _Remote:
         return (self.whole or b"")[start:stop]
 
     def keep(self, whole: bytes) -> None:
-        if len(whole) > _MOST_UNRANGED:
-            raise InputError(f"The server of {self.url} cannot send parts of a file. Download it.")
-        self.whole, self.size = whole, len(whole)
+        self.whole, self.size = unranged(self.url, whole), len(whole)
+
+
+def unranged(url: str, whole: bytes) -> bytes:
+    """A whole file that came in place of a part, if it is small enough to keep."""
+    if len(whole) > _MOST_UNRANGED:
+        raise InputError(f"The server of {url} cannot send parts of a file, as byte ranges. Download it.")
+    return whole
 
 
 def _describe(url: str) -> _Remote:

@@ -9,11 +9,12 @@ from ..._base.urls import is_web, redacted, split_query
 from .. import remote
 
 ZARR_KEYS = ("zarr.json", ".zgroup", ".zarray")
+_MOST_METADATA = 1 << 16  # bytes that are looked at
 
 
 def join(url: str, *names: str) -> str:
     base, query = split_query(url)
-    return "/".join((base, *names)) + query
+    return "/".join((base.rstrip("/") if query else base, *names)) + query
 
 
 def exists(url: str) -> bool:
@@ -40,15 +41,21 @@ def is_folder(url: str) -> bool:
 
 
 def _has_zarr_key(url: str) -> bool:
+    """A script on a web server answers at any path beneath its own, so the reply must be zarr's metadata."""
     for key in ZARR_KEYS:
         try:
-            remote.info(join(url, key))
+            remote.info(place := join(url, key))
+            return not is_web(url) or remote.enquiry(place, _is_metadata)
         except StorageError:
             raise
         except OSError:
             continue
-        return True
     return False
+
+
+def _is_metadata(fs: Any, name: str) -> bool:
+    start = fs.cat_file(name, start=0, end=_MOST_METADATA)
+    return bool(start.lstrip().startswith(b"{") and (b"zarr_format" in start or len(start) >= _MOST_METADATA))
 
 
 def can_list(url: str) -> bool:

@@ -10,7 +10,9 @@ from typing import Any
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 
 from .. import remote, store
+from .block_cache import unranged
 
+_MOST_WHOLES = 4
 _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 
@@ -21,6 +23,10 @@ class UrlStore(Store):
     def __init__(self, url: str) -> None:
         super().__init__(read_only=True)
         self.url = url
+        self._wholes: dict[str, bytes] = {}  # the last files from a server that sends no byte ranges
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.url,)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, UrlStore) and other.url == self.url
@@ -30,6 +36,18 @@ class UrlStore(Store):
 
     def _at(self, key: str) -> str:
         return store.join(self.url, key.strip("/")) if key.strip("/") else self.url
+
+    def _part(self, key: str, start: int | None, end: int | None) -> bytes | None:
+        if (whole := self._wholes.get(key)) is not None:
+            return whole[start:end]
+        data = self._fetched(key, start, end)
+        if data is None or start is None:
+            return data
+        asked = -start if start < 0 else (store.size(self._at(key)) if end is None else end) - start
+        if len(data) <= asked:
+            return data
+        self._wholes = dict([*self._wholes.items(), (key, unranged(self._at(key), data))][-_MOST_WHOLES:])
+        return data[start:end]
 
     def _fetched(self, key: str, start: int | None, end: int | None) -> bytes | None:
         try:
@@ -50,7 +68,7 @@ class UrlStore(Store):
             span = byte_range.offset, None
         else:
             span = byte_range and -byte_range.suffix, None
-        data = await asyncio.to_thread(self._fetched, key, *span)
+        data = await asyncio.to_thread(self._part, key, *span)
         return None if data is None else prototype.buffer.from_bytes(data)
 
     async def get_partial_values(self, prototype: Any, key_ranges: Iterable[tuple[str, Any]]) -> list[Any]:

@@ -1,7 +1,7 @@
 """The checks by which an output never replaces an input, or anything that the user did not mean it to."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,22 +10,28 @@ from ..._base.urls import is_web
 from .. import formats, store, workspace
 from ..image import Image
 from ..read.inputs import split_selector
+from ..read.patterns import is_pattern, matching
 from .commit import GROUP_KEYS
 
 
 def check_inputs(output: str, inputs: Iterable[Any]) -> None:
     """Refuse an output that would touch one of the paths or `Image`s among `inputs`."""
     for given in inputs:
-        if isinstance(given, Image):
-            given = given.path
-        if not store.is_path(given) or not os.fspath(given):
-            continue
-        path = split_selector(given)[0]
-        if _overlap(path, output) or _overlap(path, workspace.beside(output)):
-            raise InputError(
-                f"The output {output} is, holds or lies in the input {path}, "
-                "and an input is never overwritten. Choose another output."
-            )
+        for path in _paths_of(given):
+            if _overlap(path, output) or _overlap(path, workspace.beside(output)):
+                raise InputError(
+                    f"The output {output} is, holds or lies in the input {path}, "
+                    "and an input is never overwritten. Choose another output."
+                )
+
+
+def _paths_of(given: Any) -> Sequence[str]:
+    if isinstance(given, Image):
+        return [found for path in given.paths for found in _paths_of(path)]
+    if not store.is_path(given) or not os.fspath(given):
+        return []
+    path = split_selector(given)[0]
+    return matching(path)[1] if is_pattern(path) else [path]
 
 
 def _overlap(first: str, second: str) -> bool:

@@ -25,6 +25,7 @@ from ..derived import untransposed
 from ..image import Image, jsonable
 from ..limits import in_bytes
 from ..metadata import ome
+from ..metadata.labelled import grid_mappings
 from ..raw import copy_boxes
 from ..read.inputs import read_image, read_provenance
 from ..source import Sink, Source
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from .staging import StagedResult
 
 _COPIED = {"command": "convert"}  # the provenance of an extra array, whose header no run has made false
+_OF_A_PROJECTION = {"crs_wkt", "grid_mapping_name"}
 
 
 class Output:
@@ -315,7 +317,14 @@ class Output:
             warn(
                 f"Only daskrestore will find the georeferencing in {self.path}. For other tools, write .tif."
             )
-        elif self._layout != "xarray" and any("crs_wkt" in coord.attrs for coord in image.coords.values()):
+        elif lost := [name for name in grid_mappings(image.attrs) if name not in image.coords]:
+            warn(
+                f"The map projection {lost[0]!r} is not among the array's coordinates, so {self.path} lacks it. "
+                "Give the file or the whole Dataset, or open that with decode_coords='all'."
+            )
+        elif self._layout != "xarray" and any(
+            c.attrs.keys() & _OF_A_PROJECTION for c in image.coords.values()
+        ):
             warn(
                 f"Only daskrestore will find the map projection in {self.path}. For other tools, write .zarr."
             )

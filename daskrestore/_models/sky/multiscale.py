@@ -58,7 +58,7 @@ class MultiscaleModel(Model[MultiscaleChoices]):
     """
 
     choices: ClassVar[type[Choices]] = MultiscaleChoices
-    local = heeds_saturation = finds_outliers = finds_sky = knows_noise = True
+    local = heeds_saturation = masks_clipped = finds_outliers = finds_sky = knows_noise = True
     needs_totals = False
     seeks_outliers = False  # unless the user says
 

@@ -39,7 +39,7 @@ class StackModel(Model[StackChoices]):
     """`strength` is in units of the noise, so one value suits any exposure."""
 
     choices = StackChoices
-    local = knows_noise = True
+    local = masks_clipped = knows_noise = True
     needs_totals = False
 
     def cost(self, grid: Grid, psf: PSF) -> ModelCost:

@@ -1,0 +1,20 @@
+"""The context in which a verb opens its inputs, and looks at their pixels."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+from .._io.image import package
+from .._run.options import PlaceOptions
+from .._tiles import hasty
+
+
+@contextmanager
+def opening(call: PlaceOptions) -> Iterator[None]:
+    """A dry run looks only briefly. A Dask array is read through the given client, which may hold it."""
+    is_lazy = hasattr(call.client, "as_current") and any(map(_is_lazy, vars(call).values()))
+    with hasty(call.dry_run), call.client.as_current() if is_lazy else nullcontext():
+        yield
+
+
+def _is_lazy(given: object) -> bool:
+    return package(given) in ("dask", "xarray") and bool(getattr(given, "chunks", None))
