@@ -40,7 +40,7 @@ def test_the_level_of_clipping_is_found():
     assert ceiling(np.minimum(image, 50000).round()) == (50000, True)
     image[:, :50] = flat_fielded(image[:, :50], 50000)
     assert 47500 < ceiling(image).level < 49400
-    blown = np.minimum(ndimage.gaussian_filter(1.4 * pictures.coins(), 1.5), 255).astype("u1")
+    blown = np.minimum(ndimage.gaussian_filter(3.0 * pictures.hubble_deep_field()[:300, :300, 1], 1.5), 255).astype("u1")
     assert ceiling(blown) == (255, True)
 
 

@@ -336,7 +336,7 @@ def test_the_files_of_one_ome_set_are_one_image():
     stack, xml = noise((2, 6, 5), "u2"), tifffile.OmeXml()
     xml.addimage(stack.dtype, stack.shape, (2, 1, 1, 6, 5, 1), axes="ZYX")
     planes = "".join(
-        f'<TiffData FirstZ="{k}" IFD="0" PlaneCount="1"><UUID FileName="s{k}.ome.tif">urn:uuid:{k}</UUID></TiffData>'
+        f'<TiffData FirstZ="{k}" IFD="0"><UUID FileName="s{k}.ome.tif">urn:uuid:{k}</UUID></TiffData>'
         for k in (0, 1)
     )
     text = xml.tostring().replace('<TiffData IFD="0" PlaneCount="2"/>', planes)
