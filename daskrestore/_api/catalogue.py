@@ -71,7 +71,7 @@ CATALOGUE = (
     Listing("solver", "lsqr", "_solvers.linear.lsqr:Lsqr", "Golub-Kahan bidiagonalisation", "gaussian", "none quadratic", "never"),
     Listing("solver", "pcgls", "_solvers.linear.pcgls:Pcgls", "preconditioned conjugate gradients", "gaussian", "none quadratic", "never"),
     Listing("solver", "inverse", "_solvers.linear.filters:LinearFilter", "inverse filter", "gaussian", "none", "never"),
-    Listing("solver", "wiener", "_solvers.linear.filters:LinearFilter", "parametric Wiener filter", "gaussian", "none", "never", penalty="_models.classical.priors.spectral:WienerPrior"),
+    Listing("solver", "wiener", "_solvers.linear.completion:WienerFilter", "parametric Wiener filter", "gaussian", "none", "never", penalty="_models.classical.priors.spectral:WienerPrior"),
     Listing("solver", "tikhonov", "_solvers.linear.filters:LinearFilter", "Tikhonov filter", "gaussian", "none quadratic", "never", penalty="_models.classical.priors.spectral:TikhonovPrior"),
     Listing("solver", "interior", "_solvers.interior.interior:Interior", "primal-dual interior method", _ANY, "none quadratic l1 entropy"),
     Listing("solver", "two-level", "_solvers.interior.two_level:TwoLevel", "interior method with the bright pixels eliminated", "gaussian", "none", "always"),

@@ -9,9 +9,13 @@ import scipy.sparse.linalg
 import skimage.data
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import toeplitz
+from scipy.signal import convolve2d
 
 import daskrestore as dr
 from daskrestore._operators.fourier import FourierTransform
+from daskrestore._solvers.linear.completion import ToeplitzInverses, WienerFilter
+from daskrestore._solvers.linear.filters import LinearFilter
 from daskrestore._tiles import Layout, ThreadExecutor, gather, load
 from tests import contract
 from tests.contract import distance
@@ -210,3 +214,37 @@ def test_a_filter_improves_data_that_has_no_noise_up_to_its_edges(method):
     b = (dr.Blur(psf, truth.shape) @ truth)[crop]
     error = np.linalg.norm(dr.deconvolve(b, psf, method=method).image - truth[crop])
     assert error < np.linalg.norm(b - truth[crop])
+
+
+@pytest.mark.parametrize("tile", [None, (7, 9)])
+def test_wiener_with_an_unknown_boundary_is_the_estimate_of_dense_algebra(tile):
+    rng, psf = np.random.default_rng(0), dr.PSF(np.tri(5, 4) + 4 * np.pad([[1]], ((2, 2), (2, 1))), (2, 2))
+    b = rng.normal(5, 3, (14, 19))
+    A = np.array([convolve2d(unit.reshape(18, 22), psf.array, "valid").ravel() for unit in np.eye(18 * 22)]).T
+    expected = A.T @ np.linalg.solve(A @ A.T + 1e-3 * np.eye(b.size), b.ravel())
+    spectra = {"signal_spectrum": 1e3, "noise_spectrum": 1}
+    result = dr.deconvolve(b, psf, method="wiener", options=spectra, tile=tile)
+    np.testing.assert_allclose(result.image, expected.reshape(18, 22)[2:-2, 1:-2], atol=1e-4)
+    assert result.residual_norm == pytest.approx(np.linalg.norm(A @ expected - b.ravel()), rel=1e-4)
+
+
+def test_wiener_takes_few_steps_without_noise_and_goes_on_from_a_released_state(tmp_path, monkeypatch):
+    b = dr.Blur(psf := dr.PSF.gaussian(3), (96, 96)) @ skimage.data.camera()[200:296, 200:296].astype(float)
+    assert dr.deconvolve(b, psf, method="wiener").iterations < 30
+    asked = {"method": "wiener", "iterations": 4}
+    with monkeypatch.context() as patch:
+        patch.setattr(WienerFilter, "create", LinearFilter.create)
+        expected = dr.deconvolve(b, psf, **asked).image
+        assert dr.deconvolve(b, psf, **asked, out=tmp_path / "a.npy", time_limit=0).image is None
+    np.testing.assert_array_equal(
+        dr.deconvolve(b, psf, **asked, out=tmp_path / "a.npy", resume=True).image, expected
+    )
+
+
+def test_toeplitz_inverses():
+    columns = np.fft.ifft(np.random.default_rng(0).uniform(1e-6, 1, (3, 20)))[:, :7]
+    vectors = np.exp(1j * np.arange(21.0)).reshape(3, 7)
+    expected = [
+        np.linalg.solve(toeplitz(column), vector) for column, vector in zip(columns, vectors, strict=True)
+    ]
+    np.testing.assert_allclose(ToeplitzInverses.of(columns).times(vectors), expected)
