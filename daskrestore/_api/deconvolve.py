@@ -13,6 +13,8 @@ from .._base.options import as_options
 from .._data.data_term import DataTerm
 from .._data.exposure import Exposure
 from .._data.grid import Grid
+from .._data.observation import Observation
+from .._data.optics import Optics
 from .._estimate.scene import classify, is_image, is_stack
 from .._io.read.units import plain
 from .._io.source import Index
@@ -182,6 +184,15 @@ class Deconvolution(BlurredJob):
     def exposure(self, index: Index) -> Exposure:
         exposure = super().exposure(index)
         return replace(exposure, gain=None, read_noise=0.0) if self.unweighted else exposure
+
+    def of_sheet(self, observation: Observation, levels: int) -> "Deconvolution":
+        return replace(
+            self,
+            observation=observation,
+            optics=Optics(observation.image, observation.axes, self.optics.psfs),
+            options={**self.options, "levels": levels},
+            asked=replace(self.asked, extras=(*self.asked.extras, "difference")),
+        )
 
     def chosen(self, data: DataTerm) -> dict[str, Any]:
         return super().chosen(data) | {"fft": fft_library(data.A.psf.shape, self.dtype), **self.reported}

@@ -136,7 +136,7 @@ def estimate_sky(source: Source, mask: Source | None = None, brief: bool = False
         for cell in itertools.product(*(range(c.start, c.stop) for c in cells)):
             box = within(tuple(s[i] for s, i in zip(spans, cell, strict=True)), around)
             levels[cell], weights[cell] = (
-                _cell_level(held[box].astype(np.float64), good[box]),
+                cell_level(held[box].astype(np.float64), good[box]),
                 good[box].mean(),
             )
 
@@ -162,7 +162,7 @@ def _middle_and_spread(values: Values) -> tuple[float, float]:
     return middle, middle - ordered[int(0.1587 * ordered.size)]
 
 
-def _cell_level(pixels: Values, good: Flags) -> float:
+def cell_level(pixels: Values, good: Flags) -> float:
     """The mean away from sources and defects. A median would be biased by crowding, and by low counts."""
     if not good.any():
         return math.nan

@@ -131,5 +131,5 @@ def _ceiling(values: Array, source: Array, floor: float, height: float, is_dark:
 def _is_piled_up(light: Array, fewest: int) -> bool:
     """Whether a source whose top is 1 looks clipped there."""
     flank, above = light[(light >= _FLANK) & (light < 1 - _FLAT)], np.count_nonzero(light > 1 + _FLAT)
-    is_level = np.count_nonzero(abs(light - 1) <= _FLAT) >= max(fewest, _PILED * flank.size, 10 * above)
+    is_level = int(np.sum(abs(light - 1) <= _FLAT)) >= max(fewest, _PILED * flank.size, 10 * int(above))
     return bool(is_level and (flank.size < _FEWEST or flank.mean() < _ROUNDED))  # a few pixels show no shape

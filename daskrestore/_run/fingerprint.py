@@ -26,6 +26,7 @@ def of_settings(job: Job, limits: Limits, plan: Plan) -> dict[str, Any]:
         "tile": plan.tile,
     }
     planned |= {"axes": job.axes, "alpha": job.image.alpha} | ({"streaming": True} if plan.streaming else {})
+    planned |= {"sheets": plan.sheets} if plan.sheets else {}
     fingerprint: dict[str, Any] = jsonable(
         {"command": job.command, **job.settings, **asdict(limits), **planned}
     )

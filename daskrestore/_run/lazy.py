@@ -105,8 +105,7 @@ def _solved(
     prepare_process()
     job = PackedJob(pickled, excerpts).unpacked()
     with one_blas_thread():
-        solved = solve_piece(work, (task, job), Event())
-    assert solved
+        (solved,) = solve_piece(work, (task, job), Event())
     with collecting() as remarks:
         if solved.summary:
             remark_on_stop(solved.summary, work.method, work.limits)

@@ -65,6 +65,8 @@ class PieceOutcome:
         match name:
             case "residual":
                 return appraisal.normalised_residual()
+            case "difference":  # model minus data, of which a sheet gives each plane its part
+                return appraisal.residual * data.unit
             case "flags":
                 return appraisal.flags()
             case "significance":

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from .._base.boxes import Shape, grid
 from .._base.errors import InputError, warn
@@ -21,6 +22,14 @@ _MOST_TASK_FILL = 0.6
 _MOST_PIXELS_PER_THREAD = 1 << 22  # of a plane that one thread solves, with no checkpoint on the way
 _FEWEST_PLANES = 4  # side by side; the channels of a picture would leave most threads idle
 MOST_OVERHEAD = 3.0  # for the tiles that the user asks for to go unremarked
+
+
+class Sheets(NamedTuple):
+    """Small planes that are solved together: so many neighbours along an axis of the image."""
+
+    axis: int
+    planes: int
+    pixels: int  # of a sheet, with its gutters
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class Plan:
     side_by_side: bool = False  # whether each plane is solved by one thread, several at once
     streaming: bool = False  # whether each tile is solved by itself, with a margin, and written once
     at_once: int = 0  # the streamed tiles that one worker holds
+    sheets: Sheets | None = None
 
     def __str__(self) -> str:
         def sides(shape: Shape) -> str:
@@ -51,6 +61,7 @@ class Plan:
 
         planes = f", {self.planes} planes" if self.planes > 1 else ""
         planes += " side by side" if self.side_by_side else ""
+        planes += f", {self.sheets[1]} to a sheet" if self.sheets else ""
         workers = "" if self.executor == "embedded" else f"{self.workers} workers of "
         spill = f"; {in_bytes(self.spill)} spills to disk" if self.spill else ""
         overhead = "streamed, margin" if self.streaming else "halo"
@@ -122,6 +133,13 @@ def plan(
         checkpoint=math.ceil(workload.footprint.state_arrays * workload.array_bytes),
         side_by_side=side_by_side,
     )
+
+
+def on_sheets(planned: Plan, workload: Workload, sheets: Sheets) -> Plan:
+    """The same planes, with a sheet of them to a thread."""
+    at_once = min(planned.workers * planned.threads, math.ceil(planned.planes / sheets.planes))
+    needed = at_once * workload.peak_bytes * sheets.pixels // math.prod(workload.shape)
+    return replace(planned, side_by_side=True, sheets=sheets, memory_needed=needed)
 
 
 def count_tiles(shape: Shape, tile: Shape) -> int:

@@ -93,6 +93,10 @@ class Restoration(Job):
     def exposure(self, index: Index) -> Exposure:
         return self.observation.exposure(index)
 
+    def of_sheet(self, observation: Observation, levels: int) -> "Restoration":
+        """The job of a sheet of its planes, with so many levels of atoms and the extra "difference"."""
+        raise NotImplementedError
+
     def chosen(self, data: DataTerm) -> dict[str, Any]:
         """For `Result.chosen`, beside what the model reports."""
         return {"masked": data.bad}

@@ -26,10 +26,11 @@ from .in_turn import Suspended
 from .job import Job
 from .options import RunOptions
 from .placement import Placement, current_client
-from .planner import MOST_OVERHEAD, Plan, choose_method, plan, remark_on_tiles
+from .planner import MOST_OVERHEAD, Plan, choose_method, on_sheets, plan, remark_on_tiles
 from .region import Region
 from .result import Result
 from .session import Session
+from .sheets import sheets_of
 from .stream_planner import NEVER, Streaming, plan_stream
 from .summary import Summary
 from .timing import timing
@@ -125,6 +126,8 @@ def _plan(
                 return planned, resources
     resources = place.fitted(resources, workload)
     planned = plan(method, workload, resources, sides, planes, in_turn=options.callback is not None)
+    if options.callback is None and (sheets := sheets_of(job, method)):
+        return on_sheets(planned, workload, sheets), resources
     if options.tile is not None:
         remark_on_tiles(planned, workload)
     return planned, resources

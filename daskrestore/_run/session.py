@@ -167,13 +167,13 @@ class Session:
     def _solve_in_turn(self) -> None:
         """The first piece that is left."""
         task, ledger = next(self._tasks()), self.ledger
-        if not isinstance(ledger, PlaneLedger):
-            # A streamed tile comes here once the run is told to stop, and has no checkpoint of its own. So it is
-            # finished unless there is a signal; or, for a result in memory, it gets one step.
+        if self.plan.sheets or not isinstance(ledger, PlaneLedger):
+            # A streamed tile or a sheet comes here once the run is told to stop, and has no checkpoint of its own.
+            # So it is finished unless there is a signal; or, for a result in memory, it gets one step.
             cancel = (self.suspends and self.place.cancel) or threading.Event()
             if not self.suspends:
                 cancel.set()
-            if solved := solve_piece(self._work(), (task, self.job), cancel):
+            for solved in solve_piece(self._work(), (task, self.job), cancel):
                 self._receive(solved)
             return
         piece = self._plane(task.number)
@@ -187,6 +187,9 @@ class Session:
     def _tasks(self) -> Iterator[PieceTask]:
         """The pieces that are left. A streamed plane's choices are made when its first tile is drawn."""
         job, choices = self.job, self.ledger.choices
+        if self.plan.sheets:
+            yield from self._sheets(self.plan.sheets.axis, self.plan.sheets.planes)
+            return
         for number, tile in self.ledger.left():
             index = self._indices[number]
             if not (self.plan.streaming and isinstance(job, Region)):
@@ -198,6 +201,16 @@ class Session:
             workload = replace(job.workload(self.plan.method, self.plan.tile), shape=extent(box))
             layout = Layout.regular(extent(box), tile_of_one_process(workload))
             yield PieceTask(number, index, layout, tile, box, {CHOICES: choices[number]})
+
+    def _sheets(self, axis: int, planes: int) -> Iterator[PieceTask]:
+        """Those of which any plane is left."""
+        sheets: dict[Index, list[PieceTask]] = {}
+        for number, index in enumerate(self._indices):
+            key = (*index[:axis], (index[axis] or 0) // planes, *index[axis + 1 :])
+            sheets.setdefault(key, []).append(PieceTask(number, index, self._layout))
+        for first, *others in sheets.values():
+            if not all(self.ledger.is_finished(each.number) for each in (first, *others)):
+                yield replace(first, others=tuple(others))
 
     def _plane(self, number: int) -> Piece:
         return Piece(

@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
@@ -19,7 +19,7 @@ from .._base.cancellation import polling
 from .._base.errors import ClusterError, collecting, warn
 from .._base.method import Limits
 from .._io.region import in_text
-from .._io.source import Array, ArraySource, DaskSource, Excerpt, Index, Sink, Source, box_in_image
+from .._io.source import ArraySource, DaskSource, Excerpt, Index, Sink, Source, box_in_image
 from .._solvers.state import Stop
 from .._solvers.stopping import RunState, Verdict
 from .._tiles import Field, Layout, ThreadExecutor, gather
@@ -30,6 +30,7 @@ from .destination import Delivery
 from .job import Job, PieceProblem
 from .pool import TaskPool
 from .restore import Supervisor, restore
+from .sheets import restore_together
 from .summary import Summary
 
 
@@ -43,11 +44,14 @@ class PieceTask:
     tile: int = 0  # its number in the plane
     box: Box | None = None  # the part of the plane that it is, if not all of it
     choices: Mapping[str, Any] = field(default_factory=dict)  # estimates that were made for it
+    others: tuple["PieceTask", ...] = ()  # the later planes of its sheet
 
     @property
     def written(self) -> Box:
         """Where it goes in the whole image."""
-        return box_in_image(self.box or whole(self.layout.shape), self.index)
+        first = box_in_image(self.box or whole(self.layout.shape), self.index)
+        last = self.others[-1].written if self.others else first
+        return tuple(slice(a.start, b.stop) for a, b in zip(first, last, strict=True))
 
 
 @dataclass(frozen=True)
@@ -87,8 +91,7 @@ def solve_pieces(
                 )
             if outcome.error:
                 raise outcome.error
-            if outcome.value:
-                yield outcome.value
+            yield from outcome.value or ()
 
 
 class _Abandoned(Exception):
@@ -112,28 +115,44 @@ class _Cancellable(Supervisor):
 
 def solve_piece(
     work: PieceWork, sent: "tuple[PieceTask, Job | PackedJob]", cancel: threading.Event, **_: Any
-) -> SolvedPiece | None:
-    """None if it was abandoned."""
+) -> list[SolvedPiece]:
+    """The piece, or each plane of its sheet; or nothing, if it was abandoned."""
     task, job = sent
     job = job.unpacked() if isinstance(job, PackedJob) else job
-    piece = Piece(task.number, task.index, ThreadExecutor(work.threads), task.layout, work.dtype, task.box)
-    supervisor, parts = _Cancellable(cancel, work.keeps_unfinished), list[Delivery]()
-
-    def deliver(name: str, made: Field | Array, sample: int | None) -> None:
-        box = job.products.box(name, task.written, job.axes, sample)
-        pixels = gather(made).reshape(extent(box)) if isinstance(made, Field) else made
-        if work.sinks:
-            parts.append(Delivery(name, box, None, work.sinks[name].write(box, pixels)))
-        else:
-            parts.append(Delivery(name, box, pixels))
-
+    tasks, executor = [replace(task, others=()), *task.others], ThreadExecutor(work.threads)
+    pieces = [Piece(each.number, each.index, executor, each.layout, work.dtype, each.box) for each in tasks]
+    supervisor, parts = _Cancellable(cancel, work.keeps_unfinished), [list[Delivery]() for _ in tasks]
+    deliveries = [partial(_deliver, work, job, *each) for each in zip(tasks, parts, strict=True)]
     try:
         with _turns(work.at_once), collecting() as warnings, polling(supervisor.poll):
             sums = input_checksums(job, work.method, task.written) if task.box else []
-            summary = restore(job, piece, work.method, task.choices, supervisor, deliver)
+            if task.others:
+                summaries = restore_together(job, pieces, work.method, supervisor, deliveries)
+            else:
+                summaries = [restore(job, pieces[0], work.method, task.choices, supervisor, deliveries[0])]
     except _Abandoned:
-        return None
-    return SolvedPiece(task, summary, parts, tuple(warnings), sums)
+        return []
+    solved = enumerate(zip(tasks, summaries, parts, strict=True))
+    return [SolvedPiece(*each, () if k else tuple(warnings), sums) for k, each in solved]
+
+
+def _deliver(
+    work: PieceWork,
+    job: Job,
+    task: PieceTask,
+    parts: list[Delivery],
+    name: str,
+    made: Any,
+    sample: int | None,
+) -> None:
+    """`made` is a field, an array or a table's rows."""
+    box = job.products.box(name, task.written, job.axes, sample)
+    pixels = gather(made) if isinstance(made, Field) else made
+    pixels = pixels if job.products.rows else pixels.reshape(extent(box))
+    if work.sinks:
+        parts.append(Delivery(name, box, None, work.sinks[name].write(box, pixels)))
+    else:
+        parts.append(Delivery(name, box, pixels))
 
 
 def remark_on_stop(summary: Summary, method: str, limits: Limits) -> None:

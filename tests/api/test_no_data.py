@@ -40,8 +40,8 @@ def test_the_level_of_clipping_is_found():
     assert ceiling(np.minimum(image, 50000).round()) == (50000, True)
     image[:, :50] = flat_fielded(image[:, :50], 50000)
     assert 47500 < ceiling(image).level < 49400
-    blown = np.minimum(ndimage.gaussian_filter(3.0 * pictures.hubble_deep_field()[:300, :300, 1], 1.5), 255).astype("u1")
-    assert ceiling(blown) == (255, True)
+    blurred = ndimage.gaussian_filter(3.0 * pictures.hubble_deep_field()[:300, :300, 1], 1.5)
+    assert ceiling(np.minimum(blurred, 255).astype("u1")) == (255, True)
 
 
 def test_peaks_level_objects_and_noise_are_not_clipped():

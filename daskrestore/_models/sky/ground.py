@@ -17,9 +17,9 @@ from ..._estimate.noise import Patches, bands
 from ..._estimate.scene import SIGNIFICANT
 from ..._tiles import Array
 
-_BLOCK = 16  # pixels along the side of a block, whose mean is one measurement
+BLOCK = 16  # pixels along the side of a block, whose mean is one measurement
 _FEWEST = 24  # blocks, for more than a level
-_LOW, _LOW_SIGMAS = 0.1, 1.28  # the quantile that lies on the ground, and its depth in normal noise
+LOW, LOW_SIGMAS = 0.1, 1.28  # the quantile that lies on the ground, and its depth in normal noise
 _ENOUGH = 0.5  # of the blocks that lie on the best surface must lie on a stiffer one
 _ROUNDS = 40  # of reweighting, in a quantile's regression
 _LEVEL = 1 / 3  # of the blocks; if no surface has so many within the noise, sources cover nearly all
@@ -55,7 +55,7 @@ def stiffened(
     )
     if not weights.size:
         return sky
-    noise, quantile = level / np.sqrt(np.median(weights)), 0.5 if signed else _LOW
+    noise, quantile = level / np.sqrt(np.median(weights)), 0.5 if signed else LOW
     places = (np.c_[y, x] + 0.5) / exposure.shape
     nodes = np.moveaxis(np.indices(taken.mesh.shape) + 0.5, 0, -1) / taken.mesh.shape
     meshes, heights = [], []
@@ -63,7 +63,7 @@ def stiffened(
         terms = _terms(places, degree)
         coefficients = _quantile_fit(terms, supple + residuals, quantile, noise)
         heights.append(supple + residuals - terms @ coefficients)
-        depth = min(_LOW_SIGMAS * noise, np.median(heights[-1]))  # of the quantile, below the ground
+        depth = min(LOW_SIGMAS * noise, np.median(heights[-1]))  # of the quantile, below the ground
         meshes.append(_terms(nodes, degree) @ coefficients + depth)
     meshes.append(taken.mesh)
     heights.append(residuals - np.quantile(residuals, quantile))
@@ -80,7 +80,7 @@ def _blocks(box: Box, sky: Array, b: Array, weight: Array) -> Array:
 
     def sums(pixels: Array) -> Array:
         for axis, n in enumerate(pixels.shape):
-            count = max(n // _BLOCK, 1)
+            count = max(n // BLOCK, 1)
             pixels = np.add.reduceat(pixels, np.arange(count) * n // count, axis)
         return pixels
 

@@ -22,7 +22,8 @@ def above_sky(data: DataTerm, statistics: SkyStatistics, A: ForwardModel) -> Wei
     light = light * given.good
     guessed: Value = 0.0
     if len(light.shape) == 2:
-        light, weight, guessed = repaired(given.b, light, weight, data.A.stamp)
+        apart = [] if data.exposure.no_data is None else [data.piece.load(data.exposure.no_data)]
+        light, weight, guessed = repaired(given.b, light, weight, data.A.stamp, *apart)
     return WeightedSquares(
         light, weight=_compact(weight), photon=statistics.photon / data.unit, guessed=guessed
     )

@@ -32,12 +32,15 @@ _MOST_DOUBT = 300.0  # standard deviations; smaller weights would be lost in an 
 REACH = _WIDEST + MOST_WINGS + 4 * SPILL
 
 
-def repaired(image: Field, light: Field, weight: Field, stamp: Array) -> tuple[Field, Field, Value]:
+def repaired(
+    image: Field, light: Field, weight: Field, stamp: Array, *apart: Field
+) -> tuple[Field, Field, Value]:
     """The light above the sky, with Moffat cores where an image's own are lost; its weights; and 1 in those cores.
 
     Such a core is no narrower than the PSF's stamp. If there is none, the flags are a number, and take no memory.
+    Where a field `apart` is 1, bad pixels are no part of the picture, and so hide no core.
     """
-    windows = (halo(each, (REACH, REACH)) for each in (image, light, weight))
+    windows = (halo(each, (REACH, REACH)) for each in (image, light, weight, *apart))
     fwhm = math.sqrt(math.prod(width.fwhm(line) for line in width.cuts(stamp)))
     light, weight, guessed = map_tiles(partial(_repair, fwhm), *windows, out=[light.layout] * 3)
     return light, weight, flags_or_zero(guessed)
@@ -45,16 +48,18 @@ def repaired(image: Field, light: Field, weight: Field, stamp: Array) -> tuple[F
 
 def _repair(fwhm: float, box: Box, *windows: Window) -> list[Array]:
     around = grow(box, (REACH, REACH), (REACH, REACH))
-    image, light, weight = (
+    image, light, weight, *apart = (
         window.read(around, memory.empty(extent(around), window.dtype)) for window in windows
     )
     corners = _bright(light, weight)
     clipped, weights = _flat_tops(image, corners), sliding_window_view(weight, (5, 5))[corners]
     framed, guessed = np.zeros((2, *weight.shape), bool)
     framed[frame := within(overlap(around, whole(windows[0].shape)) or box, around)] = True
+    for each in apart:
+        framed &= each == 0
     if clipped.any() or not weights[sliding_window_view(framed, (5, 5))[corners]].all():
         light[frame], weight[frame], guessed[frame] = _mended(
-            light[frame], weight[frame], clipped[frame], fwhm
+            light[frame], weight[frame], clipped[frame], framed[frame], fwhm
         )
     return [memory.contiguous(each[within(box, around)], light.dtype) for each in (light, weight, guessed)]
 
@@ -81,20 +86,22 @@ def _flat_tops(image: Array, corners: tuple[Array, ...]) -> Array:
     return clipped
 
 
-def _mended(light: Array, weight: Array, clipped: Array, fwhm: float) -> tuple[Array, Array, Array]:
+def _mended(
+    light: Array, weight: Array, clipped: Array, framed: Array, fwhm: float
+) -> tuple[Array, Array, Array]:
     """New light and weights, and the guessed pixels. A thin bad line, such as a hot column, hides no core."""
     from scipy import ndimage
 
-    bad = (weight == 0) | clipped
+    bad = (weight == 0) & framed | clipped
     significance = np.where(bad, 0, light * np.sqrt(weight))
     spilt = _spilt(light, significance, bad)
     thick = dilated(ndimage.binary_erosion(bad)) | clipped
-    trails, known = bad | spilt, ~dilated(thick | spilt, SPILL) & ~bad
+    trails, known = bad | spilt, ~dilated(thick | spilt, SPILL) & ~bad & framed
     new_light, lost = light.copy(), trails.copy()
     doubt, guessed = np.zeros_like(light), np.zeros_like(bad)
     for part, core, middle in _cores(thick, trails, significance):
         if found := fit_moffat_core(light[part], significance[part], known[part], core, middle, fwhm):
-            (profile, wings), hole = found, dilated(core, SPILL)
+            (profile, wings), hole = found, dilated(core, SPILL) & framed[part]
             new_light[part][hole], guessed[part][hole] = profile[hole], True
             lost[part] |= dilated(ndimage.binary_propagation(core, mask=trails[part]), SPILL)
             sigma = np.median(weight[part][known[part]]) ** -0.5
