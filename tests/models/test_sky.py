@@ -312,6 +312,10 @@ def test_a_call_that_states_its_problem_gets_no_prior(keywords):
     assert restore(dry_run=True, **keywords).prior is None
 
 
+def test_a_strength_alone_is_the_default_models():
+    assert restore(dry_run=True, strength=5).chosen.items() >= {"prior": "sky", "strength": 5}.items()
+
+
 def test_none_pins_the_model_with_no_prior():
     pinned = restore(IMAGE[:48, 80:], prior="none")
     assert (pinned.prior, pinned.method) == ("none", "lbfgs")
