@@ -51,7 +51,9 @@ def _extras(name: str, value: Any, known: Sequence[str] = EXTRAS) -> tuple[str, 
         words += each.replace(",", " ").split() if isinstance(each, str) else [each]
     for word in words:
         if isinstance(word, str) and word in ("samples", "error"):
-            raise InputError(f"The extra {word!r} comes with samples. Give their number, as in samples=20.")
+            raise InputError(
+                f"The extra {word!r} comes with samples. Leave it out, and give samples=20 or so."
+            )
         choice("extra", word, known)
     words += _OF_A_STACK if "stack" in words else ()
     return tuple(each for each in known if each in words)

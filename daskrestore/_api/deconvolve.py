@@ -185,13 +185,15 @@ class Deconvolution(BlurredJob):
         exposure = super().exposure(index)
         return replace(exposure, gain=None, read_noise=0.0) if self.unweighted else exposure
 
-    def of_sheet(self, observation: Observation, levels: int) -> "Deconvolution":
+    def of_sheet(self, observation: Observation, options: Mapping[str, Any]) -> "Deconvolution":
         return replace(
             self,
             observation=observation,
             optics=Optics(observation.image, observation.axes, self.optics.psfs),
-            options={**self.options, "levels": levels},
-            asked=replace(self.asked, extras=(*self.asked.extras, "difference")),
+            options={**self.options, **options},
+            asked=replace(
+                self.asked, extras=tuple(dict.fromkeys((*self.asked.extras, "flags", "difference")))
+            ),
         )
 
     def chosen(self, data: DataTerm) -> dict[str, Any]:

@@ -34,6 +34,13 @@ def info(call: InfoArguments) -> dict[str, Any]:
 
 
 def _described(path: Any, hdu: Any) -> dict[str, Any]:
+    if are_slices(path) and not store.is_path(path):
+        stack = {
+            "path": store.absolute(path[0]),
+            "finished": True,
+            **_image(read_image(path, hdu, name="file")),
+        }
+        return jsonable({key: value for key, value in stack.items() if value is not None})
     place, part = split_selector(locate(path), hdu)
     if is_archive(place):
         return jsonable({"path": place, "finished": True, **describe(place, part)})

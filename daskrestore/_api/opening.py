@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
+from .._io.chunk_memo import keeping_chunks
 from .._io.image import package
 from .._run.options import PlaceOptions
 from .._tiles import hasty
@@ -12,7 +13,8 @@ from .._tiles import hasty
 def opening(call: PlaceOptions) -> Iterator[None]:
     """A dry run looks only briefly. A Dask array is read through the given client, which may hold it."""
     is_lazy = hasattr(call.client, "as_current") and any(map(_is_lazy, vars(call).values()))
-    with hasty(call.dry_run), call.client.as_current() if is_lazy else nullcontext():
+    client = call.client.as_current() if is_lazy else nullcontext()
+    with hasty(call.dry_run), keeping_chunks(getattr(call, "lazy", False)), client:
         yield
 
 

@@ -60,11 +60,12 @@ class Observation:
     def plane_shape(self) -> tuple[int, ...]:
         return tuple(self.image.shape[axis] for axis in self.axes)
 
-    def some_exposures(self) -> list[Exposure]:
-        """The first, the middle and the last plane, of those that are not opacity. They stand for all."""
+    def some_exposures(self, count: int = 3) -> list[Exposure]:
+        """So many planes, evenly from the first to the last of those that are not opacity. They stand for all."""
         image = self.image
         indices = [index for index in plane_indices(image.shape, self.axes) if not image.is_opacity(index)]
-        return [self.exposure(indices[k]) for k in sorted({0, len(indices) // 2, len(indices) - 1})]
+        chosen = {min(k * len(indices) // (count - 1), len(indices) - 1) for k in range(count)}
+        return [self.exposure(indices[k]) for k in sorted(chosen)]
 
     @cached_property
     def header_saturation(self) -> float | None:

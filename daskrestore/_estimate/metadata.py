@@ -26,6 +26,7 @@ _FEWEST_SOURCES = 4
 _COVERED = 0.8  # of the sources, for a mask to be taken for a map of detections
 
 _FEW_GOOD = 0.2  # of the pixels; a mask that leaves fewer is likely to be inverted
+_PADDED, _MOST_PADDED = 1 << 22, 512  # the pixels and the planes of a cube in which padding is looked for
 _MANY_ZEROS = 0.01  # of the pixels; with more, it is worth a look for padding
 
 
@@ -93,7 +94,8 @@ def _with_no_data(observation: Observation, says: bool) -> Observation:
 
 
 def _with_padding(observation: Observation, says: bool) -> Observation:
-    paddings = map(padding_of, observation.some_exposures())
+    count = min(max(_PADDED // math.prod(observation.plane_shape), 3), _MOST_PADDED)
+    paddings = map(padding_of, observation.some_exposures(count))
     if (value := next((each for each in paddings if each is not None), None)) is None:
         return observation
     if says:

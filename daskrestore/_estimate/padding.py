@@ -1,6 +1,6 @@
 """Padding: the zeros, or a mark such as -9999, with which a mosaic or a rotated frame is filled out to a box.
 
-Padding lies at the frame's edge or in the gaps between chips, and meets noisy pixels along a clean line. A clipped
+Padding lies at the frame's edge, between chips or in holes, and meets noisy pixels along a clean line. A clipped
 shadow or a field of few photons frays into scattered zeros instead, and a simulation without noise is smooth.
 """
 
@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from .._base.boxes import Box, Shape, centred
+from .._base.boxes import Box, Shape, centred, corner_of
 from .._data.exposure import Exposure
 from .._io.derived import mapped
 from .._io.source import Array, Source
@@ -23,6 +23,7 @@ HUGE = 1e19
 _PROBE = 16  # pixels along each side of a box at the frame's edge
 _PATCH = 128  # and of a square with the pixels of a patch on the padding's rim
 _LINE = 4608  # pixels along a line in search of a gap; a chip is seldom longer than 4096
+_HOLE = 5  # pixels across a gap that does not run straight through the plane, at the least
 _SEARCHED = 512  # pixels along the side of a square in a search for any that are not padding
 _RIM = 5  # pixels, from the padding
 _MOST_STRAY = 0.02  # of the pixels there may be zero by chance
@@ -52,19 +53,34 @@ def padding_value(plane: Source) -> float | None:
 
 
 def _gaps(plane: Source) -> Iterator[tuple[float, list[Shape]]]:
-    """The value and a place of each gap that crosses the plane. A middle line meets it as a run of that value."""
+    """The value and a place of each gap that a middle line meets, and of a hole that the sample does."""
     middle = tuple(n // 2 for n in plane.shape)
     axes = [axis for axis, n in enumerate(plane.shape) if n >= _PROBE][-2:]
     for axis, other in (axes, axes[::-1]):
         start, line = _line(plane, middle, axis)
         starts = np.flatnonzero(np.r_[True, line[1:] != line[:-1]])
         lengths, values = np.diff(starts, append=line.size), line[starts]
-        lengths[~((values == 0) | ((lengths > 1) & ((values < 0) | (values >= HUGE))))] = 0
+        lengths[~((values == 0) | ((lengths > 1) & _may_pad(values)))] = 0
         if 0 < lengths[run := lengths.argmax()] < line.size:
             place = (*middle[:axis], int(start + starts[run] + lengths[run] // 2), *middle[axis + 1 :])
             along = _line(plane, place, other)[1]
-            if ((along == values[run]) | np.isnan(along)).all():
+            if lengths[run] >= _HOLE or ((along == values[run]) | np.isnan(along)).all():
                 yield float(values[run]), [place]
+    for box in sample_boxes(plane.shape, _SEARCHED**2, _PATCH) if len(plane.shape) == 2 else ():
+        pixels = plane.read(box)
+        corners = pixels[: 1 - _HOLE, : 1 - _HOLE]
+        level = _may_pad(corners) & (corners == pixels[_HOLE - 1 :, _HOLE - 1 :])
+        for k in range(1, _HOLE) if level.any() else ():  # both diagonals of a square
+            rows, columns = (slice(at, at + n) for at, n in zip((k, _HOLE - 1 - k), level.shape, strict=True))
+            level &= (corners == pixels[rows, k : k + level.shape[1]]) & (corners == pixels[rows, columns])
+        if level.any():
+            at = np.argwhere(level)[np.count_nonzero(level) // 2]
+            yield float(corners[*at]), [tuple((at + corner_of(box) + _HOLE // 2).tolist())]
+            return
+
+
+def _may_pad(values: Array) -> Array:
+    return np.asarray((values <= 0) | (values >= HUGE))
 
 
 def _line(plane: Source, place: Shape, axis: int) -> tuple[int, Array]:

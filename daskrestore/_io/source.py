@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.boxes import Box, Shape, extent, overlap, placed, within
+from .chunk_memo import computed
 
 Array = NDArray[Any]
 
@@ -64,7 +65,7 @@ class DaskSource(_WrappedArray):
     """A lazy Dask array."""
 
     def read(self, box: Box) -> Array:
-        return np.asarray(self.array[box].compute(), self.dtype)
+        return np.asarray(computed(self.array[box]), self.dtype)
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,7 +74,13 @@ def load(spec: Any, shape: Shape | None = None, header: Any = None, chips: Chips
     ):
         return Stored(spec)  # an array, or one of astropy's kernels
     image = _with_detector_effects(spec, names) or read_for_chip(chips, spec, "PSF")
-    image = image if header is None else in_row_order(image, header, "PSF")
+    if header is not None:
+        image = in_row_order(image, header, "PSF")
+    elif order := image.header.get("ROWORDER"):
+        warn(
+            f"The PSF's rows stay as they are stored, {order}. To have them matched with an image's ROWORDER, "
+            "give the file itself as psf."
+        )
     with naming_input("PSF", spec):
         if "NXPSFS" in image.header and image.ndim == 3:
             return _stdpsf(image, None, shape, science)

@@ -93,8 +93,8 @@ class Restoration(Job):
     def exposure(self, index: Index) -> Exposure:
         return self.observation.exposure(index)
 
-    def of_sheet(self, observation: Observation, levels: int) -> "Restoration":
-        """The job of a sheet of its planes, with so many levels of atoms and the extra "difference"."""
+    def of_sheet(self, observation: Observation, options: Mapping[str, Any]) -> "Restoration":
+        """The job of a sheet of its planes, with more options, and the extras "flags" and "difference"."""
         raise NotImplementedError
 
     def chosen(self, data: DataTerm) -> dict[str, Any]:

@@ -14,9 +14,10 @@ from .._data.observation import Observation
 from .._estimate.photon_noise import lone_count
 from .._io.image import unnamed
 from .._io.source import Array, ArraySource
-from .._models.appraisal import COUNTS
+from .._models.appraisal import FLAG_BITS
 from .._models.sky.model import SkyChoices, SkyModel
-from .._models.sky.sheet import Cells, Scaling, for_a_sheet, scalings
+from .._models.sky.sheet import Cells, Scaling, are_of_points, for_a_sheet, scaled, scalings
+from .._psf import mean_stamp
 from .._tiles import Field, Layout, gather
 from .._tiles.piece import Piece
 from .job import Deliver, Job
@@ -56,69 +57,96 @@ def sheets_of(job: Job, method: str) -> Sheets | None:
 def restore_together(
     job: Job, pieces: Sequence[Piece], method: str, supervisor: Supervisor, deliveries: Sequence[Deliver]
 ) -> list[Summary | None]:
-    """`restore` for each of these planes. Those that show no noise, or single photons, are solved by themselves."""
+    """`restore` for each of these planes.
+
+    Those that show no noise or single photons, or that a sheet fits poorly, are solved by themselves.
+    """
     assert isinstance(job, Restoration)
-    planes = [job.exposure(piece.index).read(whole(job.grid.shape)) for piece in pieces]
-    found = scalings(planes, job.observation.states_noise)
-    scaled = {k: each for k, each in enumerate(found) if each and not lone_count([planes[k]])}
-    summaries: dict[int, Summary | None] = {}
-    if scaled:
-        sheet = _Sheet(job, method, [planes[k] for k in scaled], list(scaled.values()))
-        solved = sheet.restore(pieces[0], supervisor, [deliveries[k] for k in scaled])
-        for k, summary in zip(scaled, solved, strict=True):
-            summaries[k] = replace(
-                summary, history=[replace(summary.history[-1], plane=pieces[k].number)] * 2
-            )
+    model = job.models[method]
+    assert isinstance(model, SkyModel)
+    read = [job.exposure(piece.index).read(whole(job.grid.shape)) for piece in pieces]
+    found = scalings(read, job.observation.states_noise)
+    units = {k: each for k, each in enumerate(found) if each and not lone_count([read[k]])}
+    planes = {k: scaled(read[k], each) for k, each in units.items()}
+    kinds = [model.points] * len(planes)
+    if planes and model.points is None:
+        kinds = [*are_of_points([*planes.values()], mean_stamp(job.psfs[0]))]
+    cells = Cells.of(job.grid.shape, job.psfs[0], model.levels)
+    summaries: dict[int, Summary] = {}
+    for points in dict.fromkeys(kinds):
+        own = [k for k, kind in zip(planes, kinds, strict=True) if kind == points]
+        sheet = _Sheet(job, cells, [planes[k] for k in own], [units[k] for k in own], bool(points))
+        solved = sheet.restore(pieces[0], method, supervisor, [deliveries[k] for k in own])
+        for k, summary in zip(own, solved, strict=True):
+            if summary:
+                history = [replace(summary.history[-1], plane=pieces[k].number)] * 2
+                summaries[k] = replace(summary, history=history)
     return [
-        summaries[k] if k in scaled else restore(job, piece, method, {}, supervisor, deliveries[k])
+        summaries.get(k) or restore(job, piece, method, {}, supervisor, deliveries[k])
         for k, piece in enumerate(pieces)
     ]
 
 
 class _Sheet:
-    def __init__(self, job: Restoration, method: str, planes: list[Patch], scaled: list[Scaling]) -> None:
-        model = job.models[method]
-        assert isinstance(model, SkyModel)
-        self._planes, self._scalings, self._method = planes, scaled, method
-        cells = Cells.of(job.grid.shape, job.psfs[0], model.levels)
-        self._boxes = cells.boxes(len(planes))
-        pairs = list(zip(planes, scaled, strict=True))
-        pixels = cells.sheet([np.where(w > 0, (b - level) / unit, np.nan) for (b, w), (level, unit) in pairs])
+    def __init__(
+        self, job: Restoration, cells: Cells, planes: list[Patch], units: list[Scaling], points: bool
+    ) -> None:
+        self._planes, self._scalings, self._boxes = planes, units, cells.boxes(len(planes))
+        pixels = cells.sheet([np.where(weight > 0, b, np.nan) for b, weight in planes])
         maps = {"no_data": np.isnan(cells.sheet([np.zeros(cells.plane)] * len(planes)))}
         if job.observation.states_noise:
-            maps["inverse_variance"] = cells.sheet([w * unit**2 for (_, w), (_, unit) in pairs])
+            maps["inverse_variance"] = cells.sheet([weight for _, weight in planes])
         image, *others = (unnamed(ArraySource(each)) for each in (pixels, *maps.values()))
-        self._job = job.of_sheet(
-            Observation(image, (0, 1), dict(zip(maps, others, strict=True))), cells.levels
-        )
+        observation = Observation(image, (0, 1), dict(zip(maps, others, strict=True)))
+        self._has_flags = "flags" in job.products.extras
+        self._job = job.of_sheet(observation, {"levels": cells.levels, "points": points})
 
-    def restore(self, like: Piece, supervisor: Supervisor, deliveries: Sequence[Deliver]) -> list[Summary]:
+    def restore(
+        self, like: Piece, method: str, supervisor: Supervisor, deliveries: Sequence[Deliver]
+    ) -> list[Summary | None]:
+        """None for a plane that is fitted poorly, of which nothing is delivered."""
         piece = replace(like, index=(None, None), layout=Layout.regular(self._job.image.shape))
-        stored = self._job.estimate(piece, self._method)
+        stored = self._job.estimate(piece, method)
         stored = {**stored, **for_a_sheet(SkyChoices.from_json(stored)).to_json()}
-        residuals: list[float] = []
+        made: dict[tuple[str, int | None], Array] = {}
 
-        def deliver(name: str, made: Field, sample: int | None) -> None:
-            pixels = gather(made)
-            for box, scaling, own in zip(self._boxes, self._scalings, deliveries, strict=True):
-                if name == "difference":
-                    residuals.append(float(np.linalg.norm(pixels[box])) * scaling.unit)
-                else:
-                    own(name, _UNSCALED.get(name, _as_it_is)(pixels[box], scaling), sample)
+        def keep(name: str, field: Field, sample: int | None) -> None:
+            made[name, sample] = gather(field)
 
-        summary = restore(self._job, piece, self._method, stored, supervisor, deliver)
-        assert summary
-        return [self._summary_of(k, summary, residual) for k, residual in enumerate(residuals)]
+        whole = restore(self._job, piece, method, stored, supervisor, keep)
+        assert whole
+        difference, flags = made.pop(("difference", None)), made["flags", None].astype(int)
+        summaries: list[Summary | None] = []
+        for k, (box, scaling, deliver) in enumerate(
+            zip(self._boxes, self._scalings, deliveries, strict=True)
+        ):
+            if (flags[box] & FLAG_BITS["poor_fit"]).any():
+                summaries.append(None)
+                continue
+            for (name, sample), pixels in made.items():
+                if name != "flags" or self._has_flags:
+                    deliver(name, _UNSCALED.get(name, _as_it_is)(pixels[box], scaling), sample)
+            summaries.append(self._summary_of(k, whole, difference[box], flags[box]))
+        return summaries
 
-    def _summary_of(self, k: int, whole: Summary, residual_norm: float) -> Summary:
-        """The first plane has the sheet's counts and its time, and each a share of its objective."""
+    def _summary_of(self, k: int, whole: Summary, difference: Array, flags: Array) -> Summary:
+        """Each plane has a share of the sheet's objective and of its time."""
         (level, unit), end, weight = self._scalings[k], whole.history[-1], self._planes[k][1]
-        chosen = {name: 0 if k and name in COUNTS else value for name, value in whole.chosen.items()}
+        counts = {
+            "poor_fit": 0,
+            "below_sky": 0,
+            "outliers": int(np.count_nonzero(flags & FLAG_BITS["outlier"])),
+        }
+        chosen = {name: counts.get(name, value) for name, value in whole.chosen.items()}
         chosen |= {name: chosen[name] * unit for name in ("sigma", "photon_variance")}
         chosen |= {"sky": level, "masked": weight.size - int(np.count_nonzero(weight))}
-        objective, seconds = end.objective / len(self._planes), 0.0 if k else end.seconds
-        end = replace(end, residual_norm=residual_norm, objective=objective, seconds=seconds)
-        return replace(whole, chosen=chosen, history=[end])
+        objective, seconds = (each / len(self._planes) for each in (end.objective, end.seconds))
+        norm = float(np.linalg.norm(difference)) * unit
+        return replace(
+            whole,
+            chosen=chosen,
+            history=[replace(end, residual_norm=norm, objective=objective, seconds=seconds)],
+        )
 
 
 def _as_it_is(values: Array, scaling: Scaling) -> Array:

@@ -111,17 +111,36 @@ def test_colour_under_an_alpha_of_zero_is_not_data(client, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("cards", "masked"),
+    ("cards", "exposed"),
     [
-        ({"DATASEC": "[1:56,1:64]", "BIASSEC": "[58:64,1:64]"}, 8 * 64),
-        ({"TRIMSEC": "[  5: 64,   3: 64]"}, 64 * 64 - 60 * 62),
-        ({"DATASEC": "[1:64,1:64]", "BIASSECA": "[1:4,1:64]", "BIASSEC": "[0:0,0:0]"}, 4 * 64),
-        ({"DATASEC": "[9:72,1:64]", "BIASSEC": "[1:8,1:64]"}, 0),  # it has been trimmed since
+        ({"DATASEC": "[1:56,1:64]", "BIASSEC": "[58:64,1:64]"}, np.s_[:, :56]),
+        ({"DATASEC": "[1:56,*]", "BIASSEC": "[58:64,1:70]"}, np.s_[:, :56]),
+        ({"TRIMSEC": "[  5: 64,   3: 64]"}, np.s_[2:, 4:]),
+        ({"DATASEC": "[1:64,1:64]", "BIASSECA": "[1:4,1:64]", "BIASSEC": "[0:0,0:0]"}, np.s_[:, 4:]),
+        # These have been trimmed, or joined to another amplifier's half.
+        ({"DATASEC": "[9:72,1:64]", "BIASSEC": "[1:8,1:64]"}, np.s_[:]),
+        ({"BIASSEC": "[1:8,1:64]"}, np.s_[:]),
+        ({"DATASEC": "[1:32,1:64]"}, np.s_[:]),
     ],
 )
-def test_overscan_is_masked(cards, masked):
-    hdu = fits.ImageHDU(sky(1e4), fits.Header(cards))
-    assert dr.deconvolve(hdu, PSF, mask="auto", **BRIEF).masked == masked
+def test_overscan_is_masked(cards, exposed):
+    image = np.random.default_rng(1).normal(50, 3, (64, 64))
+    image[exposed] = sky(1e4)[exposed]
+    result = dr.deconvolve(fits.ImageHDU(image, fits.Header(cards)), PSF, mask="auto", **BRIEF)
+    assert result.masked == image.size - image[exposed].size
+
+
+Y, X = np.indices((64, 64))
+
+
+@pytest.mark.parametrize(
+    "gap", [abs(X - 20 - Y / 10) < 3, (Y < 45) & (abs(X - 50) < 3), np.hypot(Y - 50, X - 14) < 7]
+)
+@pytest.mark.parametrize("mark", [0, -9999])
+def test_slanted_gaps_and_holes_are_padding_in_any_plane(gap, mark):
+    cube = np.stack([sky(1e4, seed) for seed in range(5)])
+    cube[1, gap] = mark
+    assert dr.deconvolve(cube, PSF, mask="auto", **BRIEF).masked == (0, gap.sum(), 0, 0, 0)
 
 
 @pytest.mark.slow

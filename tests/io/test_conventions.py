@@ -1,7 +1,9 @@
 """What a format's own conventions say of a pixel's meaning and of its place."""
 
 import json
+from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -165,8 +167,33 @@ def test_packed_and_invalid_values_in_every_container(stored, attrs, expected):
         np.testing.assert_array_equal(pixels(name)[0], expected)
         assert not dr.open_image(name).attrs
     for array in (dataset.image, xr.open_dataset("a.nc").image):
-        with pytest.warns(dr.RestoreWarning, match="outside") if "valid" in str(attrs) else np.errstate():
-            np.testing.assert_array_equal(read_image(array).source.read(np.s_[0:1, 0:4])[0], expected)
+        np.testing.assert_array_equal(read_image(array).source.read(np.s_[0:1, 0:4])[0], expected)
+
+
+def test_a_valid_range_that_arithmetic_may_have_made_false_is_not_heeded():
+    attrs = {"valid_range": np.int16([500, 30000]), **PACKED, "scale_factor": np.float32(0.01)}
+    xr.Dataset({"image": (("y", "x"), np.int16(np.arange(900, 964).reshape(8, 8)), attrs)}).to_netcdf("a.nc")
+    for array in (xr.open_dataset("a.nc").image, xr.open_dataset("a.nc", chunks=4).image):
+        with xr.set_options(keep_attrs=True), pytest.warns(dr.RestoreWarning, match="is not heeded"):
+            np.testing.assert_array_equal(dr.open_image(array - 100), array - 100)
+
+
+@pytest.mark.parametrize("shape", [(16, 16), (16, 16, 3)])
+def test_lerc_stores_nan_as_a_mask(shape):
+    values, valid = noise(shape, "f4"), np.tri(16, dtype=bool)
+    segments = iter([imagecodecs.lerc_encode(values, masks=valid)])
+    tifffile.imwrite("a.tif", segments, shape=shape, dtype="f4", compression="lerc", tile=(16, 16))
+    values[~valid] = np.nan
+    np.testing.assert_array_equal(pixels("a.tif"), values)
+
+
+def test_gdals_sidecars():
+    tifffile.imwrite("a.tif", values := noise((6, 5), "u2"))
+    tifffile.imwrite("a.tif.msk", valid := np.uint8(255 * np.tri(6, 5)))
+    np.testing.assert_array_equal(pixels("a.tif"), np.where(valid, values, np.nan))
+    Path("a.tfw").write_text("1\n0\n0\n-1\n0\n0\n")
+    with pytest.warns(dr.RestoreWarning, match="a.tfw is not read"):
+        read_image("a.tif")
 
 
 @pytest.mark.parametrize("name", ["crs", "crs: x y"])
@@ -298,9 +325,9 @@ def write_slices(numbers, suffix="tif", **keywords):
 def test_slices_are_stacked_in_the_order_of_their_numbers(suffix, keywords):
     stack = write_slices([8, 9, 10, 11], suffix, **keywords)
     np.testing.assert_array_equal(pixels(f"z*.{suffix}"), stack)
-    listed = dr.open_image([f"z11.{suffix}", f"z8.{suffix}"])
+    listed = dr.open_image([f"z11.{suffix}", f"z10.{suffix}"])
     assert (listed.dims, listed.dtype) == (("z", "y", "x"), "u2")
-    np.testing.assert_array_equal(listed[:, 3:], stack[[3, 0], 3:])
+    np.testing.assert_array_equal(listed[:, 3:], stack[[3, 2], 3:])
     assert json.dumps(dr.info(f"z*.{suffix}")["shape"]) == "[4, 12, 10]"
 
 
@@ -326,10 +353,16 @@ def test_slices_that_do_not_belong_together():
         read_image("z*.tif")
     with pytest.raises(dr.InputError, match="no file fits"):
         read_image("y*.tif")
-    for k in (1, 2):
-        fits.writeto(f"sky{k}.fits", noise((5, 5)), fits.Header({"CRVAL1": k}))
-    with pytest.warns(dr.RestoreWarning, match="differ in their WCS"):
-        read_image("sky?.fits")
+    for card, name in (("CRVAL1", "WCS"), ("SATURATE", "level of saturation")):
+        for k in range(3):
+            fits.writeto(f"sky{k}.fits", noise((5, 5)), fits.Header({card: k % 2}), overwrite=True)
+        with pytest.warns(dr.RestoreWarning, match=f"differ in their {name}"):
+            read_image("sky?.fits")
+    write_slices([10])
+    with pytest.warns(dr.RestoreWarning, match="sorted as text"):
+        assert dr.info(["z1.tif", "z10.tif", "z2.tif"])["shape"][0] == 3
+    with pytest.raises(dr.InputError, match="is an iterator"):
+        read_image(Path().glob("z*.tif"))
 
 
 def test_the_files_of_one_ome_set_are_one_image():

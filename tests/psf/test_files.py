@@ -354,7 +354,7 @@ def test_a_crop_has_the_psf_that_its_pixels_had(tmp_path):
         np.testing.assert_allclose(crop.at(30, 40), used(path, grid).at(37, 52), atol=1e-12)
 
 
-def test_rows_in_the_opposite_order_are_flipped():
+def test_rows_in_the_opposite_order_are_flipped(tmp_path):
     stamp = bell((9, 9), 1.2, 0.3).T
     down, up = (fits.Header({"ROWORDER": order}) for order in ("TOP-DOWN", "BOTTOM-UP"))
     image = fits.ImageHDU(np.ones((20, 20)), down)
@@ -363,6 +363,9 @@ def test_rows_in_the_opposite_order_are_flipped():
         assert miss(used(image, fits.ImageHDU(stamp[::-1], up)), stamp) < 1e-12
     with pytest.warns(RestoreWarning, match="states no order"):
         assert miss(used(image.data, fits.ImageHDU(stamp, up)), stamp) < 1e-12
+    fits.writeto(tmp_path / "psf.fits", stamp, up)
+    with pytest.warns(RestoreWarning, match="stay as they are stored"):
+        assert miss(PSF.read(tmp_path / "psf.fits"), stamp) < 1e-12
     with pytest.warns(RestoreWarning, match="mask is flipped"):
         mask = read_beside(read_image(image), fits.ImageHDU(np.tri(20), up), "mask")
     np.testing.assert_array_equal(mask.source.array, np.tri(20)[::-1])

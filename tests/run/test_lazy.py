@@ -56,6 +56,13 @@ def test_a_slice_solves_only_its_pieces(solved):
     np.testing.assert_array_equal(part, deblur(IMAGE, tile=32, streaming=True).image[40:50, 30:40] + 1)
 
 
+def test_the_choices_compute_each_chunk_of_the_input_once(solved):
+    denoised = dr.denoise(IMAGE, "wavelet", tile=48, lazy=True).image
+    assert not solved
+    dr.deconvolve(denoised, PSF, lazy=True)
+    assert len(solved) == denoised.npartitions
+
+
 def test_one_solution_serves_every_extra(solved):
     asked = {"tile": (72, 48), "extras": ALL, "samples": 2}
     result, streamed = restore(lazy=True, **asked), restore(streaming=True, **asked)

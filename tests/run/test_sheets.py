@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import daskrestore as dr
 from daskrestore._run import sheets
@@ -26,11 +27,27 @@ def test_planes_of_any_scale_keep_their_stars_and_leak_nothing():
     fluxes = np.delete(light.sum((1, 2)), [4, 5])
     np.testing.assert_allclose(fluxes, 3e3, rtol=0.07)
     assert abs(light[5]).max() < 2
-    np.testing.assert_allclose(np.delete(result.sigma / scales, 4), 2, rtol=0.2)
-    assert 2 < result.sigma[4] / scales[4] < 2.6  # the bright star raises it
+    np.testing.assert_allclose(result.sigma / scales, 2, rtol=0.2)
     np.testing.assert_allclose(result.sky / scales, 100, atol=1)
     assert np.nanstd(result.extras["residual"]) == pytest.approx(1, rel=0.1)
-    assert (result.masked[5:8], [step.plane for step in result.history]) == ((0, 84, 0), [*range(COUNT)])
+    assert (result.masked[5:8], [step.plane for step in result.history if step.plane != 4]) == (
+        (0, 84, 0),
+        [*range(4), *range(5, COUNT)],
+    )
+
+
+@pytest.mark.slow
+def test_a_galaxy_among_planes_of_stars_stays_smooth():
+    rng, shape, psf = np.random.default_rng(0), (32, 32), dr.PSF.gaussian(3).array
+    stars = np.zeros((32, *shape))
+    for plane in stars:
+        plane[*rng.integers(6, 26, (2, 3))] = rng.uniform(500, 5e3, 3)
+    cube = signal.fftconvolve(stars, psf[None], "same", axes=(1, 2))
+    galaxy = 300 * np.exp(-np.hypot(*np.mgrid[-32:32, -32:32]) / 4)
+    cube[4], truth = signal.fftconvolve(galaxy, psf, "same")[16:48, 16:48], galaxy[16:48, 16:48]
+    result = dr.deconvolve(np.float32(rng.normal(100 + cube, 2)), psf)
+    assert (result.points[4], np.mean(result.points) > 0.5) == (False, True)
+    assert np.linalg.norm(result.image[4] - 100 - truth) < 0.06 * np.linalg.norm(truth)
 
 
 @pytest.mark.slow

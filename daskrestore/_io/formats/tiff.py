@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import os
 import re
 import threading
 import weakref
@@ -12,11 +13,12 @@ from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
 
+import imagecodecs
 import numpy as np
 import tifffile
 
 from ..._base.boxes import Box, blocks_met, clipped, extent, grid, overlap, within
-from ..._base.errors import InputError
+from ..._base.errors import InputError, warn
 from .. import limits, store
 from ..derived import with_short_axes
 from ..image import Chips, Image, default_dims
@@ -112,9 +114,20 @@ class _SegmentSource:
                 if len(data := handle.read(count)) != count:
                     raise EOFError("the file ends early")
             segment = key.decode(data, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)[0]
+            if key.compression == tifffile.COMPRESSION.LERC and self.dtype.kind == "f":
+                segment = _with_lerc_mask(segment, data)
             _, depth, _, _, samples = key.shaped
             segment = segment[(slice(None) if depth > 1 else 0, ..., slice(None) if samples > 1 else 0)]
             pixels[within(shared, box)] = segment[(None,) * (key.ndim - segment.ndim)][within(shared, held)]
+
+
+def _with_lerc_mask(segment: Array, data: bytes) -> Array:
+    """LERC stores NaN as a mask, which tifffile drops."""
+    valid = imagecodecs.lerc_decode(data, masks=True)[1]
+    valid = (
+        np.moveaxis(valid, 0, -1) if valid.ndim == 3 else valid[..., None]
+    )  # one for each sample, or for all
+    return np.where(valid, segment, np.nan)
 
 
 def _segment(page: Any) -> tuple[int, ...]:
@@ -223,6 +236,20 @@ def _mask_series(tiff: Any, index: int) -> int | None:
     return None
 
 
+def _with_sidecars(source: Source, axes: str, path: str) -> Source:
+    """Heed the files in which GDAL keeps a mask or a place that the TIFF itself has no room for."""
+    if store.exists(world := f"{os.path.splitext(path)[0]}.tfw"):
+        warn(f"The georeferencing in {world} is not read, and reaches no output. Copy it beside a whole one.")
+    if not store.exists(mask := f"{path}.msk"):
+        return source
+    with _open(mask) as tiff:
+        valid = _source(mask, tiff, 0)
+    if valid.shape != source.shape[axes.index("Y") :][:2]:
+        warn(f"{mask} is not one mask of the image's size, and is not used.")
+        return source
+    return tiff_values.with_mask(source, axes, valid)
+
+
 def _stored_record(tiff: Any) -> dict[str, Any] | None:
     text = tiff.pages.first.tags.valueof(RECORD_TAG)
     if not (isinstance(text, str) and text.startswith('{"format_version"')):
@@ -255,6 +282,8 @@ def read(path: str, part: str | None) -> Image:
         source, zeros = unpacked(source, {"nodata": nodata})
         if (mask := _mask_series(tiff, index)) is not None:
             source = tiff_values.with_mask(source, axes, _source(path, tiff, mask))
+        elif not store.is_url(path):
+            source = _with_sidecars(source, axes, path)
         if "YX" in axes and not (
             is_map or tiff.is_ome or tiff.is_imagej
         ):  # their readers heed no orientation

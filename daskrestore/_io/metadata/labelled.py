@@ -13,6 +13,7 @@ from ..._base.boxes import Box, clipped
 from ..._base.dask_task import current_worker, make_way
 from ..._base.errors import warn
 from .. import store
+from ..chunk_memo import note_input
 from ..image import (
     PACKING,
     PIXEL_INDEX,
@@ -30,6 +31,8 @@ from ..source import Array, ArraySource, DaskSource, DerivedSource, Source
 from . import crop
 from .missing import unpacked, within_range
 from .parts import choose
+
+_MOST_MARKS = 4  # distinct values outside a valid range, for them to be marks of missing pixels
 
 
 class _Indexable:
@@ -75,6 +78,7 @@ def dask_source(array: Any) -> Source:
             dtype = array.dtype.newbyteorder("=")
             return DerivedSource(partial(_computed_here, array, dtype), array.shape, dtype)
         make_way()
+    note_input(array)
     return DaskSource(array)
 
 
@@ -137,18 +141,9 @@ def from_data_array(array: Any, **origin: Any) -> Image:
     unread = array.chunks is None and not array.variable._in_memory  # opened from a file, without Dask
     data = (array.chunk("auto") if unread else array).data
     stored = dask_source(data) if package(data) == "dask" else ArraySource(np.asarray(data))
-    decoded = (
-        array.encoding.keys() & {"scale_factor", "add_offset", "_Unsigned"} and "dtype" in array.encoding
-    )
-    source, zeros = unpacked(stored, without(array.attrs, *VALID_RANGE) if decoded else array.attrs)
-    if decoded:
-        source = within_range(source, {**array.encoding, **array.attrs}, np.dtype(array.encoding["dtype"]))
-    if not origin and (
-        stated := sorted(array.attrs.keys() & VALID_RANGE)
-    ):  # arithmetic may have made it false
-        warn(
-            f"Values outside the array's {' and '.join(stated)} are taken for missing. To keep them, remove that."
-        )
+    source, zeros = unpacked(stored, without(array.attrs, *VALID_RANGE))
+    if array.attrs.keys() & VALID_RANGE:
+        source = _within_stated_range(source, stored.dtype, array, is_read=bool(origin))
     # rioxarray and `decode_coords="all"` move this attribute to the encoding.
     mapping = {key: value for key, value in array.encoding.items() if key == "grid_mapping"}
     dims, attrs = tuple(map(str, array.dims)), jsonable(without(mapping | array.attrs, *PACKING))
@@ -162,3 +157,26 @@ def from_data_array(array: Any, **origin: Any) -> Image:
     return Image(
         source, dims, coords, attrs, channel_axis=channel, alpha=alpha, zero_is_missing=zeros, **origin
     )
+
+
+def _within_stated_range(values: Source, stored: np.dtype[Any], array: Any, is_read: bool) -> Source:
+    """Arithmetic drops an array's encoding, but keeps a valid range that may then be false."""
+    is_read = is_read or "dtype" in array.encoding
+    is_decoded = "dtype" in array.encoding and array.encoding.keys() & {
+        "scale_factor",
+        "add_offset",
+        "_Unsigned",
+    }
+    stated = {**array.encoding, **array.attrs} if is_decoded else array.attrs
+    valid = within_range(values, stated, np.dtype(array.encoding["dtype"]) if is_decoded else stored)
+    if is_read or valid is values:
+        return valid
+    if isinstance(values, ArraySource) and isinstance(valid, ArraySource):
+        outside = values.array[np.isnan(valid.array) & ~np.isnan(values.array)]
+        if np.unique(outside).size <= _MOST_MARKS:
+            return valid
+    warn(
+        f"The array's {' and '.join(sorted(array.attrs.keys() & VALID_RANGE))} may date from before it was "
+        "changed, and is not heeded. If it holds, set the values outside it to NaN, with the method where."
+    )
+    return values

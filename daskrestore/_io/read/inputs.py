@@ -23,7 +23,7 @@ from ..source import Array
 from .objects import from_object
 from .on_demand import opened_by
 from .patterns import is_pattern, matching
-from .slices import in_order, stacked
+from .slices import in_order, remark_on_order, stacked
 
 _UNREAL_KINDS = {"c": "complex", "U": "text", "S": "text", "T": "text", "O": "objects"}
 
@@ -130,6 +130,7 @@ def _stack(given: Any, hdu: Part) -> Image:
             return _read_file(*split_selector(name, hdu))
 
     if not store.is_path(given):
+        remark_on_order(given)
         return stacked(given, read)
     pattern, hdu = split_selector(given, hdu)
     if not (paths := matching(pattern)[1]):

@@ -1,6 +1,7 @@
 """Images in objects that the user holds: arrays of NumPy, Dask, xarray and zarr, and the classes of astropy."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,8 @@ def from_object(obj: Any, hdu: Part) -> Image:
         if not hasattr(obj, "shape"):
             raise InputError("It is a zarr group. Give one of its arrays, or its path.")
         return formats.module("zarr").from_array(obj)
+    if isinstance(obj, Iterator):
+        raise InputError("It is an iterator. Give an array, a list of paths, or a pattern such as 'z*.tif'.")
     if obj is None or isinstance(obj, dict | set | bytes):
         raise InputError(
             f"It is {'None' if obj is None else f'a {type(obj).__name__}'}. Give an array or a path."

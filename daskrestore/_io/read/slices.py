@@ -18,14 +18,19 @@ from ..image import Image, default_dims
 from ..raw import chunk_shape
 from ..source import Array, ArraySource, DerivedSource, Source
 
-_OF_A_WCS = ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2")
+_CARDS = {
+    "WCS": ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2"),
+    "order of rows": ("ROWORDER",),
+    "level of saturation": ("SATURATE",),
+    "overscan": ("DATASEC", "TRIMSEC", "BIASSEC"),
+}
 
 
 def in_order(paths: Sequence[str]) -> list[str]:
     """By the numbers in their names, so that 2 comes before 10. A warning says if those are no plain count."""
+    ordered = sorted(paths, key=_by_number)
     words = {path: re.split(r"(\d+)", path) for path in paths}
     numbers = {path: [*map(int, each[1::2])] for path, each in words.items()}
-    ordered = sorted(paths, key=lambda path: [int(w) if k % 2 else w for k, w in enumerate(words[path])])
     if len({tuple(each[::2]) for each in words.values()}) == 1:
         varying = [
             each for each in zip(*map(numbers.__getitem__, ordered), strict=True) if len(set(each)) > 1
@@ -37,6 +42,19 @@ def in_order(paths: Sequence[str]) -> list[str]:
         f"The order is {listed([os.path.basename(path) for path in ordered])}. If it is wrong, narrow the pattern."
     )
     return ordered
+
+
+def _by_number(path: str) -> list[Any]:
+    return [int(word) if k % 2 else word for k, word in enumerate(re.split(r"(\d+)", path))]
+
+
+def remark_on_order(names: Sequence[Any]) -> None:
+    """Of a list, which keeps its order."""
+    if (paths := [*map(os.fspath, names)]) == sorted(paths) != sorted(paths, key=_by_number):
+        warn(
+            f"The slices are sorted as text, with 10 before 2: {listed([*map(os.path.basename, paths)])}. "
+            "To have them sorted by their numbers, give a pattern."
+        )
 
 
 def stacked(names: Sequence[Any], read: Callable[[Any], Image]) -> Image:
@@ -77,12 +95,12 @@ def stacked(names: Sequence[Any], read: Callable[[Any], Image]) -> Image:
 
 def _remark_on_differences(images: Sequence[Image]) -> None:
     def facts(image: Image) -> dict[str, Any]:
-        header = image.header if "CRVAL1" in image.attrs.get("fits_header", "") else {}
-        wcs = [header.get(key) for key in _OF_A_WCS]
-        return {"WCS": wcs, "unit": image.attrs.get("units"), "georeferencing": image.attrs.get("geotiff")}
+        header = image.header if "fits_header" in image.attrs else {}
+        cards = {name: [*map(header.get, keys)] for name, keys in _CARDS.items()}
+        return cards | {"unit": image.attrs.get("units"), "georeferencing": image.attrs.get("geotiff")}
 
-    first, last = facts(images[0]), facts(images[-1])
-    for name in (name for name in first if first[name] != last[name]):
+    first, *others = map(facts, images)
+    for name in (name for name in first if any(other[name] != first[name] for other in others)):
         warn(
             f"The slices differ in their {name}, and the stack has the first one's. To restore each file by "
             "itself, use a job file; to combine exposures of the sky, use coadd."

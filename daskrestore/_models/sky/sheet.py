@@ -2,7 +2,7 @@
 
 The sky's model takes a quarter of a second however few the pixels are, and a sheet pays that once. Gutters without
 data keep the planes apart. They share what a few pixels show poorly in any case: the noise's spectrum, the photon
-noise and the correction of the PSF's core.
+noise and the correction of the PSF's core. Rich fields of stars go on a sheet of their own.
 """
 
 import math
@@ -15,7 +15,7 @@ import numpy as np
 from ..._base.boxes import Box, Shape, split, whole
 from ..._data.exposure import Patch
 from ..._estimate.background import cell_level
-from ..._estimate.noise import noise_level
+from ..._estimate.noise import noise_by_scale, noise_level
 from ..._psf import PSF
 from ..._tiles import Array, even_tile
 from .ground import BLOCK, LOW, LOW_SIGMAS
@@ -23,10 +23,12 @@ from .model import SkyChoices
 from .psf.spokes import Spokes
 from .psf.wings import Wings
 from .pyramid import Pyramid
+from .statistics import MOST_OF_POINTS, is_of_points
 
 _GUTTER = 3  # spacings of the widest atoms, so that hardly any sees two planes
 # Over the root of a plane's pixels: four standard errors of the logarithm of its measured noise.
 _SAME_NOISE = 7.0
+_FOR_THE_NOISE = 64  # planes, at the most
 
 
 class Scaling(NamedTuple):
@@ -92,6 +94,19 @@ def _ground(pixels: Array, good: Array, sigma: float) -> float:
     blocks = split(whole(pixels.shape), even_tile(pixels.shape, BLOCK**2))
     levels = np.array([cell_level(pixels[box], good[box]) for box in blocks if good[box].any()])
     return float(min(np.quantile(levels, LOW) + LOW_SIGMAS * sigma / BLOCK, np.median(levels)))
+
+
+def scaled(plane: Patch, scaling: Scaling) -> Patch:
+    """A plane as it lies on its sheet."""
+    (pixels, weight), (level, unit) = plane, scaling
+    return np.where(weight > 0, (pixels - level) / unit, 0), weight * unit**2
+
+
+def are_of_points(planes: Sequence[Patch], stamp: Array) -> list[bool]:
+    """Of scaled planes, each by itself. Among the stars of other planes, a galaxy would be broken into more."""
+    patches = [(pixels, 1.0 * (weight > 0)) for pixels, weight in planes]
+    levels = noise_by_scale(patches[:: len(patches) // _FOR_THE_NOISE + 1])
+    return [is_of_points([patch], list(levels), stamp, MOST_OF_POINTS) for patch in patches]
 
 
 def for_a_sheet(choices: SkyChoices) -> SkyChoices:

@@ -36,7 +36,7 @@ _MOST_OVERSTATED = 6  # a stated error that is so far above the measured one giv
 _WINDOW = 8  # pixels; the standard deviation of a window that holds a source's details
 _POINTLIKE = 1.4  # the third band's power over the second's, relative to the PSF's: 2 to 4 in a galaxy
 _NEARLY_ALL = 0.9  # the share of the sources' area that must be pointlike
-_MOST = 0.8  # the same for a model that tells diffuse light among the stars
+MOST_OF_POINTS = 0.8  # the same for a model that tells diffuse light among the stars
 _RICH = 0.04  # the share of the sample that the sources must cover
 _RESOLVING = 12  # pixels; under a PSF of greater effective width the bands cannot tell galaxies from stars
 
@@ -109,7 +109,9 @@ class SkyStatistics(Choices):
             patches = less(sky)
         # Among lone photons the dark sky's differences are mostly zero, and the slope comes out far too steep.
         photon = 1 / gain if gain else min(photon_slope(patches, sigma, stamp), lone or math.inf)
-        points = not brief and is_of_points(patches, levels.tolist(), stamp, _MOST if stiff else _NEARLY_ALL)
+        points = not brief and is_of_points(
+            patches, levels.tolist(), stamp, MOST_OF_POINTS if stiff else _NEARLY_ALL
+        )
         return cls(
             sky.mesh.tolist(), weighted, typical, sigma, (levels / sigma).tolist(), photon, points, signed
         )
