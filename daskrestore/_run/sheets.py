@@ -16,7 +16,7 @@ from .._io.image import unnamed
 from .._io.source import Array, ArraySource
 from .._models.appraisal import FLAG_BITS
 from .._models.sky.model import SkyChoices, SkyModel
-from .._models.sky.sheet import Cells, Scaling, are_of_points, for_a_sheet, scaled, scalings
+from .._models.sky.sheet import Scaling, SheetCells, are_of_points, for_a_sheet, scaled, scalings
 from .._psf import mean_stamp
 from .._tiles import Field, Layout, gather
 from .._tiles.piece import Piece
@@ -47,7 +47,7 @@ def sheets_of(job: Job, method: str) -> Sheets | None:
     if axis is None or shape[axis] < _FEWEST or math.prod(grid.shape) > _LARGEST or not is_plain:
         return None
     if (
-        most := _PIXELS // (each := math.prod(Cells.of(grid.shape, job.psfs[0], model.levels).cell))
+        most := _PIXELS // (each := math.prod(SheetCells.of(grid.shape, job.psfs[0], model.levels).cell))
     ) < _FEWEST:
         return None
     planes = math.ceil(shape[axis] / math.ceil(shape[axis] / most))
@@ -71,7 +71,7 @@ def restore_together(
     kinds = [model.points] * len(planes)
     if planes and model.points is None:
         kinds = [*are_of_points([*planes.values()], mean_stamp(job.psfs[0]))]
-    cells = Cells.of(job.grid.shape, job.psfs[0], model.levels)
+    cells = SheetCells.of(job.grid.shape, job.psfs[0], model.levels)
     summaries: dict[int, Summary] = {}
     for points in dict.fromkeys(kinds):
         own = [k for k, kind in zip(planes, kinds, strict=True) if kind == points]
@@ -89,7 +89,7 @@ def restore_together(
 
 class _Sheet:
     def __init__(
-        self, job: Restoration, cells: Cells, planes: list[Patch], units: list[Scaling], points: bool
+        self, job: Restoration, cells: SheetCells, planes: list[Patch], units: list[Scaling], points: bool
     ) -> None:
         self._planes, self._scalings, self._boxes = planes, units, cells.boxes(len(planes))
         pixels = cells.sheet([np.where(weight > 0, b, np.nan) for b, weight in planes])

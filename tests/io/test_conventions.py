@@ -182,7 +182,10 @@ def test_a_valid_range_that_arithmetic_may_have_made_false_is_not_heeded():
 def test_lerc_stores_nan_as_a_mask(shape):
     values, valid = noise(shape, "f4"), np.tri(16, dtype=bool)
     segments = iter([imagecodecs.lerc_encode(values, masks=valid)])
-    tifffile.imwrite("a.tif", segments, shape=shape, dtype="f4", compression="lerc", tile=(16, 16))
+    kind = "rgb" if shape[2:] else "minisblack"
+    tifffile.imwrite(
+        "a.tif", segments, shape=shape, dtype="f4", compression="lerc", tile=(16, 16), photometric=kind
+    )
     values[~valid] = np.nan
     np.testing.assert_array_equal(pixels("a.tif"), values)
 

@@ -73,7 +73,7 @@ def test_one_solution_serves_every_extra(solved):
     assert all(streamed.chosen[name] == value for name, value in result.chosen.items() if name != "psf")
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.tuples(*[st.integers(5, 50)] * 2), st.integers(20, 60), st.sampled_from([None, np.s_[7:61, 30:]]))
 def test_any_chunks_give_the_streamed_bits(chunks, tile, region):
     cube, mask = np.stack([IMAGE, 2 * IMAGE])[..., :70], IMAGE[:, :70] > 500

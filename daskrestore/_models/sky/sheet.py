@@ -39,7 +39,7 @@ class Scaling(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Cells:
+class SheetCells:
     """The room that each plane takes."""
 
     plane: Shape
@@ -47,7 +47,7 @@ class Cells:
     levels: int  # of the atoms, as in a plane by itself
 
     @classmethod
-    def of(cls, plane: Shape, psf: PSF, levels: int) -> "Cells":
+    def of(cls, plane: Shape, psf: PSF, levels: int) -> "SheetCells":
         pyramid = Pyramid(plane, levels)
         gutters = (max(k - 1, _GUTTER * pyramid.align) for k in psf.shape)
         cell = (
