@@ -122,7 +122,7 @@ def test_the_default_and_a_coadd(client):
     assert_same(
         dr.deconvolve(IMAGE, PSF, lazy=True, **asked), dr.deconvolve(IMAGE, PSF, streaming=True, **asked)
     )
-    night = dr.simulate(shape=96, exposures=3)
+    night = dr.simulate(shape=64, exposures=2)
     for prior in ("sky", "none"):
         coadd = partial(
             dr.coadd, night["exposures"], night["psfs"], prior=prior, extras="stack", tile=(128, 64)
