@@ -1,28 +1,18 @@
 """How code that waits or works for long learns that its run has been told to stop."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any
 
-T = TypeVar("T")
+from .context import holding
 
 _told: ContextVar[Callable[[], Any] | None] = ContextVar("told", default=None)
 _poll: ContextVar[Callable[[], None] | None] = ContextVar("poll", default=None)
 
 
-@contextmanager
-def _holding(variable: ContextVar[T], value: T) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
 def heeding(told: Callable[[], Any]) -> Any:
     """A context in which `told_to_stop` asks this function."""
-    return _holding(_told, told)
+    return holding(_told, told)
 
 
 def told_to_stop() -> bool:
@@ -33,7 +23,7 @@ def told_to_stop() -> bool:
 
 def polling(poll: Callable[[], None]) -> Any:
     """A context in which each `cancellation_point` calls this function, which raises to abandon the work."""
-    return _holding(_poll, poll)
+    return holding(_poll, poll)
 
 
 def cancellation_point() -> None:

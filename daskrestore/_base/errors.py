@@ -3,10 +3,11 @@
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
+from .context import holding
 from .urls import without_secrets
 
 _collected: ContextVar[list[str]] = ContextVar("collected")
@@ -48,14 +49,9 @@ def warn(message: str) -> None:
         warnings.warn(message, RestoreWarning, stacklevel=2)
 
 
-@contextmanager
-def collecting() -> Iterator[list[str]]:
+def collecting() -> AbstractContextManager[list[str]]:
     """Collect this thread's `warn` messages in a list. `warnings.catch_warnings` is not thread-safe."""
-    token = _collected.set(messages := list[str]())
-    try:
-        yield messages
-    finally:
-        _collected.reset(token)
+    return holding(_collected, [])
 
 
 @contextmanager

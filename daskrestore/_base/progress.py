@@ -1,9 +1,11 @@
 """How a run says how far it has come, to whoever follows it on this thread."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import NamedTuple
+
+from .context import holding
 
 POOL_THREADS = "daskrestore-pool"
 """The name of the threads that each run one of many small jobs, whose own progress is of no interest."""
@@ -24,13 +26,8 @@ Listener = Callable[[Advance], None]
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
-@contextmanager
-def following(listener: Listener) -> Iterator[None]:
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
+def following(listener: Listener) -> AbstractContextManager[object]:
+    return holding(_listener, listener)
 
 
 def report(advance: Advance) -> None:

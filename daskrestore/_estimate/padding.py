@@ -45,7 +45,7 @@ def padding_value(plane: Source) -> float | None:
     for place in itertools.product(*({0, n // 2, n - 1} for n in plane.shape)):
         for value in _constants_at_the_edge(plane, place):
             places.setdefault(value, []).append(place)
-    for value, blank in itertools.chain(places.items(), _gaps(plane)):
+    for value, blank in itertools.chain(places.items(), _gaps(plane), _holes(plane)):
         zeroed = mapped(plane, partial(_zero_only_at, value), np.float64)
         if not 0 < value < HUGE and _zeros_are_padding(zeroed, blank):
             return value
@@ -53,7 +53,7 @@ def padding_value(plane: Source) -> float | None:
 
 
 def _gaps(plane: Source) -> Iterator[tuple[float, list[Shape]]]:
-    """The value and a place of each gap that a middle line meets, and of a hole that the sample does."""
+    """The value and a place of each gap that a middle line meets, as a run of that value."""
     middle = tuple(n // 2 for n in plane.shape)
     axes = [axis for axis, n in enumerate(plane.shape) if n >= _PROBE][-2:]
     for axis, other in (axes, axes[::-1]):
@@ -66,6 +66,10 @@ def _gaps(plane: Source) -> Iterator[tuple[float, list[Shape]]]:
             along = _line(plane, place, other)[1]
             if lengths[run] >= _HOLE or ((along == values[run]) | np.isnan(along)).all():
                 yield float(values[run]), [place]
+
+
+def _holes(plane: Source) -> Iterator[tuple[float, list[Shape]]]:
+    """The same of the first hole that a sample of an image meets."""
     for box in sample_boxes(plane.shape, _SEARCHED**2, _PATCH) if len(plane.shape) == 2 else ():
         pixels = plane.read(box)
         corners = pixels[: 1 - _HOLE, : 1 - _HOLE]

@@ -1,10 +1,11 @@
 """Keep the chunks of a user's Dask arrays while a call looks at them many times, since they may be costly."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any
+
+from .._base.context import holding
 
 _MOST_BYTES = 1 << 29
 
@@ -37,13 +38,8 @@ class _Memo:
 _memo: ContextVar[_Memo | None] = ContextVar("memo", default=None)
 
 
-@contextmanager
-def keeping_chunks(is_wanted: bool) -> Iterator[None]:
-    token = _memo.set(_Memo() if is_wanted else None)
-    try:
-        yield
-    finally:
-        _memo.reset(token)
+def keeping_chunks(is_wanted: bool) -> AbstractContextManager[object]:
+    return holding(_memo, _Memo() if is_wanted else None)
 
 
 def note_input(array: Any) -> None:

@@ -61,7 +61,7 @@ class Plan:
 
         planes = f", {self.planes} planes" if self.planes > 1 else ""
         planes += " side by side" if self.side_by_side else ""
-        planes += f", {self.sheets[1]} to a sheet" if self.sheets else ""
+        planes += f", {self.sheets.planes} to a sheet" if self.sheets else ""
         workers = "" if self.executor == "embedded" else f"{self.workers} workers of "
         spill = f"; {in_bytes(self.spill)} spills to disk" if self.spill else ""
         overhead = "streamed, margin" if self.streaming else "halo"

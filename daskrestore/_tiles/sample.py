@@ -7,8 +7,8 @@ for any tiling.
 import itertools
 import math
 import random
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from .._base.boxes import Box, Shape, extent, overlap, split, whole, within
+from .._base.context import holding
 from .._io.source import Array
 from .field import Field, Reduction, Value, collect, evaluate
 from .layout import Layout, even_tile
@@ -30,14 +31,9 @@ _HASTY_ROUNDS = 4  # whether it has or not
 _is_hasty = ContextVar("hasty", default=False)
 
 
-@contextmanager
-def hasty(is_wanted: bool) -> Iterator[None]:
+def hasty(is_wanted: bool) -> AbstractContextManager[object]:
     """A context in which the search of a nearly blank plane is given up soon, as suits a run that only plans."""
-    token = _is_hasty.set(is_wanted)
-    try:
-        yield
-    finally:
-        _is_hasty.reset(token)
+    return holding(_is_hasty, is_wanted)
 
 
 def sample(good: Value, *values: Value, pixels: int = 1 << 20, side: int = 256) -> list[list[Array]]:

@@ -124,9 +124,8 @@ class _SegmentSource:
 def _with_lerc_mask(segment: Array, data: bytes) -> Array:
     """LERC stores NaN as a mask, which tifffile drops."""
     valid = imagecodecs.lerc_decode(data, masks=True)[1]
-    valid = (
-        np.moveaxis(valid, 0, -1) if valid.ndim == 3 else valid[..., None]
-    )  # one for each sample, or for all
+    # There is one for each sample, or one for all.
+    valid = np.moveaxis(valid, 0, -1) if valid.ndim == 3 else valid[..., None]
     return np.where(valid, segment, np.nan)
 
 
@@ -284,9 +283,8 @@ def read(path: str, part: str | None) -> Image:
             source = tiff_values.with_mask(source, axes, _source(path, tiff, mask))
         elif not store.is_url(path):
             source = _with_sidecars(source, axes, path)
-        if "YX" in axes and not (
-            is_map or tiff.is_ome or tiff.is_imagej
-        ):  # their readers heed no orientation
+        # The readers of maps, of OME and of ImageJ's files heed no orientation.
+        if "YX" in axes and not (is_map or tiff.is_ome or tiff.is_imagej):
             orientation = page.tags.valueof("Orientation", 1)
             source = photograph.upright(source, orientation, axes.index("Y"))
             attrs |= {"dpi": attrs["dpi"][::-1]} if "dpi" in attrs and orientation > 4 else {}

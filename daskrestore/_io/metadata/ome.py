@@ -135,7 +135,8 @@ def halved_axes(image: Image) -> tuple[int, ...]:
 def group_attributes(image: Image, zarr_format: int, count: int) -> dict[str, Any]:
     """The attributes of a group that holds an image as so many levels, from `0` on."""
     types, axes = _types(image), order(image)
-    about = [calibration(image).get(image.dims[i], {}) for i in axes]
+    calibrated = calibration(image)
+    about = [calibrated.get(image.dims[i], {}) for i in axes]
     scale, origin = (
         np.array([axis.get(*key) for axis in about]) for key in (("scale", 1.0), ("translation", 0.0))
     )

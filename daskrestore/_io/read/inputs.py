@@ -35,9 +35,8 @@ def split_selector(path: str | os.PathLike[str], hdu: Part = None) -> tuple[str,
         raise InputError("The path is empty.")
     part = as_text(hdu)
     match = re.fullmatch(r"(.+)\[([^\[\]]+)\]", name)
-    is_query = (
-        match and split_query(match[1])[1] and (match[1].endswith("=") or ":" in match[2])
-    )  # ?cut=[1:9,1:9]
+    # Brackets may belong to a query, as in ?cut=[1:9,1:9].
+    is_query = match and split_query(match[1])[1] and (match[1].endswith("=") or ":" in match[2])
     if match is None or is_query or (not store.is_url(name) and os.path.exists(name)):
         return store.absolute(name), part
     if part not in (None, match[2].strip()):

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar, cast
 
+from ..._base.context import holding
 from ..._base.errors import InputError
 from ..._base.urls import is_web, split_query
 from . import retry
@@ -79,11 +80,8 @@ def remembering() -> Iterator[None]:
 
     It suits a short task, which asks the same few things of a store over and over and waits for no one.
     """
-    token = _answers.set({})
-    try:
+    with holding(_answers, {}):
         yield
-    finally:
-        _answers.reset(token)
 
 
 def forget() -> None:
