@@ -14,7 +14,7 @@ import benchmarks
 NAMES = [
     m.name
     for m in pkgutil.iter_modules(benchmarks.__path__)
-    if m.name not in ("__main__", "command", "common", "default_run")
+    if m.name not in ("__main__", "command", "common", "default_run", "limits")
 ]
 
 

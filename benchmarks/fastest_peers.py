@@ -3,6 +3,7 @@
 import statistics
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -12,9 +13,14 @@ import pyfftw
 
 import daskrestore as dr
 from benchmarks.common import Figure, in_turns, iteration_seconds, lopsided_psf, seconds, star_field
+from benchmarks.limits import share
 from daskrestore._tiles.resources import granted_cores
 
 SIDE = 4096
+# Arrays that a step must read or write. An iteration reads the image, the gain, the ratio and twice the
+# estimate, and writes the last two. The sky's step reads the image and its weights, writes and reads the input of
+# each convolution and of the pyramid, and has seven passes over the atoms, which are 4/3 as many as the pixels.
+RL_PASSES, SKY_PASSES = 7, 2 + 6 + 7 * 4 / 3
 Products = tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarray]]
 
 
@@ -69,8 +75,8 @@ def listed(times: dict[str, float]) -> str:
     return ", ".join(f"{name} {1e3 * taken:.0f} ms" for name, taken in times.items())
 
 
-def race(what: str, image: np.ndarray, psf: np.ndarray, least: float | None = None) -> tuple[Figure, float]:
-    """The figure, and the seconds of the faster peer. We have the peers' boundary; the default solves for more."""
+def race(what: str, image: np.ndarray, psf: np.ndarray, least: float | None = None) -> Figure:
+    """We have the peers' boundary; the default solves for more."""
     psf = psf.astype(image.dtype)
     peers = {"FFTW": by_fftw(image, psf)} | ({"OpenCV": by_opencv(image, psf)} if image.ndim == 2 else {})
     expected = dr.Blur(psf, image.shape) @ image
@@ -79,7 +85,8 @@ def race(what: str, image: np.ndarray, psf: np.ndarray, least: float | None = No
     runs |= {"ours": partial(ours, image, psf, "zero"), "with an unknown boundary": partial(ours, image, psf)}
     times = in_turns(runs)
     fastest = min(times[name] for name in peers)
-    return Figure(what, fastest / times["ours"], least=least, detail=listed(times)), fastest
+    detail = f"{listed(times)}; {share(image, psf, 2, RL_PASSES, times['ours'])}"
+    return Figure(what, fastest / times["ours"], least=least, detail=detail)
 
 
 def grid(image: np.ndarray) -> Figure:
@@ -90,20 +97,32 @@ def grid(image: np.ndarray) -> Figure:
     return Figure("A 5 × 5 grid of PSFs over one", times["grid"] / times["one"], most=3, detail=listed(times))
 
 
+def default_run() -> list[Figure]:
+    """Beside OpenCV's iteration on the same image, which is timed before and after each run."""
+    field = dr.simulate(None, SIDE)
+    image, psf = field.image.values, field.psf.values.astype(np.float32)
+    peer = partial(theirs, image - image.min() + 1, by_opencv(image, psf))
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := f"{folder}/field.npz", image, psf)
+        command = [sys.executable, "-m", "benchmarks.default_run", path]
+        runs = [(peer(), *map(float, subprocess.check_output(command).split()), peer()) for _ in range(3)]
+    before, taken, steps, products, peak, after = np.median(runs, 0)
+    iteration, limit = (before + after) / 2, share(image, psf, products, SKY_PASSES * steps, taken)
+    detail = f"{taken:.1f} s for {steps:.0f} steps, OpenCV {1e3 * iteration:.0f} ms; {limit}"
+    return [
+        Figure("The default run, in the peer's iterations", taken / iteration, "", most=60, detail=detail),
+        Figure("Its peak memory", peak / 1e9, "GB", most=1.5),
+    ]
+
+
 def measure() -> Iterator[Figure]:
-    # This comes first, since a child inherits our peak.
-    printed = subprocess.check_output([sys.executable, "-m", "benchmarks.default_run", str(SIDE)])
-    taken, steps, peak = map(float, printed.split())
+    yield from default_run()  # first, since a child inherits our peak
     image, psf = star_field(SIDE) + 1, lopsided_psf()
-    figure, iteration = race("4096², float32", image, psf, least=3)
-    yield figure
-    yield race("4096², float64", image.astype(float), psf, least=1.5)[0]
-    for side in (3, 9):
-        yield race(f"4096², float32, a PSF of {side} × {side}", image, lopsided_psf(side))[0]
+    yield race("4096², float32", image, psf, least=3.5)
+    yield race("4096², float64", image.astype(float), psf, least=2.2)
+    for side, least in ((7, 1.2), (3, None)):
+        yield race(f"4096², float32, a PSF of {side} × {side}", image, lopsided_psf(side), least)
     optics = {"na": 1.4, "immersion_index": 1.515, "wavelength": 520, "voxel_size": (0.2, 0.1, 0.1)}
     widefield = dr.PSF.microscope("widefield", shape=(33, 65, 65), **optics).array
-    yield race("64 × 512 × 512, float32", image.reshape(64, 512, 512), widefield, least=1.3)[0]
+    yield race("64 × 512 × 512, float32", image.reshape(64, 512, 512), widefield, least=2)
     yield grid(image)
-    detail = f"{taken:.1f} s for {steps:.0f} steps"
-    yield Figure("The default run, in the peer's iterations", taken / iteration, "", most=80, detail=detail)
-    yield Figure("Its peak memory", peak / 1e9, "GB", most=1.5)

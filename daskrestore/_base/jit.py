@@ -6,8 +6,9 @@ from functools import cache
 from typing import Any
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core.caching import FunctionCache
+from numba.core.cgutils import get_or_insert_function
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
@@ -38,12 +39,40 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     return compiled
 
 
+def _features() -> str:
+    named = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    return str(get_host_cpu_features() if named is None else named)
+
+
+def target_machine() -> Any:
+    """LLVM's code generator, for the processor that kernels are compiled for."""
+    name = numba.config.CPU_NAME or binding.get_host_cpu_name()  # type: ignore[attr-defined]
+    target = binding.Target.from_triple(binding.get_process_triple())
+    return target.create_target_machine(cpu=name, features=_features(), jit=True)
+
+
 @cache
 def vector_bytes() -> int:
     """The size of the vector registers that kernels are compiled for."""
-    named = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
-    features = (get_host_cpu_features() if named is None else named).split(",")
+    features = _features().split(",")
     return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+def call_llvm(builder: Any, name: str, *operands: Any) -> Any:
+    """One of LLVM's functions of floating numbers, or of vectors of them."""
+    kind = operands[0].type
+    suffix = (
+        f"v{kind.count}{kind.element.intrinsic_name}"
+        if isinstance(kind, ir.VectorType)
+        else kind.intrinsic_name
+    )
+    signature = ir.FunctionType(kind, [kind] * len(operands))
+    return builder.call(get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), operands)
+
+
+def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, in one instruction where the processor has one."""
+    return call_llvm(builder, "fmuladd", a, b, c)
 
 
 def _fetch(_context: Any, address: Any) -> Any:

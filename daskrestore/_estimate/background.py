@@ -8,6 +8,7 @@ through the others is the sky. In doubt, light is left to the objects.
 import functools
 import itertools
 import math
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 import scipy  # it loads each subpackage on first use
 from numpy.typing import NDArray
 
-from .._base.boxes import Box, split, whole, within
+from .._base.boxes import Box, Shape, extent, split, whole, within
 from .._base.masks import dilated
 from .._data.exposure import Exposure
 from .._io.source import ArraySource, Source
@@ -133,12 +134,15 @@ def estimate_sky(source: Source, mask: Source | None = None, brief: bool = False
         around = tuple(slice(s[c.start].start, s[c.stop - 1].stop) for s, c in zip(spans, cells, strict=True))
         held = source.read(around)
         good = np.isfinite(held) if mask is None else np.isfinite(held) & (mask.read(around) == 0)
+        alike: dict[Shape, dict[Shape, Box]] = defaultdict(dict)
         for cell in itertools.product(*(range(c.start, c.stop) for c in cells)):
             box = within(tuple(s[i] for s, i in zip(spans, cell, strict=True)), around)
-            levels[cell], weights[cell] = (
-                cell_level(held[box].astype(np.float64), good[box]),
-                good[box].mean(),
-            )
+            alike[extent(box)][cell] = box
+        for boxes in alike.values():
+            pixels, usable = (np.array([each[box] for box in boxes.values()]) for each in (held, good))
+            at = tuple(zip(*boxes, strict=True))
+            levels[at] = _cell_levels(pixels.astype(np.float64), usable)
+            weights[at] = usable.reshape(len(boxes), -1).mean(1)
 
     block = even_tile(source.shape, _READ_AT_ONCE)
     together = [max(len(s) * side // n, 1) for s, side, n in zip(spans, block, source.shape, strict=True)]
@@ -155,32 +159,43 @@ def _windows(n: int, narrowest: int, most: int, widest: int) -> list[slice]:
     return [slice(round(c - half), round(c + half)) for c in (np.arange(count) + 0.5) * n / count]
 
 
-def _middle_and_spread(values: Values) -> tuple[float, float]:
-    """The median, and a standard deviation from the values below it, which no source disturbs."""
-    ordered = np.sort(values)
-    middle = ordered[ordered.size // 2]
-    return middle, middle - ordered[int(0.1587 * ordered.size)]
+def _middles_and_spreads(stack: Values, counted: Flags) -> tuple[Values, Values]:
+    """Each item's median, and a standard deviation from its values below that, which no source disturbs."""
+    shape = len(stack), math.prod(stack.shape[1:])
+    ordered, counts = np.where(counted, stack, np.inf).reshape(shape), counted.reshape(shape).sum(1)
+    ordered.sort()
+    middle, low = (
+        np.where(counts, ordered[range(len(stack)), at], 0)
+        for at in (counts // 2, (0.1587 * counts).astype(int))
+    )
+    return middle, middle - low
 
 
 def cell_level(pixels: Values, good: Flags) -> float:
     """The mean away from sources and defects. A median would be biased by crowding, and by low counts."""
-    if not good.any():
-        return math.nan
-    middle, _ = _middle_and_spread(pixels[good])
-    pixels = np.where(good, pixels - middle, 0)
-    smooth = scipy.ndimage.uniform_filter(pixels, 9 if pixels.ndim == 1 else 3, mode="wrap")
-    clear = good
+    return float(_cell_levels(pixels[None], good[None])[0])
+
+
+def _cell_levels(pixels: Values, good: Flags) -> Values:
+    """For a stack of cells at once, since each is too small to be worth NumPy's calls."""
+    axes, each = tuple(range(1, pixels.ndim)), (slice(None), *[None] * (pixels.ndim - 1))
+    middles, _ = _middles_and_spreads(pixels, good)
+    pixels = np.where(good, pixels - middles[each], 0)
+    smooth = scipy.ndimage.uniform_filter(pixels, (1, *[9 if len(axes) == 1 else 3] * len(axes)), mode="wrap")
+    clear, least, crowded = good.copy(), 0.05 * good.sum(axes), np.full(len(pixels), np.nan)
+    unsettled = np.flatnonzero(least)
     for _ in range(3):
-        level, spread = _middle_and_spread(smooth[clear])
+        values = smooth[unsettled]
+        level, spread = _middles_and_spreads(values, clear[unsettled])
         # Few counts are skewed upwards, and would tie with a limit that was a whole multiple.
-        outlying = (smooth > level + 4.6 * spread) | (smooth < level - 6.1 * spread)
-        remaining = good & ~dilated(outlying, 2)
-        if remaining.sum() <= 0.05 * good.sum():
-            return middle + level
-        if np.array_equal(remaining, clear):
-            break
-        clear = remaining
-    return middle + float(pixels[clear].mean())
+        outlying = (values > (level + 4.6 * spread)[each]) | (values < (level - 6.1 * spread)[each])
+        remaining = good[unsettled] & ~dilated(outlying, 2, axes)
+        covered = np.count_nonzero(remaining, axes) <= least[unsettled]
+        crowded[unsettled[covered]] = level[covered]
+        changed = ~covered & (remaining != clear[unsettled]).any(axes)
+        clear[unsettled := unsettled[changed]] = remaining[changed]
+    means = np.where(clear, pixels, 0).sum(axes) / np.maximum(np.count_nonzero(clear, axes), 1)
+    return np.where(least > 0, middles + np.where(np.isnan(crowded), means, crowded), np.nan)
 
 
 def _surface(levels: Values, weights: Values) -> Values:
@@ -210,7 +225,7 @@ def _under_objects(levels: Values, weights: Values, usable: Flags, share: float)
     clear = usable
     for _ in range(20):
         excess = levels - _fit(levels, weights * clear, stiff)
-        middle, spread = _middle_and_spread(excess[clear])
+        (middle,), (spread,) = _middles_and_spreads(excess[None], clear[None])
         remaining = clear & (excess <= middle + _CLIP * spread + 1e-6 * np.ptp(levels))
         if np.array_equal(remaining, clear) or remaining.sum() < 0.3 * usable.sum():
             break

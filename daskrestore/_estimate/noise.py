@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._operators.starlet import Starlet, noise_gains
-from .._tiles import Array
+from .._tiles import Array, threads
 
 Patches = Sequence[tuple[NDArray[Any], NDArray[Any]]]
 """Pixels, each array with its weights."""
@@ -106,9 +106,10 @@ def noise_by_scale(patches: Patches) -> list[float]:
         return [0.0]
     dark = smooth <= np.nanquantile(smooth, _DARK)
     highest = noise_level([(b, weight * inside) for (b, weight), inside in zip(patches, dark, strict=True)])
+    found = threads.each(lambda band: _between_sources(details[band], dark, 3 << band), range(len(details)))
     levels, most = [], math.inf
-    for band, detail in enumerate(details):
-        levels.append(min(_between_sources(detail, dark, 3 << band), most))
+    for band, level in enumerate(found):
+        levels.append(min(level, most))
         if before := levels[-2] if band else highest:
             rise = max(levels[-1] / before, 1)
             most = levels[-1] * (rise**0.5 if band else _SLACK * rise**1.5)

@@ -12,23 +12,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.boxes import Box, Shape, around, extent, grow, overlap, split, whole, within
-from .._tiles import Array, memory, threads
-from .._tiles.window import Fragment
+from .._base.boxes import Box, Shape, corner_of, extent, grow, overlap, split, whole, within
+from .._tiles import Array, Window, threads
 from .direct import Passes
 from .fft import planes, volumes
 from .fft.libraries import block_buffer, circular_convolve, fft_library, spectrum_of
 
-Reader = Callable[[Box, Array], Any]
-"""Copies a box of the input into an array."""
-
 _BLOCK_PIXELS = 200_000  # a block and its spectrum then stay in a core's own cache, or near it
 _CALL_PIXELS = 2_000  # starting a block costs as much as so many pixels
 _VOLUME_BYTES = 8 << 20  # a block and its spectrum then stay in the shared cache
-_SLAB_SIDE = 1200  # pixels; a little more than the side of a usual tile
 _SPECTRA_BYTES = 96 << 20
-_LONG_ROW = 256  # pixels; shorter rows cost more to start one by one than to copy
-_MOSTLY = 0.9  # of a box; with less, its thin rims cost more than copying it all
 
 
 class Convolution:
@@ -56,39 +49,19 @@ class Convolution:
     def adjoint(self, support: Shape | None = None) -> "Convolution":
         return Convolution(np.flip(self.taps), self.before, support)
 
-    def __call__(self, read: Reader, box: Box, out: Array, held: Fragment | None = None) -> None:
-        """Fill `out` with the box of the result. A part of the input that is `held` need not be read."""
-        held = held or (whole((0,) * len(box)), np.empty((0,) * len(box), out.dtype))
+    def __call__(self, x: Window, box: Box, out: Array) -> None:
+        """Fill a contiguous array of x's type with the box of the result."""
+        assert (out.flags.c_contiguous, out.dtype) == (True, x.dtype)
         if self._passes:
-            self._directly(read, box, out, held)
+            self._passes.convolve(x.parts(grow(box, self.before, self.after)), out)
         elif not self.built_in(out.dtype):
-            self._by_library(read, box, out)
+            self._by_library(x, box, out)
         elif len(box) == 2:
-            self._in_pairs(read, box, out, held)
+            self._in_pairs(x, box, out)
         else:
-            self._in_volumes(read, box, out)
+            self._in_volumes(x, box, out)
 
-    def _directly(self, read: Reader, box: Box, out: Array, held: Fragment) -> None:
-        """Convolve without an FFT, and as far as possible without copying what is held."""
-
-        def band(part: Box) -> None:
-            source = within(grow(part, self.before, self.after), held[0])
-            self._passes.convolve_rows(held[1], source, out, within(part, box))
-
-        def block(part: Box) -> None:
-            needed = grow(part, self.before, self.after)
-            read(needed, x := memory.scratch("direct", extent(needed), out.dtype))
-            self._passes.convolve(x, out[within(part, box)])
-
-        rest = [box]
-        inner = overlap(box, grow(held[0], [-k for k in self.before], [-k for k in self.after]))
-        if inner and _suits_rows(extent(inner), held[1], out):
-            threads.each(band, split(inner, (_BLOCK_PIXELS // held[1][0].size, *out.shape[1:])))
-            rest = list(around(inner, box))
-        steps = (self._steps(block_shape(extent(part), self.taps.shape)) for part in rest)
-        threads.each(block, list(itertools.chain.from_iterable(map(split, rest, steps))))
-
-    def _by_library(self, read: Reader, box: Box, out: Array) -> None:
+    def _by_library(self, x: Window, box: Box, out: Array) -> None:
         """Overlap-save: the first taps - 1 results along each axis have wrapped around, and are dropped."""
         sizes = block_shape(extent(box), self.taps.shape)
         spectrum = self.spectrum(spectrum_of, sizes, out.dtype)
@@ -96,7 +69,7 @@ class Convolution:
         def convolve(block: Box) -> None:
             needed, buffer = grow(block, self.before, self.after), block_buffer(sizes, out.dtype)
             filled = extent(needed)
-            read(needed, buffer[whole(filled)])
+            x.read(needed, buffer[whole(filled)])
             for axis, n in enumerate(filled):
                 buffer[(*[slice(None)] * axis, slice(n, None))] = 0
             keep = tuple(slice(k - 1, n) for k, n in zip(self.taps.shape, filled, strict=True))
@@ -113,20 +86,19 @@ class Convolution:
         key = self._digest, self.taps.shape, make, sizes, dtype
         return _spectra.get(key, lambda: make(self.taps, sizes, dtype))
 
-    def _in_pairs(self, read: Reader, box: Box, out: Array, held: Fragment) -> None:
-        """Convolve by the built-in FFT, a slab of blocks at once so that no Python runs per block."""
-        sizes = pair_shape(extent(box), self.taps.shape, out.dtype.itemsize)
-        spectrum, steps = self.spectrum(planes.spectrum_of, sizes, out.dtype), self._steps(sizes)
-        for slab in split(box, [step * 2 * math.ceil(_SLAB_SIDE / step / 2) for step in steps]):
-            image = _framed(read, grow(slab, self.before, self.after), held, out.dtype)
-            blocks = _blocks(extent(slab), steps, tuple(span.start for span in within(slab, box)))
-            work = functools.partial(
-                planes.overlap_save, image, taps=self.taps.shape, shape=sizes, spectrum=spectrum, out=out
-            )
-            share = 2 * math.ceil(len(blocks) / 2 / threads.granted())  # even, so the pairs never change
-            threads.each(work, [blocks[at : at + share] for at in range(0, len(blocks), share)])
+    def _in_pairs(self, x: Window, box: Box, out: Array) -> None:
+        """Convolve by the built-in FFT. Each thread has an even number of blocks, so the pairs never change."""
+        sizes = pair_shape(out.shape, self.taps.shape, out.dtype.itemsize)
+        spectrum, parts = (
+            self.spectrum(planes.spectrum_of, sizes, out.dtype),
+            x.parts(grow(box, self.before, self.after)),
+        )
+        threads.each(
+            lambda blocks: planes.overlap_save(parts, blocks, self.taps.shape, sizes, spectrum, out),
+            threads.shares(_blocks(out.shape, self._steps(sizes)), 2),
+        )
 
-    def _in_volumes(self, read: Reader, box: Box, out: Array) -> None:
+    def _in_volumes(self, x: Window, box: Box, out: Array) -> None:
         """Convolve by the built-in FFT, one block after another, each on all threads."""
         reach = grow(box, self.before, self.after)
         if (held := reach if self.support is None else overlap(reach, whole(self.support))) is None:
@@ -139,7 +111,7 @@ class Convolution:
         for block in split(box, [n if size >= least else step for n, size, least, step in cuts]):
             part = out[within(block, box)]
             if source := overlap(grow(block, self.before, self.after), held):
-                volumes.convolve(read, source, self._placed(block, source), sizes, spectra, part)
+                volumes.convolve(x.read, source, self._placed(block, source), sizes, spectra, part)
             else:
                 part.fill(0)
 
@@ -149,36 +121,10 @@ class Convolution:
         return tuple(slice(s.start + k, s.stop + k) for s, k in zip(block, shifts, strict=True))
 
 
-def _suits_rows(inner: Shape, held: Array, out: Array) -> bool:
-    """Whether the part of `out` that needs only what is held is best convolved where it lies."""
-    alike = held.dtype == out.dtype and held.flags.c_contiguous and out.flags.c_contiguous
-    worth_it = inner[-1] >= _LONG_ROW and math.prod(inner) >= _MOSTLY * out.size
-    return alike and worth_it and held[0].size <= _BLOCK_PIXELS  # a band is cut along the first axis alone
-
-
-def _framed(read: Reader, needed: Box, held: Fragment, dtype: np.dtype[Any]) -> planes.Framed:
-    """A box of an image, of which only what is not held is read."""
-    rim, inner = memory.scratch("fft slab", extent(needed), dtype), overlap(needed, held[0])
-    if inner is None:
-        read(needed, rim)
-        return planes.Framed(rim[:0], (0, 0), rim, rim)
-    gap = extent(inner)[1]
-    sides = memory.scratch("fft sides", (len(rim), rim.shape[1] - gap), dtype)
-    for part in around(inner, needed):
-        rows, columns = within(part, needed)
-        if part[0] != inner[0]:
-            read(part, rim[rows])
-        else:
-            read(part, sides[rows, columns.start - gap :] if columns.start else sides[rows, columns])
-    corner = tuple(span.start for span in within(held[0], needed))
-    return planes.Framed(np.ascontiguousarray(held[1]), corner, rim, sides)
-
-
 @functools.lru_cache(maxsize=256)
-def _blocks(shape: Shape, steps: Shape, corner: Shape) -> NDArray[np.intp]:
-    """For `planes.overlap_save`, the blocks of a slab whose results begin at a corner."""
-    starts = np.array([[span.start for span in block] for block in split(whole(shape), steps)])
-    return np.hstack([starts, starts + corner, np.minimum(steps, shape - starts)])
+def _blocks(shape: Shape, steps: Shape) -> NDArray[np.intp]:
+    """As `planes.overlap_save` takes them."""
+    return np.array([(*corner_of(block), *extent(block)) for block in split(whole(shape), steps)])
 
 
 def _unaliased(source: Box, wanted: Box, taps: Shape) -> Shape:

@@ -1,4 +1,4 @@
-"""Convolution without an FFT. In a flattened array each tap is one shift, whatever the dimensions."""
+"""Convolution without an FFT. In a flattened block each tap is one shift, whatever the dimensions."""
 
 import functools
 import math
@@ -7,29 +7,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.boxes import Box, Shape, extent, whole
+from .._base.boxes import Shape, corner_of, split, whole
 from .._base.jit import kernel
-from .._tiles import Array, memory
-
-Offsets = NDArray[np.intp]
+from .._tiles import Array, even_tile, memory, threads
+from .._tiles.parts import Parts, copy, read_block
+from .shifted_sums import Offsets, Shifts, add_flat, add_rows, is_long
 
 _MOST_TAPS = 100  # a library's FFT costs about as much for each pixel as this many
-_LANES = 1024
-_UNROLL = 8
+_PASS_TAPS = 8  # and the loading and storing in a pass as much as this many
+_BLOCK_BYTES = 160 << 10  # a block and the results of its passes then stay in a core's own cache
+_ROWS = (256, 1024)  # pixels; shorter rows than the first are slow, and longer than the second no faster
 
 
 class Passes:
     """The taps as one pass over the pixels or, if they are separable, as one along each axis."""
 
     def __init__(self, factors: list[NDArray[np.float64]]) -> None:
-        self._passes = []
-        for factor in map(np.flip, factors):
-            positions = np.nonzero(factor)
-            spare = (0, -len(positions[0]) % _UNROLL)
-            self._passes.append(
-                (np.pad(factor[positions], spare), [np.pad(p, spare, "edge") for p in positions])
-            )
-        self._flat: dict[Any, list[tuple[Array, Offsets]]] = {}  # by an array's shape and type
+        self._passes = [(factor[factor != 0], np.nonzero(factor)) for factor in map(np.flip, factors)]
+        self._taps = np.broadcast_shapes(*(factor.shape for factor in factors))
+        self._flat: dict[Any, Shifts] = {}  # by a block's shape and type
 
     def __len__(self) -> int:
         return len(self._passes)
@@ -50,71 +46,67 @@ class Passes:
                 ways.append(lines)
 
         def cost(way: list[NDArray[np.float64]]) -> int:
-            return sum(int(np.count_nonzero(factor)) + _UNROLL for factor in way)
+            return sum(int(np.count_nonzero(factor)) + _PASS_TAPS for factor in way)
 
         best = min(ways, key=cost)
         return cls(best if taps[peak] and cost(best) <= _MOST_TAPS else [])
 
-    def convolve(self, x: Array, out: Array) -> None:
-        """Fill `out` with the valid convolution of a contiguous array."""
-        result = memory.scratch("direct result", x.shape, x.dtype)
-        pixels, (weights, shifts) = self._but_last(x, x.reshape(-1))
-        _add_shifts(pixels, weights, shifts, result.reshape(-1)[: pixels.size - shifts[-1]])
-        out[...] = result[whole(out.shape)]
+    def convolve(self, x: Parts, out: Array) -> None:
+        """Fill a contiguous array with the valid convolution of x."""
+        shape, corners, *geometry = _blocks(out.shape, self._taps, out.itemsize)
+        if (shifts := self._flat.get((shape, out.dtype))) is None:
+            flat = [(w.astype(out.dtype), np.ravel_multi_index(at, shape)) for w, at in self._passes]
+            shifts = self._flat[shape, out.dtype] = Shifts.of(flat, shape[-1])
 
-    def convolve_rows(self, x: Array, source: Box, out: Array, target: Box) -> None:
-        """The same from a box of one contiguous array to a box of another, with no copy. Rows should be long."""
-        first, last = (int(np.ravel_multi_index(at, x.shape)) for at in _corners(source))
-        pixels, (weights, shifts) = self._but_last(x, x.reshape(-1)[first : last + 1])
-        results = out.reshape(-1)[np.ravel_multi_index(_corners(target)[0], out.shape) :]
-        shape = extent(target)
-        _add_rows(pixels, _rows(shape, x.shape), weights, shifts, results, _rows(shape, out.shape), shape[-1])
+        def share(corners: Offsets) -> None:
+            work = memory.scratch("direct", (2, math.prod(shape)), out.dtype)
+            _convolve(x, corners, *geometry, shifts, work, out.reshape(-1))
 
-    def _but_last(self, x: Array, pixels: Array) -> tuple[Array, tuple[Array, Offsets]]:
-        """A flat run of x's pixels after all passes but the last; and the last."""
-        if (x.shape, x.dtype) not in self._flat:
-            flat = [(w.astype(x.dtype), np.ravel_multi_index(at, x.shape)) for w, at in self._passes]
-            self._flat[x.shape, x.dtype] = flat
-        *early, last = self._flat[x.shape, x.dtype]
-        for turn, (weights, shifts) in enumerate(early):
-            result = memory.scratch(f"direct pass {turn % 2}", (pixels.size - shifts[-1],), x.dtype)
-            _add_shifts(pixels, weights, shifts, result)
-            pixels = result
-        return pixels, last
-
-
-def _corners(box: Box) -> tuple[list[int], list[int]]:
-    return [span.start for span in box], [span.stop - 1 for span in box]
+        threads.each(share, threads.shares(corners))
 
 
 @functools.lru_cache(maxsize=256)
-def _rows(shape: Shape, outer: Shape) -> Offsets:
-    """Where each row of a box begins in a flattened array, counted from the first."""
-    starts = np.zeros(1, np.intp)
-    for axis, n in enumerate(shape[:-1]):
-        starts = np.add.outer(starts, np.arange(n) * math.prod(outer[axis + 1 :])).ravel()
-    return starts
-
-
-@kernel(fastmath={"contract"})
-def _add_shifts(x: Array, w: Array, shifts: Offsets, out: Array) -> None:
-    """out[i] = sum over t of w[t] * x[i + shifts[t]], eight taps at a time."""
-    for start in range(0, out.size, _LANES):
-        part, rest = out[start : start + _LANES], x[start:]
-        part[:] = 0
-        for t in range(0, w.size, _UNROLL):
-            s, v = shifts[t:], w[t:]
-            a, b, c, d = rest[s[0] :], rest[s[1] :], rest[s[2] :], rest[s[3] :]
-            e, f, g, h = rest[s[4] :], rest[s[5] :], rest[s[6] :], rest[s[7] :]
-            wa, wb, wc, wd, we, wf, wg, wh = v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]
-            for i in range(part.size):
-                first = wa * a[i] + wb * b[i] + wc * c[i] + wd * d[i]
-                part[i] += first + (we * e[i] + wf * f[i] + wg * g[i] + wh * h[i])
+def _blocks(shape: Shape, taps: Shape, itemsize: int) -> tuple[Any, ...]:
+    """A block's shape with its overlap, and what `_convolve` takes. The last on each axis is moved back to fit."""
+    pixels, least = (
+        _BLOCK_BYTES // itemsize,
+        [min(max(4 * (k - 1), 1), n) for n, k in zip(shape, taps, strict=True)],
+    )
+    least[-1] = max(least[-1], int(np.clip(pixels / math.prod(least[:-1]), *_ROWS)))
+    results = even_tile(shape, pixels, least)
+    block = tuple(n + k - 1 for n, k in zip(results, taps, strict=True))
+    corners = np.minimum(
+        [corner_of(box) for box in split(whole(shape), results)], np.subtract(shape, results)
+    )
+    rows = tuple(np.indices((*results[:-1], 1)).reshape(len(shape), -1))
+    axes = np.array(
+        [block, results, *([math.prod(s[a + 1 :]) for a in range(len(s))] for s in (block, shape))]
+    )
+    return block, corners, axes, np.ravel_multi_index(rows, block), np.ravel_multi_index(rows, shape)
 
 
 @kernel
-def _add_rows(
-    x: Array, rows: Offsets, w: Array, shifts: Offsets, out: Array, places: Offsets, n: int
+def _convolve(
+    x: Parts,
+    corners: Offsets,
+    axes: Offsets,
+    rows: Offsets,
+    places: Offsets,
+    shifts: Shifts,
+    work: Array,
+    out: Array,
 ) -> None:
-    for k in range(rows.size):
-        _add_shifts(x[rows[k] :], w, shifts, out[places[k] : places[k] + n])
+    """A block's rows of results begin at `rows` in the block, and at `places` from its corner in `out`."""
+    block, n, steps, out_steps = axes[0], axes[1, -1], axes[2], axes[3]
+    last = len(shifts.passes) - 1
+    for corner in corners:
+        pixels, results = work[0], out[(corner * out_steps).sum() :]
+        read_block(x, corner, block, pixels, steps)
+        for turn in range(last + 1):
+            if turn == last and is_long(n, out):
+                add_rows(pixels, rows, shifts, turn, results, places, n)
+                break
+            pixels = add_flat(pixels, shifts, turn, work[1 - turn % 2])
+        else:
+            for k in range(rows.size):
+                copy(pixels[rows[k] : rows[k] + n], results[places[k] :])

@@ -8,10 +8,12 @@ import numpy as np
 
 from .._base.jit import kernel
 from .._tiles import Array
-from .._tiles.vm import log_of_normal
+from .._tiles.logarithm import log_of_normal
+from .._tiles.parts import Parts, copy, read_block
 
 REACH = 2  # pixels, by which the inputs exceed the result on each side
 _SIDE = 32  # of a block, with the reach
+_STEP = _SIDE - 2 * REACH
 
 
 @kernel(inline="always")
@@ -22,62 +24,68 @@ def _tangents(u: Array, origin: Array, softening: float, logs: Array, slopes: Ar
     for j in range(len(u)):
         v = origin[j] * inverse
         root = np.sqrt(v * v + one)
-        size, slopes[j] = log_of_normal(abs(v) + root, 0), inverse / root
+        size, slopes[j] = log_of_normal(abs(v) + root), inverse / root
         logs[j] = (size if v > 0 else -size) + (u[j] - origin[j]) * slopes[j]
 
 
 @kernel
-def squared_curvature(u: Array, out: Array, top: int, left: int) -> None:
-    """Of u itself, into `out` from that row and column on."""
-    for i in range(len(u) - 2 * REACH):
-        above, here, below = u[i + REACH - 1, 1:], u[i + REACH, 1:], u[i + REACH + 1, 1:]
-        row = out[top + i, left:]
-        for j in range(u.shape[1] - 2 * REACH):
-            c = here[j + 1]
-            yy, xx = above[j + 1] + below[j + 1] - c - c, here[j] + here[j + 2] - c - c
-            xy = below[j + 2] - below[j + 1] - here[j + 2] + c
-            row[j] = yy * yy + xx * xx + xy * xy + xy * xy
+def _read_band(x: Parts, top: int, rows: int, band: Array) -> None:
+    read_block(x, (top, 0), (rows, band.shape[1]), band.reshape(-1), (band.shape[1], 1))
 
 
 @kernel
-def add_gradient(
-    u: Array, origin: Array, stiffness: Array, softening: float, out: Array, top: int, left: int
-) -> None:
-    """Of half the sum of stiffness times squared curvature, with the log taken along its tangent at `origin`.
+def squared_curvature(u: Parts, out: Array) -> None:
+    """Of u itself."""
+    band = np.empty((_SIDE, out.shape[1] + 2 * REACH), out.dtype)
+    for top in range(0, len(out), _STEP):
+        rows = min(_STEP, len(out) - top)
+        _read_band(u, top, rows + 2 * REACH, band)
+        for i in range(rows):
+            above, here, below = band[i + REACH - 1, 1:], band[i + REACH, 1:], band[i + REACH + 1, 1:]
+            row = out[top + i]
+            for j in range(row.size):
+                c = here[j + 1]
+                yy, xx = above[j + 1] + below[j + 1] - c - c, here[j] + here[j + 2] - c - c
+                xy = below[j + 2] - below[j + 1] - here[j + 2] + c
+                row[j] = yy * yy + xx * xx + xy * xy + xy * xy
 
-    Blocks with no stiffness, as most are, are passed over.
+
+@kernel
+def add_gradient(x: Array, u: Parts, origin: Parts, stiffness: Parts, softening: float, out: Array) -> None:
+    """x plus that of half the sum of stiffness times squared curvature, with the log along its tangent at `origin`.
+
+    Each band of rows is cut into blocks that begin where there is stiffness. Most of a sky has none.
     """
-    work, sums = np.zeros((8, _SIDE**2), u.dtype), np.empty(u.shape[1], u.dtype)
-    for first in range(0, len(u) - 2 * REACH, _SIDE - 2 * REACH):
-        rows = min(_SIDE, len(u) - first)
+    width = out.shape[1] + 2 * REACH
+    work, band = np.zeros((8, _SIDE**2), out.dtype), np.empty((_SIDE, width), out.dtype)
+    sums = np.empty(width, out.dtype)
+    for top in range(0, len(out), _STEP):
+        rows = min(_STEP, len(out) - top)
+        _read_band(stiffness, top, rows + 2 * REACH, band)
         sums[:] = 0
-        for i in range(first + 1, first + rows - 1):
-            row = stiffness[i]
-            for j in range(len(row)):
+        for i in range(1, rows + 2 * REACH - 1):
+            row = band[i]
+            for j in range(width):
                 sums[j] += row[j]
-        for start in range(0, len(sums) - 2 * REACH, _SIDE - 2 * REACH):
-            columns, stiff = min(_SIDE, len(sums) - start), False
-            for j in range(start + 1, start + columns - 1):
-                stiff |= sums[j] > 0
-            if stiff:
-                for row, source in enumerate((u, origin, stiffness)):
-                    _copy_in(source, first, start, rows, columns, work[row])
+        for i in range(top, top + rows):
+            copy(x[i], out[i])
+        done = 0  # a pixel's stiffness reaches the results that lie within one of it
+        for column in range(1, width - 1):
+            if sums[column] > 0 and done < min(column - REACH + 2, out.shape[1]):
+                left = max(column - REACH - 1, done)
+                done = min(left + _STEP, out.shape[1])
+                shape = rows + 2 * REACH, done - left + 2 * REACH
+                for k, source in enumerate((u, origin, stiffness)):
+                    read_block(source, (top, left), shape, work[k], (_SIDE, 1))
                 _gradient(work, softening)
-                _add_out(work[-1], rows, columns, out, top + first, left + start)
-
-
-@kernel
-def _copy_in(source: Array, top: int, left: int, rows: int, columns: int, block: Array) -> None:
-    """Unsigned indices, and no views, keep these short loops quick."""
-    for i in range(rows):
-        for j in range(columns):
-            block[np.uintp(i * _SIDE + j)] = source[np.uintp(top + i), np.uintp(left + j)]
+                _add_out(work[-1], rows, done - left, out, top, left)
 
 
 @kernel
 def _add_out(block: Array, rows: int, columns: int, out: Array, top: int, left: int) -> None:
-    for i in range(rows - 2 * REACH):
-        for j in range(columns - 2 * REACH):
+    """Unsigned indices, and no views, keep these short loops quick."""
+    for i in range(rows):
+        for j in range(columns):
             out[np.uintp(top + i), np.uintp(left + j)] += block[np.uintp((i + REACH) * _SIDE + REACH + j)]
 
 

@@ -6,6 +6,7 @@ from .._base.jit import kernel
 from .._tiles import Array, memory
 
 _LANES = 512  # partial sums kept side by side, so that the loop vectorises without reordering them
+_RUN = 64  # atoms that are passed over together if all are at rest and stay so, as on most of a sky
 
 
 def advance(*arrays: Array, momentum: float, lowest: float) -> tuple[Array, Array, Array]:
@@ -15,11 +16,8 @@ def advance(*arrays: Array, momentum: float, lowest: float) -> tuple[Array, Arra
     than 0. The sums are of |p a'| and of (a' - z)^2 / d.
     """
     a = arrays[0]
-    out = [memory.empty(a.shape, a.dtype) for _ in range(2)]
-    flat = (np.ascontiguousarray(each).reshape(-1) for each in (*arrays, *out))
-    sums = np.zeros((2, _LANES), a.dtype)
-    _advance(*flat, *np.array([momentum, lowest, 0], a.dtype), *sums)
-    return out[0], out[1], sums.sum(axis=1, dtype=np.float64)
+    new_a, new_z = memory.empty(a.shape, a.dtype), memory.empty(a.shape, a.dtype)
+    return new_a, new_z, _advance(*(each.ravel() for each in (*arrays, new_a, new_z)), momentum, lowest)
 
 
 @kernel
@@ -33,20 +31,31 @@ def _advance(
     new_z: Array,
     momentum: float,
     lowest: float,
-    zero: float,
-    penalty: Array,
-    moved: Array,
-) -> None:
-    for start in range(0, a.size, _LANES):
-        part = slice(start, start + _LANES)
-        A, Z, G, D, P, new_A, new_Z = a[part], z[part], g[part], d[part], p[part], new_a[part], new_z[part]
-        for i in range(A.size):
-            v, threshold = Z[i] - D[i] * G[i], D[i] * abs(P[i])
+) -> Array:
+    number, penalty, moved = a.dtype.type, np.zeros(_LANES, a.dtype), np.zeros(_LANES, a.dtype)
+    factor, least, zero = number(momentum), number(lowest), number(0)
+    for start in range(0, a.size, _RUN):
+        first, n, lane = np.uintp(start), np.uintp(min(_RUN, a.size - start)), np.uintp(start % _LANES)
+        moves = n < _RUN
+        for i in range(first, first + np.uintp(0 if moves else _RUN)):
+            moves |= (a[i] != zero) | (z[i] != zero) | (not abs(g[i]) <= abs(p[i]))
+        if not moves:
+            for i in range(first, first + np.uintp(_RUN)):
+                new_a[i] = zero
+            for i in range(first, first + np.uintp(_RUN)):
+                new_z[i] = zero
+            continue
+        for i in range(first, first + n):
+            v, threshold = z[i] - d[i] * g[i], d[i] * abs(p[i])
             below = min(v + threshold, zero)
-            new_A[i] = below if P[i] < zero else max(v - threshold, zero) + max(below, lowest)
-        for i in range(A.size):
-            new_Z[i] = new_A[i] + momentum * (new_A[i] - A[i])
-        for i in range(A.size):
-            change = new_A[i] - Z[i]
-            penalty[i] += abs(P[i] * new_A[i])
-            moved[i] += change * change / D[i]
+            new_a[i] = below if p[i] < zero else max(v - threshold, zero) + max(below, least)
+        for i in range(first, first + n):
+            new_z[i] = new_a[i] + factor * (new_a[i] - a[i])
+        for k in range(n):
+            change = new_a[first + k] - z[first + k]
+            penalty[lane + k] += abs(p[first + k] * new_a[first + k])
+            moved[lane + k] += change * change / d[first + k]
+    sums = np.zeros(2)
+    for k in range(_LANES):
+        sums[0], sums[1] = sums[0] + penalty[k], sums[1] + moved[k]
+    return sums

@@ -12,6 +12,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,11 +20,14 @@ from numpy.typing import NDArray
 from .._base.boxes import Box, Shape, extent, whole
 from .._base.jit import kernel
 from .._tiles import Array, memory
+from .._tiles.parts import Parts, copy, read_block
 
 Halved = tuple[Shape, ...]
 """From each level to the next coarser, the axes that are halved."""
 
 _TAPS = (1 / 16, 4 / 16, 6 / 16)
+_BAND_BYTES = 192 << 10  # of pixels that are halved while they are in a core's own cache
+_LEAST_BAND = 24  # rows or planes, of which 4 are read twice
 _NOTHING = -1  # in place of an offset
 
 
@@ -49,16 +53,22 @@ def expand(fine: Array, halved: Halved, read: Callable[[int, Array], object]) ->
     return out
 
 
-def reduce(fine: Array, halved: Halved, wanted: Sequence[Box]) -> list[Array]:
-    """The adjoint: a box of each coarser level's nodes. `fine` must be contiguous, and is overwritten.
+def reduce(
+    fine: Parts, shape: Shape, dtype: np.dtype[Any], halved: Halved, wanted: Sequence[Box]
+) -> list[Array]:
+    """The adjoint: a box of each coarser level's nodes.
 
     Along an axis, the pixels 2 j - 4 .. 2 j + 2 m - 1 give the nodes j .. j + m - 1.
     """
-    shapes, spare = [extent(box) for box in wanted], 3 - fine.ndim
-    out = memory.empty((sum(map(math.prod, shapes)),), fine.dtype)
+    shapes, spare = [extent(box) for box in wanted], 3 - len(shape)
+    out = memory.empty((sum(map(math.prod, shapes)),), dtype)
     boxes = np.array([[(0, 1)] * spare + [(span.start, span.stop) for span in box] for box in wanted])
     axes = np.array([[axis - spare in axes for axis in range(3)] for axes in halved])
-    _reduce(fine.reshape(-1), np.array((1,) * spare + fine.shape), axes, boxes, out, _taps(fine.dtype))
+    nodes = [n // 2 - 2 if axis in halved[0] else n for axis, n in enumerate(shape)]
+    rows = min(max(_BAND_BYTES // (dtype.itemsize * math.prod(shape[1:])), _LEAST_BAND) // 2 * 2, shape[0])
+    work = memory.tile_scratch((math.prod(nodes) + rows * math.prod(shape[1:]),), dtype)
+    x, band = work[: math.prod(nodes)], work[math.prod(nodes) :]
+    _reduce(fine, np.array((1,) * spare + shape), spare, band, x, axes, boxes, out, _taps(dtype))
     return _parts(out, shapes)
 
 
@@ -114,33 +124,52 @@ def _expand(work: Array, passes: NDArray[np.intp], fine: Array, out: Array, taps
 
 
 @kernel
+def _halve(x: Array, shape: NDArray[np.intp], halved: NDArray[np.bool_], taps: tuple[float, ...]) -> Array:
+    """Each pass works in place, since it writes no further on than it has read. `shape` becomes the result's."""
+    for axis in range(3):
+        if halved[axis]:
+            outer, n, inner = shape[:axis].prod(), shape[axis], shape[axis + 1 :].prod()
+            shape[axis] = length = n // 2 - 2
+            fine, x = x, x[: outer * length * inner]
+            if inner > 1:
+                _reduce_rows(fine.reshape(outer, n, inner), x.reshape(outer, length, inner), *taps)
+            else:
+                _reduce_lines(fine.reshape(outer, n), x.reshape(outer, length), *taps)
+    return x
+
+
+@kernel
 def _reduce(
-    x: Array,
+    fine: Parts,
     shape: NDArray[np.intp],
+    first: int,
+    band: Array,
+    x: Array,
     halved: NDArray[np.bool_],
     boxes: NDArray[np.intp],
     out: Array,
     taps: tuple[float, ...],
 ) -> None:
-    """Each pass works in place, since it writes no further on than it has read."""
-    at = 0
+    """The axes before `first` are dummies. The finest level is read a band at a time, and halved into x."""
+    steps, corner, length = np.array([shape[1] * shape[2], shape[2], 1]), np.zeros(3, np.intp), shape[first]
+    lap, part, at = 4 * halved[0, first], shape.copy(), 0
+    for start in range(0, length - lap, band.size // steps[first] - lap):
+        part[:] = shape
+        corner[first], part[first] = start, min(band.size // steps[first], length - start)
+        read_block(fine, corner[first:], part[first:], band, steps[first:])
+        nodes = _halve(band[: part.prod()], part, halved[0], taps)
+        copy(nodes, x[at:])
+        at += nodes.size
+    part[first] = x.size // part[first + 1 :].prod()
+    shape, at = part, 0
     for level in range(len(halved)):
-        for axis in range(3):
-            if halved[level, axis]:
-                outer, n, inner = shape[:axis].prod(), shape[axis], shape[axis + 1 :].prod()
-                shape[axis] = length = n // 2 - 2
-                fine, x = x, x[: outer * length * inner]
-                if inner > 1:
-                    _reduce_rows(fine.reshape(outer, n, inner), x.reshape(outer, length, inner), *taps)
-                else:
-                    _reduce_lines(fine.reshape(outer, n), x.reshape(outer, length), *taps)
-        nodes, box = x.reshape(shape[0], shape[1], shape[2]), boxes[level]
+        if level:
+            x = _halve(x, shape, halved[level], taps)
+        lattice, box = x.reshape(shape[0], shape[1], shape[2]), boxes[level]
         for k in range(box[0, 0], box[0, 1]):
             for j in range(box[1, 0], box[1, 1]):
-                line, target = nodes[k, j, box[2, 0] : box[2, 1]], out[at:]
-                for i in range(line.size):
-                    target[i] = line[i]
-                at += line.size
+                copy(lattice[k, j, box[2, 0] : box[2, 1]], out[at:])
+                at += box[2, 1] - box[2, 0]
 
 
 @kernel

@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from .._base.boundary import Mode, source_spans
 from .._base.boxes import Box, Shape, extent, grow, overlap, split, within
 from .._base.caching import cached_property
-from .._tiles import Array, memory, threads
-from .convolution import Convolution, Reader, pair_shape
+from .._tiles import Array, Window, memory, threads
+from .convolution import Convolution, pair_shape
 from .fft import blends, planes
 
 _BLEND_ARRAYS = 2  # times as much of the cache as one PSF's blocks take
@@ -102,12 +102,12 @@ class VaryingConvolution:
             self._made[cell] = convolution.adjoint() if self.transposed else convolution
         return self._made[cell]
 
-    def __call__(self, read: Reader, box: Box, out: Array) -> None:
+    def __call__(self, window: Window, box: Box, out: Array) -> None:
         blended = len(box) == 2 and self.axes[0].blend == "linear" and self._at((0, 0)).built_in(out.dtype)
-        if not (blended and self._in_spectrum(read, box, out)):
-            self._by_terms(read, box, out)
+        if not (blended and self._in_spectrum(window, box, out)):
+            self._by_terms(window, box, out)
 
-    def _in_spectrum(self, read: Reader, box: Box, out: Array) -> bool:
+    def _in_spectrum(self, window: Window, box: Box, out: Array) -> bool:
         """Convolve in pairs of blocks; or say False, if one would meet too many cells."""
         taps, dtype = self.stamps.shape[2:], out.dtype
         shape = pair_shape(extent(box), taps, _BLEND_ARRAYS * dtype.itemsize)
@@ -125,7 +125,7 @@ class VaryingConvolution:
             cells = itertools.product(rows, columns)
             spectra = [self._at(cell).spectrum(planes.spectrum_of, shape, dtype) for cell in cells]
             needed = grow(block, self.before, self.after)
-            read(needed, x := memory.scratch("varying patch", extent(needed), dtype))
+            window.read(needed, x := memory.scratch("varying patch", extent(needed), dtype))
             result = memory.scratch("varying term", extent(block), dtype)
             blends.convolve(x, down, across, spectra, shape, result, self.transposed)
             out[within(block, box)] = result
@@ -136,7 +136,7 @@ class VaryingConvolution:
         threads.each(convolve, blocks)
         return True
 
-    def _by_terms(self, read: Reader, box: Box, out: Array) -> None:
+    def _by_terms(self, window: Window, box: Box, out: Array) -> None:
         out.fill(0)
         sources = box if self.transposed else grow(box, self.before, self.after)
         for parts in itertools.product(*(a.weights(s) for a, s in zip(self.axes, sources, strict=True))):
@@ -145,13 +145,13 @@ class VaryingConvolution:
             weights = [w.astype(out.dtype) for w in np.ix_(*lines) if (w != 1).any()]
             if self.transposed:
                 term = memory.scratch("varying term", extent(support), out.dtype)
-                convolve(read, support, term)
+                convolve(window, support, term)
                 out[within(support, box)] += _weighted(term, weights)
             elif reached := overlap(grow(support, convolve.after, convolve.before), box):
                 patch = memory.scratch("varying patch", extent(support), out.dtype)
-                read(support, patch)
+                window.read(support, patch)
                 term = memory.scratch("varying term", extent(reached), out.dtype)
-                convolve(functools.partial(_read_patch, _weighted(patch, weights), support), reached, term)
+                convolve(Window.on(_weighted(patch, weights)), within(reached, support), term)
                 out[within(reached, box)] += term
 
 
@@ -159,11 +159,3 @@ def _weighted(pixels: Array, weights: list[Array]) -> Array:
     for weight in weights:
         pixels *= weight
     return pixels
-
-
-def _read_patch(patch: Array, held: Box, box: Box, out: Array) -> None:
-    shared = overlap(box, held)
-    if shared != box:
-        out.fill(0)
-    if shared:
-        out[within(shared, box)] = patch[within(shared, held)]

@@ -104,10 +104,7 @@ class Blur(Operator):
 
 def _convolve(convolve: Convolution | VaryingConvolution, box: Box, window: Window) -> Array:
     out = memory.empty(extent(box), window.dtype)
-    if isinstance(convolve, Convolution):
-        convolve(window.read, box, out, window.pieces[0])
-    else:
-        convolve(window.read, box, out)
+    convolve(window, box, out)
     return out
 
 
@@ -139,10 +136,7 @@ def blurred_box(blur: Blur, source: Source, box: Box) -> NDArray[np.float64]:
 
 def blurred_array(blur: Blur, x: Array, transposed: bool = False) -> Array:
     """`blur @ x` or `blur.T @ x` for a zero boundary, with no copy, on the threads that are granted."""
-    box = whole(x.shape)
-    return _convolve(
-        blur._correlate if transposed else blur._convolve, box, Window(x.shape, "zero", [(box, x)])
-    )
+    return _convolve(blur._correlate if transposed else blur._convolve, whole(x.shape), Window.on(x))
 
 
 def smoothed(x: Field, passes: int = 1) -> Field:

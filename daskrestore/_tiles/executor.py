@@ -111,10 +111,12 @@ class ThreadExecutor(Executor):
             for part in parts:
                 readers[part].add(tile)
 
+        windows = [(serial, halo, list(halo.layout.boxes())) for serial, halo in stage.windows]
+
         def task(tile: int) -> list[Any]:
             pieces = [
-                [(halo.layout.box(read), tiles[serial][read]) for read in _read_by(tile, halo)]
-                for serial, halo in stage.windows
+                [(boxes[read], tiles[serial][read]) for read in _read_by(tile, halo)]
+                for serial, halo, boxes in windows
             ]
             kept, reductions = stage.run(tile, [tiles[serial][tile] for serial in stage.tiles], pieces)
             for serial, read in reads[tile]:

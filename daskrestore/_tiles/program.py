@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import memory, threads, vm
+from .compiler import loop_of
 from .layout import Layout
 from .nodes import Node, Pointwise
 from .vm import Op
@@ -27,7 +28,7 @@ class Program:
     reads: tuple[int, ...]
     writes: tuple[int, ...]
     reductions: tuple[tuple[int, Op], ...]
-    constants: NDArray[np.float64]
+    constants: NDArray[Any]
     temporaries: int
 
     def run(self, tile: int, values: dict[Any, Any]) -> None:
@@ -38,14 +39,19 @@ class Program:
         assert all(array.shape == shape and array.dtype == self.dtype for array in arrays)
         addresses = np.array([array.ctypes.data for array in arrays], np.int64)
         size, rows = math.prod(shape), len(self.constants) + self.temporaries
-        least = [-math.inf if op is Op.LARGEST else 0.0 for _, op in self.reductions]
+        loop = loop_of(self.code.tobytes(), self.dtype, len(arrays))
 
         def run_span(start: int) -> list[float]:
-            registers, totals = memory.scratch("registers", (rows, vm.LANES), self.dtype), np.array(least)
+            totals = memory.scratch("totals", (len(self.reductions), vm.LANES), np.float64)
+            for lanes, (_, op) in zip(totals, self.reductions, strict=True):
+                lanes.fill(-math.inf if op is Op.LARGEST else 0)
             stop = min(start + _SPAN, size)
-            vm.execute(self.code, addresses, self.constants, registers, start, stop, totals)
-            parts: list[float] = totals.tolist()
-            return parts
+            if (start := loop.run(addresses, self.constants, start, stop, totals)) < stop:
+                registers = memory.scratch("registers", (rows, vm.LANES), self.dtype)
+                vm.execute(self.code, addresses, self.constants, registers, start, stop, totals)
+            return [
+                vm.joined(op.value, lanes) for lanes, (_, op) in zip(totals, self.reductions, strict=True)
+            ]
 
         spans = threads.each(run_span, range(0, size, _SPAN))
         for (serial, op), *parts in zip(self.reductions, *spans, strict=True):
@@ -97,12 +103,14 @@ def fuse(targets: Sequence[Node], stored: set[Node]) -> Program:
         else:  # never an operand's register: loops over arrays that alias are not vectorised
             to = place[node] = free.pop() if free else used
             used += to == used
-        row = [line.op.value, to, 0, 0, 0]
+        row = [line.op.value, to, *[vm.UNUSED] * 3]
         for at, operand in enumerate(line.operands, start=2):
             row[at] = register = place[operand]
             if register >= fixed and last_use[operand] is node and register not in free:
                 free.append(register)
         code += row
+    with np.errstate(over="ignore"):
+        numbers = np.array(list(constants), targets[0].dtype)
     return Program(
         layout=lines[targets[0]].layout,
         dtype=targets[0].dtype,
@@ -110,6 +118,6 @@ def fuse(targets: Sequence[Node], stored: set[Node]) -> Program:
         reads=tuple(node.serial for node in reads),
         writes=tuple(node.serial for node in writes),
         reductions=tuple((node.serial, lines[node].op) for node in reductions),
-        constants=np.array(list(constants), np.float64),
+        constants=numbers,
         temporaries=used - fixed,
     )

@@ -37,6 +37,12 @@ def using(threads: int) -> Iterator[None]:
         _local.threads = before
 
 
+def shares(items: Any, unit: int = 1) -> list[Any]:
+    """A run of the items for each thread that is granted. All but the last hold multiples of `unit`."""
+    length = unit * -(-len(items) // (unit * granted()))
+    return [items[at : at + length] for at in range(0, len(items), length)]
+
+
 def each(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`[function(item) for item in items]` on the threads granted. Spare threads pass to nested calls."""
     threads = granted()

@@ -1,16 +1,18 @@
 """What a tile sees of its neighbours: which strips it needs, and how it reads through them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 
 from .._base.boundary import Mode, source_boxes
-from .._base.boxes import Box, Shape, around, extent, grow, overlap, whole, within
+from .._base.boxes import Box, Shape, around, corner_of, extent, grow, overlap, placed, whole
 from .._io.source import Array
 from .layout import Layout
+from .parts import ZEROS, Parts, tabulated
 
 Fragment = tuple[Box, Array]
 
@@ -66,6 +68,11 @@ class Window:
     mode: Mode
     pieces: Sequence[Fragment]
 
+    @classmethod
+    def on(cls, pixels: Array) -> "Window":
+        """An array with zeros around it."""
+        return cls(pixels.shape, "zero", [(whole(pixels.shape), pixels)])
+
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.pieces[0][1].dtype
@@ -74,36 +81,43 @@ class Window:
         """Copy out a box within the task's halo. It may extend past the field's edges."""
         if out is None:
             out = np.empty(extent(box), self.dtype)
-        if (inside := overlap(box, whole(self.shape))) == box:
-            self._copy(box, out)
-            return out
-        if self.mode == "zero":
-            for side in around(inside, box) if inside else [box]:
-                out[within(side, box)] = 0
-        for part, origin, flip in source_boxes(box, self.shape, self.mode):
-            self._copy(origin, out[within(part, box)][flip])
+        for target, pixels in _cut_to(box, chain(self.pieces, self._beyond_edges(box))):
+            out[target] = pixels
         return out
 
-    def in_parts(self, box: Box, reach: int) -> Iterator[tuple[Box, Array]]:
-        """Boxes that cover the task's tile, each with its pixels and those within reach. Only rims are copied."""
-        (held, pixels), margin = self.pieces[0], [reach] * len(box)
-        inner = overlap(box, grow(held, [-reach] * len(box), [-reach] * len(box)))
-        if inner:
-            yield inner, pixels[within(grow(inner, margin, margin), held)]
-        for rim in around(inner, box) if inner else [box]:
-            yield rim, self.read(grow(rim, margin, margin))
+    def parts(self, box: Box) -> Parts:
+        """The same box for a kernel to read, which counts from the box's corner."""
+        return tabulated(chain(self.pieces, self._beyond_edges(box)), corner_of(box))
 
-    def _copy(self, box: Box, out: Array) -> None:
-        """`overlap` and `within` are written out, since their calls would hold the GIL longer than a rim's copy."""
-        for held, pixels in self.pieces:
-            target, source = [], []
-            for a, b in zip(box, held, strict=True):
-                start, stop = max(a.start, b.start), min(a.stop, b.stop)
-                if start >= stop:
-                    break
-                target.append(slice(start - a.start, stop - a.start))
-                source.append(slice(start - b.start, stop - b.start))
-            else:
-                out[tuple(target)] = part = pixels[tuple(source)]
-                if part.size == out.size:
-                    return
+    def _beyond_edges(self, box: Box) -> Iterator[Fragment]:
+        if (inside := overlap(box, whole(self.shape))) == box:
+            return
+        if self.mode == "zero":
+            yield from zip(around(inside, box) if inside else [box], repeat(ZEROS))
+            return
+        for part, origin, flip in source_boxes(box, self.shape, self.mode):
+            for piece, pixels in _cut_to(origin, self.pieces) if part != inside else ():
+                spans = zip(piece, extent(origin), flip, strict=True)
+                turned = tuple(s if way.step > 0 else slice(n - s.stop, n - s.start) for s, n, way in spans)
+                yield placed(turned, part), pixels[flip]
+
+
+def _cut_to(box: Box, fragments: Iterable[Fragment]) -> Iterator[Fragment]:
+    """What lies in a box, counted from its corner.
+
+    `overlap` and `within` are written out, since their calls would hold the GIL longer than a rim's copy.
+    """
+    shape = extent(box)
+    for held, pixels in fragments:
+        target, source = [], []
+        for a, b in zip(box, held, strict=True):
+            start, stop = max(a.start, b.start), min(a.stop, b.stop)
+            if start >= stop:
+                break
+            target.append(slice(start - a.start, stop - a.start))
+            source.append(slice(start - b.start, stop - b.start))
+        else:
+            part = pixels if pixels is ZEROS else pixels[tuple(source)]
+            yield tuple(target), part
+            if part.shape == shape and part is not ZEROS:
+                return

@@ -71,7 +71,7 @@ def test_the_adjoint_of_the_dictionary_is_exact(shape, levels, boundary, tile, m
 def test_the_solver_ends_at_the_minimum_that_a_dense_solve_finds():
     """For the weights and the reweighted penalty that it ends with, which the oracle takes as given."""
     rng, (y, x) = np.random.default_rng(0), np.indices((24, 24))
-    scene = 12 * np.exp(-np.hypot(y - 8, x - 15) / 3) - 4 * (np.hypot(y - 19, x - 19) < 3)
+    scene = 12 * np.exp(-np.hypot(y - 8, x - 15) / 3) - 8 * (np.hypot(y - 19, x - 19) < 3)
     scene[[5, 17, 18], [4, 6, 9]] += 400, 90, 150
     image = signal.convolve2d(scene, PSF.array, "same") + rng.normal(size=scene.shape)
     fit = fit_of(image, 2, mask=ArraySource(rng.random(scene.shape) < 0.05))
@@ -97,7 +97,7 @@ def test_the_solver_ends_at_the_minimum_that_a_dense_solve_finds():
     assert objective(found) == pytest.approx(objective(best), rel=1e-5)
     assert np.linalg.norm(M @ (found - best)) < 0.05  # in standard deviations, over all pixels
     assert (found >= lowest).all()
-    assert (best[signed] < 0).any()
+    assert best[signed].min() < -0.01
 
 
 def test_the_fit_lowers_the_sky_by_one_sigma_at_most():

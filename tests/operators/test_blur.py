@@ -65,7 +65,7 @@ def test_blur_equals_scipy_and_passes_the_dot_test(data, shape, boundary, seed, 
 @pytest.mark.parametrize(
     ("shape", "size"), [((200_100,), (12,)), ((300, 1100), (6, 7)), ((40, 70, 300), (2, 3, 4))]
 )
-def test_long_rows_are_convolved_where_they_lie_and_to_the_same_bits(shape, size, separable, boundary):
+def test_direct_convolution_has_the_same_bits_in_any_tiles(shape, size, separable, boundary):
     rng = np.random.default_rng(0)
     taps = np.prod(np.broadcast_arrays(*np.ix_(*map(rng.random, size))), 0) if separable else rng.random(size)
     psf = dr.PSF(taps, center=(1,) * len(size))
@@ -91,7 +91,7 @@ def test_the_built_in_transform_equals_scipys(data, shape, size, boundary, seed)
 
 @pytest.mark.parametrize("boundary", [*PADS, "unknown"])
 @pytest.mark.parametrize("shape", [(90, 5200), (5200, 90)])
-def test_a_long_tile_is_convolved_in_several_slabs(shape, boundary):
+def test_a_long_tile_is_convolved_in_many_blocks(shape, boundary):
     rng = np.random.default_rng(0)
     psf = dr.PSF(rng.random((13, 18)), center=(3, 11))
     A = dr.Blur(psf, shape, boundary)
@@ -121,7 +121,9 @@ def test_every_length_of_the_built_in_transform(dtype, error):
         pair, spectrum = planes.pair_buffer(shape, dtype), planes.spectrum_of(taps, shape, dtype)
         pair[:, : shape[0], : shape[1]] = x
         plan = planes.plan(shape, dtype)
-        planes.circular_convolve(pair.reshape(-1), pair[0].size, pair.shape[2], spectrum, plan)
+        planes.circular_convolve(
+            pair.reshape(-1), pair[0].size, pair.shape[2], spectrum, plan, (0, shape[1]), True
+        )
         expected = np.fft.irfft2(np.fft.rfft2(x) * np.fft.rfft2(taps))
         np.testing.assert_allclose(pair[:, : shape[0], : shape[1]], expected, atol=error, rtol=0)
 

@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from daskrestore import _tiles
-from daskrestore._base.boxes import extent, grow
-from daskrestore._tiles import Layout, ThreadExecutor, evaluate, gather, load
+from daskrestore._base.boxes import extent, grow, whole
+from daskrestore._tiles import Layout, ThreadExecutor, compiler, evaluate, gather, load
 from daskrestore._tiles.dask.executor import DaskExecutor
+from daskrestore._tiles.parts import read_block
 from daskrestore._tiles.stages import ancestry, schedule
-from daskrestore._tiles.window import Halo, exchange
+from daskrestore._tiles.window import Halo, Window, exchange
 from tests.strategies import layouts, seeds, shapes
 
 
@@ -53,6 +54,28 @@ def test_reductions_are_taken_in_double_precision(data, shape, seed):
     )
 
 
+@pytest.mark.parametrize("special", [[], [0, -0.0, 1e-42, 1e-310, np.inf, -np.inf, np.nan]])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_compiled_program_has_the_interpreters_bits(monkeypatch, dtype, special):
+    a, b = np.random.default_rng(0).normal(size=(2, 3000)).astype(dtype)
+    a[40 : 40 + len(special)] = b[500 : 500 + len(special)] = special
+    executor, compiled = ThreadExecutor(), []
+
+    def results(work):
+        monkeypatch.setattr(compiler, "WORTH_COMPILING", work)
+        x, y = (load(executor, array, Layout.regular(a.shape), dtype) for array in (a, b))
+        fields = expression(_tiles, x, y), _tiles.log(abs(x)), _tiles.log(y), _tiles.full(x, 3)
+        sums = evaluate(_tiles.total(fields[1]), _tiles.dot(fields[0], y), _tiles.largest(x * y))
+        return np.concatenate([sums, *map(gather, fields)])
+
+    monkeypatch.setattr(
+        compiler, "_module", lambda *args, write=compiler._module: compiled.append(1) or write(*args)
+    )
+    compiler.loop_of.cache_clear()
+    np.testing.assert_array_equal(results(np.inf), results(0))
+    assert compiled
+
+
 def test_nan_is_never_hidden():
     a = np.array([1.0, np.nan, 3.0])
     x = load(ThreadExecutor(), a, Layout.regular((3,), (2,)), float)
@@ -80,6 +103,19 @@ def test_halos_match_numpys_padding(data, shape, modes):
     x = load(ThreadExecutor(), a, data.draw(layouts(shape)), float)
     result = gather(_tiles.map_tiles(shifted, _tiles.halo(x, [3] * a.ndim, [0] * a.ndim, modes[0])))
     np.testing.assert_array_equal(result, np.pad(a, (3, 0), modes[1])[tuple(map(slice, shape))])
+
+
+@given(st.data(), shapes(), st.sampled_from(["zero", "reflect", "periodic"]), st.sampled_from(["f4", "f8"]))
+def test_a_kernel_reads_through_parts_what_python_reads(data, shape, mode, dtype):
+    a = np.arange(1, 1 + np.prod(shape), dtype=dtype).reshape(shape)
+    window = Window(shape, mode, [(box, a[box]) for box in data.draw(layouts(shape)).boxes()])
+    box = grow(whole(shape), *(data.draw(st.tuples(*[st.integers(0, 9)] * a.ndim)) for _ in range(2)))
+    corner = np.array([data.draw(st.integers(0, n - 1)) for n in extent(box)])
+    out = np.full(extent(box) - corner, np.nan, dtype)
+    read_block(
+        window.parts(box), corner, np.array(out.shape), out.reshape(-1), np.array(out.strides) // a.itemsize
+    )
+    np.testing.assert_array_equal(out, window.read(box)[tuple(slice(at, None) for at in corner)])
 
 
 def test_neighbours_are_sent_edges_only():

@@ -12,6 +12,7 @@ import numpy as np
 from ..._base.boxes import Shape
 from ..._base.jit import kernel
 from ..._tiles import Array, memory
+from ..._tiles.parts import copy
 from . import planes
 from .planes import from_strip, to_strip, transform_columns, transform_strip
 from .simd import load, scaled, store, width_of
@@ -59,13 +60,13 @@ def _convolve(
                     term = load(strip, at, at + width) * load(spectrum, re, re + width)
                     store(held, re, re + width, load(held, re, re + width) + term)
     for row in range(0, height, width):
-        planes.copy(held[row // width * strip.size :][: strip.size], strip)
+        copy(held[row // width * strip.size :][: strip.size], strip)
         transform_strip(plan, inverse)
         from_strip(flat, im, pitch, row, strip)
     transform_columns(flat, im, pitch, plan, inverse)
     for row in range(len(out)):
         line = pair[row // step, height - step + row % step]
-        planes.copy(line[x.shape[1] - out.shape[1] : x.shape[1]], out[row])
+        copy(line[x.shape[1] - out.shape[1] : x.shape[1]], out[row])
 
 
 @kernel
@@ -80,7 +81,7 @@ def _correlate(
     for row in range(0, height, width):
         to_strip(flat, im, pitch, row, strip)
         transform_strip(plan, forward)
-        planes.copy(strip, held[row // width * strip.size :])
+        copy(strip, held[row // width * strip.size :])
     out[:] = 0
     for i in range(len(down)):
         for row in range(0, height, width):

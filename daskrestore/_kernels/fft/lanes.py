@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
-from numba.core.cgutils import get_or_insert_function
 
-from ..._base.jit import vector_bytes
+from ..._base.jit import multiply_add, vector_bytes
 
 _FUSE = ("contract",)
 
@@ -38,11 +37,9 @@ class Lanes:
 
     def __mul__(self, other: "Lanes") -> "Lanes":
         """This one's real part is in the fused products. LLVM's own choice, and so the bits, would vary."""
-        do, vector = self.builder, self.re.type
-        name = f"llvm.fmuladd.v{vector.count}{vector.element.intrinsic_name}"
-        fused = get_or_insert_function(do.module, ir.FunctionType(vector, [vector] * 3), name)
-        re = do.call(fused, [self.re, other.re, do.fneg(do.fmul(self.im, other.im))])
-        return Lanes(do, re, do.call(fused, [self.re, other.im, do.fmul(self.im, other.re)]))
+        do = self.builder
+        re = multiply_add(do, self.re, other.re, do.fneg(do.fmul(self.im, other.im)))
+        return Lanes(do, re, multiply_add(do, self.re, other.im, do.fmul(self.im, other.re)))
 
     def scaled(self, factor: Any) -> "Lanes":
         """Times a real constant, or a register of real numbers."""

@@ -4,22 +4,21 @@ Two real blocks are packed into one complex block. Its columns are transformed i
 transposed, transformed, multiplied by the spectrum and transformed back while it is in the L1 cache.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._base.boxes import Shape
-from ..._base.jit import LINE, kernel, prefetch, vector_bytes
+from ..._base.jit import LINE, kernel, vector_bytes
 from ..._tiles import Array, memory
+from ..._tiles.parts import Parts, copy_plane, prefetch_run, read_block
 from . import radix
-from .radix import transform
-from .simd import load, store, transpose, width_of
+from .radix import filter_step, transform
+from .simd import transpose, width_of
 
 LENGTHS = sorted(16 * 2**a * 3**b for a in range(8) for b in range(4) if 2**a * 3**b <= 128)
 """The sides that a block may have."""
-
-_AHEAD = 3  # rows that are prefetched; a block's rows are too short for the processor to do it
 
 
 def spectrum_of(taps: NDArray[Any], shape: Shape, dtype: np.dtype[Any]) -> Array:
@@ -49,31 +48,27 @@ def plan(shape: Shape, dtype: np.dtype[Any]) -> tuple[Any, ...]:
     return *radix.factors(shape[0], dtype), *radix.factors(shape[1], dtype, vector_bytes()), strip
 
 
-class Framed(NamedTuple):
-    """An image in parts, so that its largest need not be copied."""
-
-    core: Array
-    corner: Shape  # where the core's first pixel lies. It may reach beyond the image
-    rim: Array  # of the image's shape, but only the rows above and below the core are filled
-    sides: Array  # the same without the core's columns, for the other rows; so narrow that it stays cached
-
-
 def overlap_save(
-    image: Framed, blocks: NDArray[np.intp], taps: Shape, shape: Shape, spectrum: Array, out: Array
+    x: Parts, blocks: NDArray[np.intp], taps: Shape, shape: Shape, spectrum: Array, out: Array
 ) -> None:
     """Fill blocks of `out`, two at a time, with the valid convolution of an image.
 
-    Each row of `blocks` is the top and the left of one in the image, then in `out`, and its height and width.
+    Each row of `blocks` is the top, the left, the height and the width of one.
     """
     pair, laps = pair_buffer(shape, out.dtype), (taps[0] - 1, taps[1] - 1)
-    _overlap_save(*image, blocks, laps, pair, out, spectrum, plan(shape, out.dtype))
+    _overlap_save(x, blocks, laps, pair, out, spectrum, plan(shape, out.dtype))
 
 
 @kernel(_nrt=False)
 def transform_columns(x: Array, im: int, pitch: int, plan: Any, forward: bool) -> None:
     """Of the block whose real part begins `x`, and whose imaginary part begins at x[im]."""
+    _transform_some(x, im, pitch, plan, forward, np.intp(0), plan[3].size // 2)
+
+
+@kernel(_nrt=False)
+def _transform_some(x: Array, im: int, pitch: int, plan: Any, forward: bool, start: int, stop: int) -> None:
     line = LINE // x.itemsize
-    for column in range(0, plan[3].size // 2, line):
+    for column in range(start - start % line, stop, line):
         transform(x, column, im + column, pitch, line // width_of(x), plan[0], plan[1], forward)
 
 
@@ -102,78 +97,56 @@ def from_strip(x: Array, im: int, pitch: int, row: int, strip: Array) -> None:
 
 
 @kernel(_nrt=False)
-def circular_convolve(x: Array, im: int, pitch: int, spectrum: Array, plan: Any) -> None:
-    """Convolve a complex block in place. Its real part begins `x`, and its imaginary part begins at x[im]."""
-    width, strip = width_of(x), plan[4]
+def circular_convolve(
+    x: Array, im: int, pitch: int, spectrum: Array, plan: Any, wanted: Shape, cold: bool
+) -> None:
+    """Convolve a complex block in place. Its real part begins `x`, and its imaginary part begins at x[im].
+
+    Only the `wanted` range of columns is finished. A spectrum that is `cold` is prefetched, a strip ahead.
+    """
+    width, strip, steps = width_of(x), plan[4], 2 * len(plan[2])
+    size = strip.size * strip.itemsize
     # Typed values, since numba would compile the passes anew for each literal.
-    forward, inverse = np.bool_(True), np.bool_(False)
-    transform_columns(x, im, pitch, plan, forward)
+    transform_columns(x, im, pitch, plan, np.bool_(True))
     for row in range(0, plan[1].size // 2, width):
         to_strip(x, im, pitch, row, strip)
-        transform_strip(plan, forward)
-        first = row // width * strip.size
-        for at in range(0, strip.size, 2 * width):
-            factor = load(spectrum, first + at, first + at + width)
-            store(strip, at, at + width, load(strip, at, at + width) * factor)
-        transform_strip(plan, inverse)
+        factors = spectrum[row // width * strip.size :]
+        for step in range(steps):
+            if cold:
+                prefetch_run(np.intp(factors.ctypes.data) + size + step * size // steps, size // steps)
+            filter_step(strip, factors, plan[2], plan[3], step)
         from_strip(x, im, pitch, row, strip)
-    transform_columns(x, im, pitch, plan, inverse)
+    _transform_some(x, im, pitch, plan, np.bool_(False), wanted[0], wanted[1])
 
 
 @kernel
 def _overlap_save(
-    core: Array,
-    corner: Shape,
-    rim: Array,
-    sides: Array,
-    blocks: Any,
-    laps: Shape,
-    pair: Array,
-    out: Array,
-    spectrum: Array,
-    plan: Any,
+    x: Parts, blocks: Any, laps: Shape, pair: Array, out: Array, spectrum: Array, plan: Any
 ) -> None:
     """The first `up` rows and `back` columns of each block's circular convolution have wrapped around."""
     up, back = laps
     for first in range(0, len(blocks), 2):
         two = blocks[first : first + 2]
-        for part in range(2):
-            height = width = top = left = 0
-            if part < len(two):
-                top, left, height, width = two[part, 0], two[part, 1], two[part, 4] + up, two[part, 5] + back
-            rows, down, across = slice(top, top + height), corner[0] - top, corner[1] - left
-            _enter(rim[rows], sides[rows], left, width, core, down, across, pair[part])
-        circular_convolve(pair.reshape(-1), pair.size // 2, pair.shape[2], spectrum, plan)
         for part in range(len(two)):
-            top, left, height, width = two[part, 2:]
-            for row in range(height):
-                copy(pair[part, up + row, back : back + width], out[top + row, left:])
+            top, left, height, width = two[part]
+            read_block(
+                x, (top, left), (height + up, width + back), pair[part].reshape(-1), (pair.shape[2], 1)
+            )
+            _clear_beyond(pair[part], height + up, width + back)
+        if len(two) == 1:
+            _clear_beyond(pair[1], np.intp(0), np.intp(0))
+        columns = back, back + max(two[0, 3], two[-1, 3])
+        circular_convolve(
+            pair.reshape(-1), pair.size // 2, pair.shape[2], spectrum, plan, columns, np.bool_(False)
+        )
+        for part in range(len(two)):
+            top, left, height, width = two[part]
+            copy_plane(pair[part, up : up + height, back : back + width], out[top:, left:])
 
 
 @kernel(_nrt=False)
-def _enter(
-    rim: Array, sides: Array, left: int, width: int, core: Array, down: int, across: int, block: Array
-) -> None:
-    """Fill a block from some rows of a `Framed` image. The core begins `down` and `across` from the block."""
-    start, stop = min(max(across, 0), width), min(max(across + core.shape[1], 0), width)
-    right = left - (rim.shape[1] - sides.shape[1])
+def _clear_beyond(block: Array, height: int, width: int) -> None:
     for row in range(len(block)):
-        line, filled = block[row], width if row < len(rim) else 0
-        if filled and 0 <= row - down < len(core):
-            later = core.ctypes.data + (row - down + _AHEAD) * core.strides[0]
-            for at in range((start - across) * core.itemsize, (stop - across) * core.itemsize + LINE, LINE):
-                prefetch(later + at)
-            copy(sides[row, left : left + start], line)
-            copy(core[row - down, start - across : stop - across], line[start:])
-            copy(sides[row, right + stop : right + width], line[stop:])
-        elif filled:
-            copy(rim[row, left : left + width], line)
-        rest = line[filled:]
+        rest = block[row, width if row < height else 0 :]
         for i in range(rest.size):
             rest[i] = 0
-
-
-@kernel(inline="always")
-def copy(source: Array, target: Array) -> None:
-    for i in range(source.size):  # several times as fast as numba's assignment of slices
-        target[i] = source[i]

@@ -19,17 +19,21 @@ from numpy.typing import NDArray
 from ..._base.jit import LINE, kernel, vector_bytes
 from ..._tiles import Array
 from .lanes import Lanes, Numbers
+from .simd import width_of
 
 _RADICES = (4, 2, 3)  # in the order of the passes; wider butterflies would not fit in AVX2's registers
+_LAST_RADIX = 6  # but for this one in the last pass, which has no twiddles
 _CACHED_BYTES = 24 << 10  # of a transform's elements, that stay in the L1 cache
 
 
 def _radices(n: int) -> list[int]:
-    radices = []
+    radices: list[int] = []
     for radix in _RADICES:
         while n % radix == 0:
             radices.append(radix)
             n //= radix
+    if 2 in radices and 3 in radices:
+        return [radix for radix in radices[:-1] if radix != 2] + [_LAST_RADIX]
     return radices
 
 
@@ -74,13 +78,17 @@ def frequencies(n: int) -> NDArray[np.intp]:
 
 
 def _butterfly(z: list[Lanes]) -> list[Lanes]:
-    """The discrete Fourier transform of 2, 3 or 4 elements."""
+    """The discrete Fourier transform of 2, 3, 4 or 6 elements."""
     if len(z) == 2:
         return [z[0] + z[1], z[0] - z[1]]
     if len(z) == 3:
         both = z[1] + z[2]
         middle, turned = z[0] - both.scaled(0.5), (z[1] - z[2]).times_minus_i().scaled(math.sqrt(3) / 2)
         return [z[0] + both, middle + turned, middle - turned]
+    if len(z) == 6:  # by Good's mapping, which needs no twiddles
+        pairs = [_butterfly([z[k], z[(k + 3) % 6]]) for k in (0, 2, 4)]
+        halves = [_butterfly(list(half)) for half in zip(*pairs, strict=True)]
+        return [halves[k % 2][k % 3] for k in range(6)]
     even, (first, second) = _butterfly(z[::2]), _butterfly(z[1::2])
     odd = first, second.times_minus_i()
     return [*map(operator.add, even, odd), *map(operator.sub, even, odd)]
@@ -114,6 +122,8 @@ def _write_pass(x: Numbers, roots: Numbers, kind: tuple[int, bool, int], integer
 
     with for_range(do, spans) as span:
         butterflies(number(0), span.index, [])
+    if radix == _LAST_RADIX:
+        return
     with do.if_else(do.icmp_signed(">", length, spans)) as (few_spans, many_spans):
         with few_spans, for_range(do, spans) as span, for_range(do, length, start=number(1)) as j:
             butterflies(j.index, span.index, twiddles_of(j.index))
@@ -129,7 +139,7 @@ def _any_pass(_context: Any, x: Any, roots: Any, kind: Any, integers: Any) -> An
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         arrays = Numbers.of(context, builder, x, args[0]), Numbers.of(context, builder, roots, args[1])
         asked = unpack_tuple(builder, args[2])
-        for each in itertools.product(_RADICES, (True, False), {1, LINE // vector_bytes()}):
+        for each in itertools.product((*_RADICES, _LAST_RADIX), (True, False), {1, LINE // vector_bytes()}):
             same = (builder.icmp_signed("==", a, a.type(int(b))) for a, b in zip(asked, each, strict=True))
             with builder.if_then(reduce(builder.and_, same)):
                 _write_pass(*arrays, each, unpack_tuple(builder, args[3]))
@@ -137,7 +147,29 @@ def _any_pass(_context: Any, x: Any, roots: Any, kind: Any, integers: Any) -> An
     return types.void(x, roots, kind, integers), generate
 
 
+def _any_filter(_context: Any, x: Any, spectrum: Any, integers: Any) -> Any:
+    """A last forward pass, the product with a spectrum, and the first inverse pass, all in registers."""
+
+    def generate(context: Any, do: Any, signature: Any, args: Any) -> None:
+        strip, factors = Numbers.of(context, do, x, args[0]), Numbers.of(context, do, spectrum, args[1])
+        asked, start, spans = unpack_tuple(do, args[2])
+        number, width = start.type, strip.vector.count
+        for radix in (*_RADICES, _LAST_RADIX):
+            with do.if_then(do.icmp_signed("==", asked, number(radix))), for_range(do, spans) as span:
+                first = do.mul(do.add(start, do.mul(span.index, number(radix))), number(2 * width))
+                places = [
+                    [do.add(first, number((2 * k + part) * width)) for part in (0, 1)] for k in range(radix)
+                ]
+                z = _butterfly([strip.load(*place) for place in places])
+                z = _butterfly([each * factors.load(*place) for each, place in zip(z, places, strict=True)])
+                for k, (re, im) in enumerate(places):
+                    strip.store(re, im, z[-k])  # the inverse is the transform in reverse order
+
+    return types.void(x, spectrum, integers), generate
+
+
 _pass: Any = intrinsic(_any_pass)
+_filter: Any = intrinsic(_any_filter)
 
 
 @kernel(_nrt=False)
@@ -154,3 +186,14 @@ def transform(
         row = passes[k if forward else len(passes) - 1 - k]
         start = row[1] * pitch
         _pass(x, roots, (row[0], forward, columns), (re + start, im + start, pitch, row[2], row[3], row[4]))
+
+
+@kernel(_nrt=False)
+def filter_step(strip: Array, spectrum: Array, passes: Any, roots: Array, step: int) -> None:
+    """One of the 2 len(passes) steps that convolve a strip, whose real and imaginary vectors alternate."""
+    forward, width = step < len(passes), width_of(strip)
+    k = step if forward else 2 * len(passes) - 1 - step
+    if passes[k, 2] > 1:
+        transform(strip, np.intp(0), width, 2 * width, np.intp(1), passes[k : k + 1], roots, forward)
+    elif forward:
+        _filter(strip, spectrum, (passes[k, 0], passes[k, 1], passes[k, 3]))

@@ -62,7 +62,8 @@ def convolve(
 
     def convolve_plane(j: int) -> None:
         block[j::n, filled[1] :] = 0
-        planes.circular_convolve(flat[j * step :], n * step, pitch, spectra[j], planes.plan(shape[1:], dtype))
+        plan, columns = planes.plan(shape[1:], dtype), (wanted[2].start, wanted[2].stop)
+        planes.circular_convolve(flat[j * step :], n * step, pitch, spectra[j], plan, columns, True)
 
     def leave(part: Box) -> None:
         held = placed(part, wanted)

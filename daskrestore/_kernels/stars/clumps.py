@@ -13,14 +13,20 @@ _SPOKES = 16  # the places on a ring at which the surroundings are read
 @kernel
 def find_peaks(image: Array, least: float, border: int) -> Array:
     """The row and column of each maximum above `least` and minimum below -`least`. Of equals, the first counts."""
-    found = []
+    found, possible = [], np.empty(max(image.shape[1] - 2 * border, 0), np.bool_)
     for i in range(border, image.shape[0] - border):
-        row = image[i, border : image.shape[1] - border]
-        for j in range(len(row)):
-            if abs(row[j]) > least and uphill(image, i, j + border, math.copysign(1, row[j])) == (
-                i,
-                j + border,
-            ):
+        row, above, below = (
+            image[i, border - 1 : image.shape[1] - border + 1],
+            image[i - 1, border:],
+            image[i + 1, border:],
+        )
+        for j in range(len(possible)):  # a loop that vectorises, and leaves few
+            value, sides = row[j + 1], (row[j], row[j + 2], above[j], below[j])
+            possible[j] = (value > least) & (not value < max(sides)) | (value < -least) & (
+                not value > min(sides)
+            )
+        for j in range(len(possible)):
+            if possible[j] and uphill(image, i, j + border, math.copysign(1, row[j + 1])) == (i, j + border):
                 found.append((i, j + border))
     peaks = np.empty((len(found), 2), np.intp)
     for k, (i, j) in enumerate(found):
@@ -28,7 +34,7 @@ def find_peaks(image: Array, least: float, border: int) -> Array:
     return peaks
 
 
-@kernel
+@kernel(_nrt=False)
 def uphill(image: Array, i: int, j: int, sign: float) -> tuple[int, int]:
     """The highest pixel of a 3 x 3 square."""
     best = i - 1, j - 1
@@ -66,7 +72,8 @@ def cut_clumps(scene: Array, smooth: Array, peaks: Array, radius: float) -> tupl
                 if i * i + j * j <= radius**2 and excess > 0:
                     a, b = y + i, x + j
                     for _ in range(half + 1):
-                        a, b = uphill(smooth, a, b, sign)
+                        if (a, b) != (y, x):
+                            a, b = uphill(smooth, a, b, sign)
                     clumps[p, half + i, half + j] = sign * excess * (a == y and b == x)
     return clumps, levels, ridges
 

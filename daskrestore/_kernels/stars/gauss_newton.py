@@ -24,43 +24,56 @@ _DAMPINGS = (
 _MOST_LOSS = 0.7  # of a significant flux, in one step
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@kernel
 def correlations(images: Array, corners: Array, residual: Array, weight: Array) -> Array:
     """J^T W r, with a row for each star."""
-    sums, n = np.zeros((len(images), 3)), images.shape[2]
+    sums, n = np.empty((len(images), 3)), images.shape[2]
+    weighted, flat = np.empty(n * n), images.reshape(len(images), 3, n * n)
     for s in range(len(images)):
         top, left = corners[s, 0], corners[s, 1]
         for i in range(n):
-            r, w = residual[top + i, left : left + n], weight[top + i, left : left + n]
-            for k in range(3):
-                row, total = images[s, k, i], 0.0
-                for j in range(n):
-                    total += row[j] * r[j] * w[j]
-                sums[s, k] += total
+            for j in range(n):
+                at = np.uintp(top + i), np.uintp(left + j)
+                weighted[np.uintp(i * n + j)] = np.float64(residual[at]) * weight[at]
+        sums[s, 0], sums[s, 1], sums[s, 2] = _three_products(weighted, flat[s], np.intp(0), np.intp(0), n * n)
     return sums
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
+def _three_products(x: Array, rows: Array, start: int, other: int, n: int) -> tuple[float, float, float]:
+    """Of n elements of x from `start` on with those of each row from `other` on."""
+    a = b = c = 0.0
+    for k in range(n):
+        value, at = x[np.uintp(start + k)], np.uintp(other + k)
+        a, b, c = a + value * rows[0, at], b + value * rows[1, at], c + value * rows[2, at]
+    return a, b, c
+
+
+@kernel
 def overlaps(images: Array, corners: Array, weight: Array, pairs: Array) -> Array:
-    """The blocks of J^T W J for some pairs of stars."""
+    """The blocks of J^T W J for some pairs of stars.
+
+    Rows are too short to vectorise well. So the sums run over the flattened images, with no weight where a row of
+    one lies beside the other.
+    """
     blocks, n = np.zeros((len(pairs), 3, 3)), images.shape[2]
+    flat, shared, weighted = images.reshape(len(images), 3, n * n), np.empty(n * n), np.empty(n * n)
     for pair in range(len(pairs)):
         s, t = pairs[pair, 0], pairs[pair, 1]
-        left, right = max(corners[s, 1], corners[t, 1]), min(corners[s, 1], corners[t, 1]) + n
-        for i in range(max(corners[s, 0], corners[t, 0]), min(corners[s, 0], corners[t, 0]) + n):
-            w, other = weight[i, left:right], images[t, :, i - corners[t, 0], left - corners[t, 1] :]
-            for k in range(3):
-                own, a, b, c = images[s, k, i - corners[s, 0], left - corners[s, 1] :], 0.0, 0.0, 0.0
-                for j in range(right - left):
-                    weighted = own[j] * w[j]
-                    a, b, c = (
-                        a + weighted * other[0, j],
-                        b + weighted * other[1, j],
-                        c + weighted * other[2, j],
-                    )
-                blocks[pair, k, 0] += a
-                blocks[pair, k, 1] += b
-                blocks[pair, k, 2] += c
+        down, across = corners[t, 0] - corners[s, 0], corners[t, 1] - corners[s, 1]
+        top, bottom, left, right = max(down, 0), n + min(down, 0), max(across, 0), n + min(across, 0)
+        if top >= bottom or left >= right:
+            continue
+        start, stop = top * n + left, (bottom - 1) * n + right
+        shared[start:stop] = 0
+        for i in range(top, bottom):
+            for j in range(left, right):
+                shared[np.uintp(i * n + j)] = weight[np.uintp(corners[s, 0] + i), np.uintp(corners[s, 1] + j)]
+        for k in range(3):
+            for at in range(start, stop):
+                weighted[np.uintp(at)] = shared[np.uintp(at)] * flat[s, k, np.uintp(at)]
+            sums = _three_products(weighted, flat[t], start, start - down * n - across, stop - start)
+            blocks[pair, k, 0], blocks[pair, k, 1], blocks[pair, k, 2] = sums
     return blocks
 
 

@@ -58,7 +58,7 @@ def draw(stamp: Array, y: float, x: float, out: Array) -> None:
         _convolve(work[column % 2, start:], across[column // 2], 1, work[2, : (n - 1) * side + n])
         for i in range(n):
             for j in range(n):
-                out[column, i, j] = work[2, i * side + j]
+                out[column, i, j] = work[2, np.uintp(i * side + j)]
 
 
 @kernel
@@ -77,5 +77,6 @@ def draw_all(cores: Cores, stars: Array) -> tuple[Array, Array]:
 def add_images(images: Array, corners: Array, fluxes: Array, out: Array) -> None:
     for s in range(len(images)):
         for i in range(images.shape[2] if fluxes[s] else 0):
+            row, left, flux = corners[s, 0] + i, corners[s, 1], fluxes[s]
             for j in range(images.shape[3]):
-                out[corners[s, 0] + i, corners[s, 1] + j] += fluxes[s] * images[s, 0, i, j]
+                out[row, np.uintp(left + j)] += flux * images[s, 0, i, j]

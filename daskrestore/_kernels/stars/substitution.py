@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._base.jit import kernel
 from ..._tiles import Array
+from ..._tiles.parts import copy
 from .cholesky import factor, solve
 from .images import Cores, draw, stamp_at
 
@@ -19,7 +20,7 @@ _RIDGE = 1e-6
 _LEAST_PAIR = 50.0  # the squared signal-to-noise ratio of a clump that can be told to be two stars
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
 def _dot(a: Array, b: Array) -> float:
     total = 0.0
     for k in range(len(a)):
@@ -99,7 +100,7 @@ def _blurred(clump: Array, stamp: Array, n: int) -> Array:
                 wide[k] += flux * moved[k]
     for i in range(n):
         for j in range(n):
-            out[i, j] = wide[i * side + j]
+            out[i, j] = wide[np.uintp(i * side + j)]
     return out
 
 
@@ -138,16 +139,17 @@ def _fill(stamp: Array, y: float, x: float, roots: Array, J: Array, first: int, 
         column[:] = 0
         for i in range(max(top, 0), min(top + n, n)):
             for j in range(max(left, 0), min(left + n, n)):
-                column[i, j] = roots[i, j] * images[k, i - top, j - left]
+                column[i, np.uintp(j)] = roots[i, np.uintp(j)] * images[k, i - top, np.uintp(j - left)]
 
 
 @kernel
 def _extend(J: Array, data: Array, start: int, stop: int, normal: Array, b: Array) -> None:
     """Some rows of the normal equations."""
+    columns, pixels = J.reshape(len(J), -1), data.reshape(-1)
     for k in range(start, stop):
-        b[k] = _dot(J[k].reshape(-1), data.reshape(-1))
+        b[k] = _dot(columns[k], pixels)
         for m in range(k + 1):
-            normal[k, m] = _dot(J[k].reshape(-1), J[m].reshape(-1))
+            normal[k, m] = _dot(columns[k], columns[m])
 
 
 @kernel
@@ -155,8 +157,7 @@ def _with_clump(
     own: Array, data: Array, J: Array, column: int, normal: Array, b: Array
 ) -> tuple[float, float]:
     """With the clump's image as one more column: chi-squared, and that column's share, which must be positive."""
-    for k in range(own.size):
-        J[column].flat[k] = own.flat[k]
+    copy(own.reshape(-1), J[column].reshape(-1))
     _extend(J, data, column, column + 1, normal, b)
     solution = solve(factor(normal, column + 1, _RIDGE), b[: column + 1])
     return _squares(data) - _dot(solution, b[: column + 1]) if solution[column] > 0 else math.inf, solution[

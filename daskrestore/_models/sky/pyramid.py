@@ -11,7 +11,7 @@ from ..._base.boxes import Box, Shape, extent, whole, within
 from ..._base.caching import cached_property
 from ..._kernels import pyramid
 from ..._kernels.pyramid import Halved
-from ..._tiles import Array, Field, Layout, Window, halo, map_tiles, memory
+from ..._tiles import Array, Field, Layout, Window, halo, map_tiles
 
 Levels = tuple[Field, ...]
 """A value for each atom: a field for each level, the finest first."""
@@ -110,6 +110,6 @@ def _analyse(halved: Halved, layouts: Sequence[Layout], box: Box, image: Window)
         needed.insert(
             0, tuple(slice(2 * s.start - 4, 2 * s.stop) if a in axes else s for a, s in enumerate(needed[0]))
         )
-    pixels = image.read(needed[0], memory.tile_scratch(extent(needed[0]), image.dtype))
-    levels = pyramid.reduce(pixels, halved, list(map(within, own[1:], needed[1:])))
+    wanted = list(map(within, own[1:], needed[1:]))
+    levels = pyramid.reduce(image.parts(needed[0]), extent(needed[0]), image.dtype, halved, wanted)
     return levels if levels[1:] else levels[0]

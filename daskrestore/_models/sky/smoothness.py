@@ -9,10 +9,11 @@ which makes the prior heavy-tailed: cusps and thin arcs stay sharp.
 from dataclasses import dataclass
 from functools import partial
 
-from ..._base.boxes import Box, extent, within
+from ..._base.boxes import Box, extent, grow
 from ..._kernels.log_curvature import REACH, add_gradient, squared_curvature
 from ..._operators.blur import smoothed
 from ..._tiles import Array, Field, Window, halo, log, map_tiles, maximum, memory, sqrt, square, where
+from ..._tiles.parts import Parts
 from .pyramid import Levels, Pyramid
 
 # In standard deviations of a pixel.
@@ -76,20 +77,15 @@ def _squared_curvature(x: Field) -> Field:
 
 def _curvature(box: Box, light: Window) -> Array:
     out = memory.empty(extent(box), light.dtype)
-    for part, pixels in light.in_parts(box, REACH):
-        squared_curvature(pixels, out, *_corner(part, box))
+    squared_curvature(_with_reach(light, box), out)
     return out
 
 
 def _add_gradient(softening: float, box: Box, gradient: Array, *windows: Window) -> Array:
     out = memory.empty(extent(box), gradient.dtype)
-    out[...] = gradient
-    for (part, light), (_, origin), (_, weights) in zip(
-        *(each.in_parts(box, REACH) for each in windows), strict=True
-    ):
-        add_gradient(light, origin, weights, out.dtype.type(softening), out, *_corner(part, box))
+    add_gradient(gradient, *(_with_reach(each, box) for each in windows), out.dtype.type(softening), out)
     return out
 
 
-def _corner(part: Box, box: Box) -> list[int]:
-    return [span.start for span in within(part, box)]
+def _with_reach(window: Window, box: Box) -> Parts:
+    return window.parts(grow(box, (REACH, REACH), (REACH, REACH)))

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._base.boxes import Box
-from ...._data.exposure import Exposure
+from ...._data.exposure import Exposure, Patch
 from ...._kernels.stars.clumps import find_peaks
 from ...._kernels.stars.images import draw
 from ...._kernels.stars.interpolation import TAPS
 from ...._psf import PSF
 from ...._psf.peaks import cutout
-from ...._tiles import Array
+from ...._tiles import Array, threads
 from ..statistics import SkyStatistics
 
 _SAMPLE, _SIDE = 1 << 22, 512  # pixels in all, and along the side of a patch
@@ -60,18 +60,22 @@ class _Patch(NamedTuple):
     heights: Array  # of those above their surroundings at the PSF's scale, over the noise
 
 
-def searched_patches(exposure: Exposure, statistics: SkyStatistics, width: float) -> Iterator[_Patch]:
+def searched_patches(exposure: Exposure, statistics: SkyStatistics, width: float) -> list[_Patch]:
     from scipy.ndimage import uniform_filter
 
     sky = statistics.surface(exposure.shape, np.float32)
     narrow, wide = (2 * round(share * width) + 1 for share in (0.2, 0.8))
-    for box, (b, stated) in exposure.sample(_SAMPLE, _SIDE):
+
+    def searched(sampled: tuple[Box, Patch]) -> _Patch:
+        box, (b, stated) = sampled
         weight = (stated if statistics.weighted else stated > 0) / statistics.sigma**2
         b = np.where(weight > 0, b - sky.read(box), 0)
         sigmas = np.float32(b * np.sqrt(weight) * narrow / max(statistics.noise_by_scale))
         heights = np.maximum(uniform_filter(sigmas, narrow) - uniform_filter(sigmas, wide), 0)
         peaks = find_peaks(heights, _NEIGHBOUR, 1)
-        yield _Patch(box, b, weight, peaks, heights[*peaks.T])
+        return _Patch(box, b, weight, peaks, heights[*peaks.T])
+
+    return threads.each(searched, exposure.sample(_SAMPLE, _SIDE))
 
 
 def peak_density(exposure: Exposure, statistics: SkyStatistics, width: float) -> float:

@@ -57,8 +57,9 @@ def pairs_within(first: Array, second: Array, reach: float) -> tuple[Array, Arra
     """The pairs of places within reach, in order; their distances; and where each first place's pairs start."""
     from scipy.spatial import KDTree
 
-    found = KDTree(first).sparse_distance_matrix(KDTree(second), reach, output_type="ndarray")
-    found = found[np.lexsort((found["j"], found["i"]))]
+    one, other = (KDTree(each, balanced_tree=False, compact_nodes=False) for each in (first, second))
+    found = one.sparse_distance_matrix(other, reach, output_type="ndarray")
+    found = found[np.argsort(found["i"] * len(second) + found["j"])]
     return np.c_[found["i"], found["j"]], found["v"], np.searchsorted(found["i"], np.arange(len(first) + 1))
 
 

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ...._base.boxes import Box, cells, extent, grow, scaled_box
-from ...._kernels.stars.interpolation import BEFORE, TAPS, deposit, interpolate
+from ...._base.boxes import Box, cells, corner_of, extent, grow, scaled_box, within
+from ...._kernels.stars.interpolation import BEFORE, TAPS
+from ...._kernels.stars.slots import add_stars, values_at_stars
 from ...._solvers.state import Record
 from ...._tiles import Array, Field, Layout, Window, collect, evaluate, full, halo, map_tiles, memory
 from ...._tiles.field import HaloInput
@@ -76,7 +77,7 @@ class Stars:
 
 def read(box: Box, windows: Sequence[Window]) -> Table:
     """The stars in a box that have any flux. Their order is the same in any box."""
-    slots = scaled_box(cells(box, (CELL, CELL)), (_SLOTS, _SLOTS))
+    slots = _slots_of(box)
     sizes, sign, *others = (window.read(slots) for window in windows)
     at = _occupied(sizes * sign)
     table = np.zeros((len(at[0]), _COLUMNS))
@@ -134,6 +135,10 @@ def pixels_of(slots: Box) -> Box:
     return scaled_box(slots, [CELL // _SLOTS] * 2)
 
 
+def _slots_of(box: Box) -> Box:
+    return scaled_box(cells(box, (CELL, CELL)), (_SLOTS, _SLOTS))
+
+
 def _slot_layout(scene: Layout) -> Layout:
     assert not any(cut % CELL for edges in scene.edges for cut in edges[:-1])
     return Layout(tuple(tuple(-(-cut // CELL) * _SLOTS for cut in edges) for edges in scene.edges))
@@ -148,20 +153,13 @@ def _corners(slots: Box, at: Sequence[Array]) -> Array:
 
 
 def _with_stars(box: Box, scene: Array, *windows: Window) -> Array:
-    stars = moved(read(widened(box, TAPS), windows), box)
-    if not len(stars):
-        return scene
-    out = memory.empty(scene.shape, scene.dtype)
+    slots, out = _slots_of(widened(box, TAPS)), memory.empty(scene.shape, scene.dtype)
     out[...] = scene
-    deposit(stars, out)
+    fields = tuple(window.parts(slots) for window in windows)
+    add_stars(fields, extent(slots), corner_of(within(pixels_of(slots), box)), (_SLOTS, CELL), out)
     return out
 
 
 def _values(slots: Box, scene: Window, sign: Array, y: Array, x: Array) -> Array:
-    at, values = _occupied(sign), np.zeros_like(sign)
-    stars, found = table_of(np.c_[y[at], x[at]] + _corners(slots, at), sign[at]), np.zeros(len(at[0]))
-    for part, pixels in scene.in_parts(pixels_of(slots), TAPS) if len(stars) else ():
-        inside = lies_in(stars, widened(part, 1))  # a place may have been rounded up to its cell's end
-        found[inside] = interpolate(moved(stars[inside], widened(part, TAPS)), pixels)
-    values[at] = sign[at] * found
-    return values
+    parts = scene.parts(widened(pixels_of(slots), TAPS))
+    return values_at_stars(parts, sign, y, x, (TAPS, TAPS), (_SLOTS, CELL))
