@@ -99,7 +99,7 @@ class Blur(Operator):
 
     def _apply(self, convolve: Convolution | VaryingConvolution, x: Field, layout: Layout) -> Field:
         reads = halo(x, convolve.before, convolve.after, self._mode)
-        return map_tiles(partial(_convolve, convolve), reads, out=layout)
+        return map_tiles(partial(_convolve, convolve), reads, out=layout, fresh=True)
 
 
 def _convolve(convolve: Convolution | VaryingConvolution, box: Box, window: Window) -> Array:

@@ -262,6 +262,7 @@ def map_tiles(
     *inputs: Field | HaloInput,
     out: Layout | None = None,
     dtype: DTypeLike | None = None,
+    fresh: bool = False,
 ) -> Field: ...
 @overload
 def map_tiles(
@@ -271,7 +272,11 @@ def map_tiles(
     dtype: DTypeLike | None = None,
 ) -> tuple[Any, ...]: ...
 def map_tiles(
-    kernel: Callable[..., Any], *inputs: Field | HaloInput, out: Any = None, dtype: Any = None
+    kernel: Callable[..., Any],
+    *inputs: Field | HaloInput,
+    out: Any = None,
+    dtype: Any = None,
+    fresh: bool = False,
 ) -> Any:
     """Record `kernel(box, *inputs)` for each tile.
 
@@ -279,12 +284,13 @@ def map_tiles(
     kernel returns the tile `box` of a field with layout `out`, by default the first input's. Where
     `out` is a list, it returns one value for each entry, and an entry of None gives a `Reduction` of a
     small value; `box` then follows the first layout. Kernels are pickled, may run twice, and should
-    allocate with `memory.empty` and `memory.scratch` and share their blocks with `threads.each`.
+    allocate with `memory.empty` and `memory.scratch` and share their blocks with `threads.each`. A `fresh`
+    result is a new array that the kernel does not keep, so pointwise work may overwrite it.
     """
     first = inputs[0].field if isinstance(inputs[0], HaloInput) else inputs[0]
     layouts = list(out) if isinstance(out, Sequence) else [out or first.layout]
     reads = [(x.field.node, x.halo) if isinstance(x, HaloInput) else (x.node, None) for x in inputs]
-    call = Call(kernel, next((layout for layout in layouts if layout), first.layout), reads)
+    call = Call(kernel, next((layout for layout in layouts if layout), first.layout), reads, fresh)
     results = record_call(first.executor, call, layouts, np.dtype(dtype or first.dtype))
     return results if isinstance(out, Sequence) else results[0]
 

@@ -46,4 +46,5 @@ class Call:
     kernel: Callable[..., Any]
     layout: Layout
     inputs: Sequence[tuple[Node, Halo | None]]
+    fresh: bool = False  # whether its results are new arrays that it does not keep
     outputs: list[tuple[int, Layout | None, np.dtype[Any]]] = field(default_factory=list)  # by serial

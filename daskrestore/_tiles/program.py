@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
 
@@ -30,11 +30,24 @@ class Program:
     reductions: tuple[tuple[int, Op], ...]
     constants: NDArray[Any]
     temporaries: int
+    spent: int | None = None  # an input that nothing else reads, whose memory the first result takes
+
+    def overwriting(self, spent: int) -> "Program":
+        """That memory is still cached, unlike a new buffer's. The result is put there last, when all is read."""
+        result = len(self.reads)
+        register = result + len(self.writes) + len(self.constants) + self.temporaries
+        code = self.code.copy()
+        code[:, 2:][code[:, 2:] == result] = code[(code[:, 0] < Op.SUM) & (code[:, 1] == result), 1] = (
+            register
+        )
+        code = np.vstack([code, [Op.COPY, result, register, vm.UNUSED, vm.UNUSED]])
+        return replace(self, code=code, temporaries=self.temporaries + 1, spent=spent)
 
     def run(self, tile: int, values: dict[Any, Any]) -> None:
         shape = self.layout.shape_of(tile)
         for serial in self.writes:
-            values[serial] = memory.empty(shape, self.dtype)
+            reuses = self.spent is not None and serial == self.writes[0]
+            values[serial] = values[self.spent] if reuses else memory.empty(shape, self.dtype)
         arrays = [np.ascontiguousarray(values[serial]) for serial in self.reads + self.writes]
         assert all(array.shape == shape and array.dtype == self.dtype for array in arrays)
         addresses = np.array([array.ctypes.data for array in arrays], np.int64)

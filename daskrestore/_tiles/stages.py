@@ -1,6 +1,6 @@
 """Group pending work into stages: one task for each tile between two halo exchanges."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
@@ -36,6 +36,11 @@ class KernelStep:
                 if result.shape != layout.shape_of(tile):
                     raise ValueError(f"{self.kernel} made shape {result.shape} for {layout.box(tile)}.")
             values[serial] = result
+
+
+_Placed = tuple[
+    int, int, Program | KernelStep
+]  # a step after so many exchanges, with its place among the others
 
 
 @dataclass(frozen=True)
@@ -102,12 +107,13 @@ def schedule(wanted: Sequence[Node], nodes: Sequence[Node]) -> list[Stage]:
         elif node in stored:
             programs[depth, level, node.recipe.layout, node.dtype].append(node)
 
-    steps: list[tuple[int, int, Program | KernelStep]] = [
+    steps: list[_Placed] = [
         (depth, 2 * level, fuse(targets, stored)) for (depth, level, *_), targets in programs.items()
     ]
     for call, (depth, level) in calls.items():
         reads = tuple((node.serial, halo) if halo else node.serial for node, halo in call.inputs)
         steps.append((depth, 2 * level + 1, KernelStep(call.kernel, call.layout, reads, tuple(call.outputs))))
+    steps = _in_place(steps, {call: depth for call, (depth, _) in calls.items() if call.fresh}, wanted)
     groups: dict[tuple[int, int], list[Program | KernelStep]] = defaultdict(list)
     for depth, _, step in sorted(steps, key=lambda entry: entry[:2]):
         groups[depth, step.layout.count].append(step)
@@ -130,6 +136,25 @@ def schedule(wanted: Sequence[Node], nodes: Sequence[Node]) -> list[Stage]:
         needed.update(stage.tiles, (serial for serial, _ in stage.windows))
         stages.append(stage)
     return stages[::-1]
+
+
+def _in_place(steps: list[_Placed], fresh: dict[Call, int], wanted: Sequence[Node]) -> list[_Placed]:
+    """A program overwrites the fresh result of a call at its own depth, if nothing else needs that."""
+    readers = Counter(name if isinstance(name, int) else name[0] for *_, step in steps for name in step.reads)
+    readers.update(node.serial for node in wanted)
+    depths = {
+        serial: depth
+        for call, depth in fresh.items()
+        for serial, _, _ in call.outputs
+        if readers[serial] == 1
+    }
+
+    def changed(depth: int, step: Program | KernelStep) -> Program | KernelStep:
+        if isinstance(step, KernelStep) or not step.writes:
+            return step
+        return next((step.overwriting(serial) for serial in step.reads if depths.get(serial) == depth), step)
+
+    return [(depth, order, changed(depth, step)) for depth, order, step in steps]
 
 
 def _made_by(step: Program | KernelStep) -> list[int]:

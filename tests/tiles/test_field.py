@@ -134,6 +134,19 @@ def test_work_between_two_exchanges_is_one_stage_that_stores_only_what_is_named(
     assert (len(second.steps), second.keeps, len(second.reductions)) == (2, (y.node.serial,), 2)
 
 
+@pytest.mark.parametrize("named", [False, True])
+def test_pointwise_work_overwrites_a_fresh_result_only_if_nothing_else_needs_it(named):
+    a, made = np.arange(1000.0), []
+    x = load(ThreadExecutor(), a, Layout.regular(a.shape), float)
+    y = _tiles.map_tiles(lambda box, pixels: made.append(2 * pixels) or made[0], x, fresh=True)
+    first = y + 1
+    second, squares = first * y, _tiles.dot(y, y)
+    y = y if named else None
+    assert float(squares) == 4 * a @ a
+    np.testing.assert_array_equal([gather(first), gather(second)], [2 * a + 1, (2 * a + 1) * 2 * a])
+    assert np.array_equal(made[0], 2 * a) == named
+
+
 def test_fields_of_different_tilings_do_not_mix():
     executor = ThreadExecutor()
     x, y = (load(executor, np.ones(6), Layout.regular((6,), (tile,)), float) for tile in (2, 3))

@@ -49,6 +49,10 @@ class Lanes:
             self.builder, *(self.builder.fmul(part, factor, flags=_FUSE) for part in (self.re, self.im))
         )
 
+    def plus_scaled(self, other: "Lanes", factor: float) -> "Lanes":
+        do, real = self.builder, self.re.type(factor)
+        return Lanes(do, multiply_add(do, other.re, real, self.re), multiply_add(do, other.im, real, self.im))
+
     def times_minus_i(self) -> "Lanes":
         return Lanes(self.builder, self.im, self.builder.fneg(self.re))
 

@@ -17,7 +17,7 @@ from . import radix
 from .radix import filter_step, transform
 from .simd import transpose, width_of
 
-LENGTHS = sorted(16 * 2**a * 3**b for a in range(8) for b in range(4) if 2**a * 3**b <= 128)
+LENGTHS = [16 * n for n in radix.lengths(128)]
 """The sides that a block may have."""
 
 

@@ -22,7 +22,7 @@ from .lanes import Lanes, Numbers
 from .simd import width_of
 
 _RADICES = (4, 2, 3)  # in the order of the passes; wider butterflies would not fit in AVX2's registers
-_LAST_RADIX = 6  # but for this one in the last pass, which has no twiddles
+_LAST_RADICES = (5, 6)  # but for these in the last pass, which has no twiddles
 _CACHED_BYTES = 24 << 10  # of a transform's elements, that stay in the L1 cache
 
 
@@ -32,9 +32,17 @@ def _radices(n: int) -> list[int]:
         while n % radix == 0:
             radices.append(radix)
             n //= radix
+    if n > 1:
+        return [*radices, n]
     if 2 in radices and 3 in radices:
-        return [radix for radix in radices[:-1] if radix != 2] + [_LAST_RADIX]
+        return [radix for radix in radices[:-1] if radix != 2] + [6]
     return radices
+
+
+def lengths(most: int) -> list[int]:
+    """Those that can be transformed, up to a limit."""
+    every = (2**a * 3**b * last for a in range(most.bit_length()) for b in range(4) for last in (1, 5))
+    return sorted(n for n in every if n <= most)
 
 
 def _passes(
@@ -78,13 +86,22 @@ def frequencies(n: int) -> NDArray[np.intp]:
 
 
 def _butterfly(z: list[Lanes]) -> list[Lanes]:
-    """The discrete Fourier transform of 2, 3, 4 or 6 elements."""
+    """The discrete Fourier transform of 2 to 6 elements."""
     if len(z) == 2:
         return [z[0] + z[1], z[0] - z[1]]
     if len(z) == 3:
         both = z[1] + z[2]
         middle, turned = z[0] - both.scaled(0.5), (z[1] - z[2]).times_minus_i().scaled(math.sqrt(3) / 2)
         return [z[0] + both, middle + turned, middle - turned]
+    if len(z) == 5:
+        sums, differences = (z[1] + z[4], z[2] + z[3]), (z[1] - z[4], z[2] - z[3])
+        results = [z[0] + sums[0] + sums[1]] * 5
+        for k in (1, 2):
+            turns = [2 * math.pi * k * j / 5 for j in (1, 2)]
+            middle = z[0].plus_scaled(sums[0], math.cos(turns[0])).plus_scaled(sums[1], math.cos(turns[1]))
+            turned = differences[0].scaled(math.sin(turns[0])).plus_scaled(differences[1], math.sin(turns[1]))
+            results[k], results[-k] = middle + turned.times_minus_i(), middle - turned.times_minus_i()
+        return results
     if len(z) == 6:  # by Good's mapping, which needs no twiddles
         pairs = [_butterfly([z[k], z[(k + 3) % 6]]) for k in (0, 2, 4)]
         halves = [_butterfly(list(half)) for half in zip(*pairs, strict=True)]
@@ -122,7 +139,7 @@ def _write_pass(x: Numbers, roots: Numbers, kind: tuple[int, bool, int], integer
 
     with for_range(do, spans) as span:
         butterflies(number(0), span.index, [])
-    if radix == _LAST_RADIX:
+    if radix in _LAST_RADICES:
         return
     with do.if_else(do.icmp_signed(">", length, spans)) as (few_spans, many_spans):
         with few_spans, for_range(do, spans) as span, for_range(do, length, start=number(1)) as j:
@@ -139,7 +156,7 @@ def _any_pass(_context: Any, x: Any, roots: Any, kind: Any, integers: Any) -> An
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         arrays = Numbers.of(context, builder, x, args[0]), Numbers.of(context, builder, roots, args[1])
         asked = unpack_tuple(builder, args[2])
-        for each in itertools.product((*_RADICES, _LAST_RADIX), (True, False), {1, LINE // vector_bytes()}):
+        for each in itertools.product(_RADICES + _LAST_RADICES, (True, False), {1, LINE // vector_bytes()}):
             same = (builder.icmp_signed("==", a, a.type(int(b))) for a, b in zip(asked, each, strict=True))
             with builder.if_then(reduce(builder.and_, same)):
                 _write_pass(*arrays, each, unpack_tuple(builder, args[3]))
@@ -154,7 +171,7 @@ def _any_filter(_context: Any, x: Any, spectrum: Any, integers: Any) -> Any:
         strip, factors = Numbers.of(context, do, x, args[0]), Numbers.of(context, do, spectrum, args[1])
         asked, start, spans = unpack_tuple(do, args[2])
         number, width = start.type, strip.vector.count
-        for radix in (*_RADICES, _LAST_RADIX):
+        for radix in _RADICES + _LAST_RADICES:
             with do.if_then(do.icmp_signed("==", asked, number(radix))), for_range(do, spans) as span:
                 first = do.mul(do.add(start, do.mul(span.index, number(radix))), number(2 * width))
                 places = [

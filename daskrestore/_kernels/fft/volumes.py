@@ -20,7 +20,7 @@ from . import planes, radix
 from .radix import transform
 from .simd import load, splat, store, width_of
 
-DEPTHS = sorted(2 * 2**a * 3**b for a in range(10) for b in range(4) if 2 <= 2**a * 3**b <= 512)
+DEPTHS = [2 * n for n in radix.lengths(512)[1:]]
 """The numbers of planes that a block may have."""
 
 _BAND_BYTES = 1 << 20  # of rows that are read, and transformed through the planes, while they are cached
