@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tiles import Array
+from .._tiles import Array, threads
 from .noise import Patches
 
 _PHOTON_WINDOW = 5  # pixels along each axis
@@ -65,16 +65,15 @@ def photon_slope(patches: Patches, sigma: float, stamp: Array) -> float:
     """
     detail, _, peak = _roughness(np.pad(stamp, [(8 * (n > 1),) * 2 for n in patches[0][0].shape]))
     leak = np.nanmax(np.abs(detail)) / max(peak.max(), np.finfo(float).tiny)
-    columns = []
-    for b, weight in patches:
+
+    def columns(patch: tuple[Array, Array]) -> Array:
+        (b, weight), root = patch, np.sqrt(patch[1])
         detail, light, peak = _roughness(np.where(weight > 0, b, np.nan))
-        root = np.sqrt(weight)
-        columns.append(
-            np.stack([detail * root, leak * peak * root, light * root, light * weight])[
-                :, np.isfinite(detail)
-            ]
-        )
-    detail, leaked, significance, light = np.concatenate(columns, axis=1)
+        return np.stack([detail * root, leak * peak * root, light * root, light * weight])[
+            :, np.isfinite(detail)
+        ]
+
+    detail, leaked, significance, light = np.concatenate(threads.each(columns, patches), axis=1)
     octave = np.log2(np.maximum(significance / sigma, 1)).astype(int)
     dark = octave <= octave.min(initial=64)
     if dark.sum() < _FEWEST_IN_AN_OCTAVE or not (base := np.median(np.abs(detail[dark]))):

@@ -26,7 +26,7 @@ Halved = tuple[Shape, ...]
 """From each level to the next coarser, the axes that are halved."""
 
 _TAPS = (1 / 16, 4 / 16, 6 / 16)
-_BAND_BYTES = 192 << 10  # of pixels that are halved while they are in a core's own cache
+_BAND_BYTES = 256 << 10  # of pixels that are halved while they are in a core's own cache
 _LEAST_BAND = 24  # rows or planes, of which 4 are read twice
 _NOTHING = -1  # in place of an offset
 
@@ -219,7 +219,10 @@ def _reduce_rows(x: Array, out: Array, far: float, near: float, middle: float) -
 
 @kernel
 def _reduce_lines(x: Array, out: Array, far: float, near: float, middle: float) -> None:
+    """Even and odd pixels are parted once, and not for each tap."""
+    even, odd = np.empty(out.shape[1] + 2, x.dtype), np.empty(out.shape[1] + 2, x.dtype)
     for k in range(out.shape[0]):
-        a, b, c, d, e, line = x[k], x[k, 1:], x[k, 2:], x[k, 3:], x[k, 4:], out[k]
-        for j in range(line.size):
-            line[j] = far * (a[2 * j] + e[2 * j]) + near * (b[2 * j] + d[2 * j]) + middle * c[2 * j]
+        for j in range(even.size):
+            even[j], odd[j] = x[k, 2 * j], x[k, 2 * j + 1]
+        for j in range(out.shape[1]):
+            out[k, j] = far * (even[j] + even[j + 2]) + near * (odd[j] + odd[j + 1]) + middle * even[j + 1]

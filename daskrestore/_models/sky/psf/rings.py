@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...._psf import PSF
-from ...._tiles import Array
+from ...._tiles import Array, threads
 from .bright_stars import StarFit, centred_stamp, images
 
 GROWTH = 1.3  # of the radius, from one ring to the next
@@ -32,7 +32,9 @@ def profiles(stars: list[StarFit], psf: PSF, shape: tuple[int, ...], edges: Arra
 
     The axes are these three, the stars, and the sectors of one ring after another.
     """
-    return np.transpose([_profile(star, psf, shape, edges, sectors) for star in stars], (2, 0, 1))
+    return np.transpose(
+        threads.each(lambda star: _profile(star, psf, shape, edges, sectors), stars), (2, 0, 1)
+    )
 
 
 def _profile(star: StarFit, psf: PSF, shape: tuple[int, ...], edges: Array, sectors: int) -> Array:
