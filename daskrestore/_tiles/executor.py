@@ -4,11 +4,12 @@ import weakref
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from itertools import repeat
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from .._base.boxes import Box
 from .._base.cancellation import cancellation_point
 from .._io.source import Source
 from . import threads
@@ -97,13 +98,10 @@ class ThreadExecutor(Executor):
     def _run_stage(self, stage: Stage, tiles: Tiles, spent: set[int]) -> None:
         """A tile of the `spent` nodes is let go after its last reader, so that another can fill its buffer."""
         tiles |= {serial: list(tiles[serial]) for serial in spent}  # a node may still hold the list
-        inputs = [
-            (serial, halo)
-            for serial, halo in (*zip(stage.tiles, repeat(None)), *stage.windows)
-            if serial in spent
-        ]
+        windows = [(serial, *_neighbourhoods(halo, stage.count)) for serial, halo in stage.windows]
         reads = [
-            {(serial, read) for serial, halo in inputs for read in _read_by(tile, halo)}
+            {(serial, tile) for serial in stage.tiles if serial in spent}
+            | {(serial, read) for serial, read_by, _ in windows if serial in spent for read in read_by[tile]}
             for tile in range(stage.count)
         ]
         readers: dict[tuple[int, int], set[int]] = defaultdict(set)
@@ -111,12 +109,10 @@ class ThreadExecutor(Executor):
             for part in parts:
                 readers[part].add(tile)
 
-        windows = [(serial, halo, list(halo.layout.boxes())) for serial, halo in stage.windows]
-
         def task(tile: int) -> list[Any]:
             pieces = [
-                [(boxes[read], tiles[serial][read]) for read in _read_by(tile, halo)]
-                for serial, halo, boxes in windows
+                [(boxes[read], tiles[serial][read]) for read in read_by[tile]]
+                for serial, read_by, boxes in windows
             ]
             kept, reductions = stage.run(tile, [tiles[serial][tile] for serial in stage.tiles], pieces)
             for serial, read in reads[tile]:
@@ -131,8 +127,10 @@ class ThreadExecutor(Executor):
             tiles[serial] = [result[at] for result in results]
 
 
-def _read_by(task: int, halo: Halo | None) -> Sequence[int]:
-    """The tiles of an input that a task reads."""
-    if halo is None:
-        return [task]
-    return [task, *exchange(halo).neighbours[task]] if halo.widths else range(halo.layout.count)
+@lru_cache(maxsize=64)
+def _neighbourhoods(halo: Halo, tasks: int) -> tuple[list[Sequence[int]], list[Box]]:
+    """The tiles of an input that each task reads, and all tiles' boxes."""
+    boxes = list(halo.layout.boxes())
+    if not halo.widths:
+        return [range(len(boxes))] * tasks, boxes
+    return [[task, *others] for task, others in enumerate(exchange(halo).neighbours)], boxes

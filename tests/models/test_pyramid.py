@@ -36,6 +36,16 @@ def test_the_adjoint_is_exact_and_tiles_change_no_bit(case):
     assert all(map(np.array_equal, means, tiled_means))
 
 
+@pytest.mark.parametrize("shape", [(70_000,), (130, 1400), (60, 20, 70), (7, 9000)])
+def test_a_tile_of_several_bands_is_analysed_as_scipy_filters_it(shape):
+    pyramid, image = Pyramid(shape, 2), np.random.default_rng(0).random(shape)
+    means = products(pyramid, [np.zeros(each) for each in pyramid.shapes], image)[1]
+    for axes, found in zip(pyramid.halved, means[1:], strict=True):
+        for axis in axes:
+            image = signal.upfirdn(np.array([1, 4, 6, 4, 1]) / 16, image, down=2, axis=axis)
+        np.testing.assert_allclose(found, image[tuple(map(slice, found.shape))], atol=1e-14)
+
+
 def test_a_level_is_upsampled_by_the_cubic_spline_and_its_gain_is_its_norm():
     pyramid, stamp = Pyramid((70, 64), 3), np.random.default_rng(0).random((5, 4))
     fluxes = [np.zeros(shape) for shape in pyramid.shapes]

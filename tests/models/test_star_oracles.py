@@ -2,14 +2,18 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import sparse
 
 from daskrestore._kernels.stars.images import draw
 from daskrestore._kernels.stars.interpolation import deposit, interpolate
 from daskrestore._models.sky.pyramid import Pyramid
 from daskrestore._models.sky.smoothness import Smoothness
+from daskrestore._models.sky.stars.table import Stars, pack, table_of
 from daskrestore._tiles import Layout, ThreadExecutor, full, gather, load
 from tests.models.test_sky import moffat
+from tests.strategies import seeds
 
 
 def test_a_star_between_pixels_has_its_flux_and_its_place_and_an_exact_adjoint():
@@ -18,6 +22,39 @@ def test_a_star_between_pixels_has_its_flux_and_its_place_and_an_exact_adjoint()
     deposit(stars, image)
     assert [(image * each).sum() for each in (1, *np.indices(image.shape))] == pytest.approx([5, 46.5, 64])
     assert (image * other).sum() == pytest.approx(5 * interpolate(stars, other)[0])
+
+
+@given(seeds, st.sampled_from([None, (32, 32), (64, 32)]))
+def test_stars_in_slots_are_added_and_read_as_those_of_a_table_are(seed, tile):
+    rng, shape, executor = np.random.default_rng(seed), (100, 75), ThreadExecutor(1)
+    places = rng.uniform(3, np.subtract(shape, 5), (60, 2))
+    places[:20] = rng.uniform(28, 34, (20, 2))  # a crowd, across the corner of four cells
+    table, image = table_of(places, rng.normal(size=60)), rng.normal(size=shape)
+    scene = load(executor, image, Layout.regular(shape, tile), float)
+    layout = Stars.none(scene).sizes.layout
+    stars = Stars.of_slots(*(load(executor, each, layout, float) for each in pack(np.s_[0:100, 0:75], table)))
+    deposit(table, expected := image.copy())
+    np.testing.assert_allclose(gather(stars.added_to(scene)), expected, atol=1e-12)
+    found = np.vdot(gather(stars.values_of(scene)), gather(stars.sizes))
+    assert found == pytest.approx(interpolate(table, image) @ table[:, 2])
+
+
+@given(seeds)
+def test_passing_over_blocks_without_stiffness_loses_nothing(seed):
+    rng, shape, executor = np.random.default_rng(seed), (70, 120), ThreadExecutor(1)
+    gradient, light, origin = (
+        load(executor, each, Layout.regular(shape), float) for each in rng.normal(size=(3, *shape))
+    )
+    stiffness = 1.0 * (rng.random(shape) < 0.002)
+    sparse, dense = (
+        gather(
+            Smoothness(1.0, 6.0).added_gradient(
+                gradient, light, origin, load(executor, each, light.layout, float)
+            )
+        )
+        for each in (stiffness, stiffness + 1e-30)
+    )
+    np.testing.assert_allclose(sparse, dense, atol=1e-12)
 
 
 def test_a_stars_image_and_its_derivatives_are_the_formulas():
