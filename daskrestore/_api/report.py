@@ -103,6 +103,11 @@ def _table_png(table: Any, provenance: Provenance, image: Any) -> bytes:
             for name, each in table.meta.items()
             if name.startswith("completeness")
         }
+    if image is None and "exposure_count" in provenance["settings"]:
+        warn(
+            "The sources are from several exposures. To draw them on their coadd, give that as image (--image)."
+        )
+        return sources_png(table, None, None)
     try:
         frame = _given_or_recorded(image, provenance)
     except InputError as error:

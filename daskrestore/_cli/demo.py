@@ -1,46 +1,59 @@
 """The `demo` command."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
 from .._base.errors import InputError
-from .commands import FUNCTION_COMMANDS
 
 _MARK = ".daskrestore-demo"
-_FWHM, _TARGET = 5, 2
+_NAMES = "night", "scene.fits", "sources.fits", "before_after.png", "sources.report.png"
+_EXPOSURES, _ROWS = 4, 6
 
 
 def demo(folder: Annotated[Path, Parameter(help="Where to put its files.")] = Path("demo"), /) -> int:
-    """Simulate a blurred field, restore it, and draw both. Needs no download."""
+    """Simulate exposures, restore their scene, and list its sources with errors. Needs no download."""
     from .._api.compare import compare
-    from .._api.simulate import simulate
     from .._io import store
     from .._report.figure import before_after_png
+    from . import main
 
-    field, restored, picture = (
-        str(folder / name) for name in ("field.zarr", "restored.zarr", "before_after.png")
-    )
-    if not (folder / _MARK).exists() and (taken := list(filter(store.exists, (field, restored, picture)))):
+    night, scene, sources, picture, chart = paths = [str(folder / name) for name in _NAMES]
+    if not (folder / _MARK).exists() and (taken := list(filter(store.exists, paths))):
         raise InputError(f"{taken[0]} exists, and is not from an earlier demo. Choose another folder.")
-    simulate(field, 512, fwhm=_FWHM, subpixel=True, target_fwhm=_TARGET, overwrite=True)
     store.write_bytes(str(folder / _MARK), b"")
-    flags = f"--psf '{field}[psf]' --target-fwhm {_TARGET}"
-    print(f"Simulated {field}. Running: daskrestore deconvolve {field} {restored} {flags}\n")
-    given = {
-        "image": field,
-        "out": restored,
-        "psf": [f"{field}[psf]"],
-        "target_fwhm": _TARGET,
-        "overwrite": True,
-    }
-    if failure := FUNCTION_COMMANDS["deconvolve"].main(given):
-        return failure
-    store.write_bytes(picture, before_after_png(field, restored, f"{field}[truth]"))
+    exposures, truth = f"{night}/*.fits", f"{night}/truth.zarr"
+    inputs = ["--psf", f"{exposures}[psf]", "--grid", truth]
+    sky = f"--exposures {_EXPOSURES} --shape 256 --fwhm 4 --sky 200 --subpixel --target-fwhm 2".split()
+    print("The first run compiles the kernels, which takes a minute or two.")
+    for command in (
+        ["simulate", night, *sky],
+        ["coadd", exposures, scene, *inputs, "--target-fwhm", "2", "--extras", "stack"],
+        ["measure", exposures, sources, *inputs],
+        ["report", sources, "--image", scene],
+    ):
+        print(f"\n$ daskrestore {shlex.join(command)}", flush=True)
+        if failure := main([*command, "--overwrite"]):
+            return failure
+    stack = f"{scene}[stack]"
+    store.write_bytes(picture, before_after_png(stack, scene, truth))
     print(f"\n{'':<9} relative error  SNR (dB)  PSNR (dB)")
-    for name, image in (("blurred", field), ("restored", restored)):
-        errors = compare(f"{field}[truth]", image)
+    for name, image in (("stack", stack), ("restored", scene)):
+        errors = compare(truth, image)
         print(f"{name:<9} {errors['relative_error']:14.3f}  {errors['snr']:8.1f}  {errors['psnr']:9.1f}")
-    print(f"\nThe picture is {picture}")
+    print(f"\n{_brightest(sources)}\n\nThe table is {sources}, and the pictures are {picture} and {chart}")
     return 0
+
+
+def _brightest(path: str) -> str:
+    """The first rows by flux of those that have no flag."""
+    from .._io.write.table_output import stored_table
+
+    table = stored_table(path)
+    table = table[table["flags"] == 0]["id", "kind", "y", "y_err", "x", "x_err", "flux", "flux_err"]
+    table.sort("flux", reverse=True)
+    for name in table.colnames[2:]:
+        table[name].format = ".0f" if name.startswith("flux") else ".3f"
+    return "\n".join(table[:_ROWS].pformat(max_lines=-1, max_width=-1))

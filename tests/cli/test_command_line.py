@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 from PIL import Image
 
 import daskrestore as dr
@@ -26,11 +27,18 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_demo_draws_and_measures_and_runs_twice(capsys):
-    assert [main(["demo"]), main(["demo"])] == [0, 0]
+def test_the_demo_draws_and_measures_and_replaces_only_its_own_files(capsys):
+    Path("demo").mkdir()
+    Path("demo/sources.fits").write_text("earlier")
+    assert main(["demo"]) == 2
+    Path("demo/.daskrestore-demo").touch()
+    assert main(["demo"]) == 0
     rows = {line.split()[0]: line.split()[1] for line in capsys.readouterr().out.splitlines() if " " in line}
-    assert float(rows["restored"]) < float(rows["blurred"]) / 5
+    assert float(rows["restored"]) < float(rows["stack"]) / 5
     assert Image.open("demo/before_after.png").width > 500
+    assert (Table.read("demo/sources.fits")["flux_err"] > 0).sum() > 50
+    with pytest.warns(dr.RestoreWarning, match="several exposures"):
+        dr.report("demo/sources.fits")
 
 
 def test_flags_mean_what_the_keywords_mean(capsys):
