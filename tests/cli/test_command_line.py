@@ -1,4 +1,5 @@
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -33,7 +34,7 @@ def test_the_demo_draws_and_measures_and_replaces_only_its_own_files(capsys):
     assert main(["demo"]) == 2
     Path("demo/.daskrestore-demo").touch()
     assert main(["demo"]) == 0
-    rows = {line.split()[0]: line.split()[1] for line in capsys.readouterr().out.splitlines() if " " in line}
+    rows = dict(re.findall(r"^(stack|restored) +(\S+)", capsys.readouterr().out, re.M))
     assert float(rows["restored"]) < float(rows["stack"]) / 5
     assert Image.open("demo/before_after.png").width > 500
     assert (Table.read("demo/sources.fits")["flux_err"] > 0).sum() > 50

@@ -29,8 +29,8 @@ from .weights import WeightedSquares
 _SMOOTH_FROM = 1
 _FIRST_LIFT = 2
 _REWEIGHTINGS = (2, 5)
-# Wide PSFs sharpen slowly, so a round has one interval for each so many pixels of effective width, up to a limit.
-_WIDTH_OF_INTERVAL, _MOST_INTERVALS = 63 / 11, 200 / 63
+# In a round, for each pixel of the PSF's effective width; wide ones sharpen slowly.
+_STEPS_PER_WIDTH, _MOST_STEPS = 11 / 7, 200 / 7
 
 _LEAST_FADE = 1e-3  # of a penalty, which must keep its sign
 # Standard deviations by which the data must lie below the sky, for an atom there to be negative. The flaws of a
@@ -44,7 +44,6 @@ class Schedule(NamedTuple):
     """The rounds before which stars are made of peaks, and before which they slide. The default suits a picture."""
 
     rounds: int = 7
-    interval: int = 8  # steps between renewals
     lifts: Container[int] = (_FIRST_LIFT, 4)
     blend_lifts: Container[int] = ()  # those that make stars of blends too; a galaxy in a crowd is then lost
     slides: Container[int] = (3, 5)
@@ -86,6 +85,7 @@ class SlidingFista(ScaledFista):
     """
 
     footprint = Footprint(peak_arrays=20, state_arrays=11, align=CELL)
+    interval = 9
 
     def __init__(
         self,
@@ -99,8 +99,8 @@ class SlidingFista(ScaledFista):
         super().__init__(problem)
         self.search, self.smoothness, self.signed = search, smoothness, signed
         self.among_stars, self.schedule = among_stars, schedule
-        self.interval, width = schedule.interval, effective_width(problem.model.stamp)
-        renewals = min(max(width / _WIDTH_OF_INTERVAL, 1), _MOST_INTERVALS)  # in a round
+        steps = min(_STEPS_PER_WIDTH * effective_width(problem.model.stamp), _MOST_STEPS)
+        renewals = max(steps / self.interval, 1)  # in a round
         *self._starts, self.iterations = (
             self.interval * round(k * renewals) for k in range(schedule.rounds + 1)
         )

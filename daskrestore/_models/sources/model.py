@@ -34,7 +34,7 @@ class SourceModel(SkyModel):
     choices: ClassVar[type[Choices]] = SourceChoices
     warns_of_poor_fit = False  # each source has a flag for that
     schedule = Schedule(
-        10, interval=9, lifts=(2, 4, 6), blend_lifts=(4, 6), slides=range(3, 10), crowded_slides=range(2, 10)
+        10, lifts=(2, 4, 6), blend_lifts=(4, 6), slides=range(3, 10), crowded_slides=range(2, 10)
     )
 
     def __init__(
