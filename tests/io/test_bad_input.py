@@ -123,6 +123,13 @@ def test_absurd_sizes_and_bombs_are_refused_from_the_header(tmp_path):
             read_image(path)
 
 
+def test_a_jpeg_past_pillows_own_limit_is_read_and_that_limit_is_kept(tmp_path, monkeypatch):
+    Image.new("L", (16, 8)).save(tmp_path / "a.jpg")
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
+    assert read_image(tmp_path / "a.jpg").shape == (8, 16)
+    assert Image.MAX_IMAGE_PIXELS == 10
+
+
 def test_the_decoding_limit_can_be_set(tmp_path, monkeypatch):
     np.savez_compressed(tmp_path / "a.npz", np.zeros(2**18))
     monkeypatch.setenv("DASKRESTORE_DECODE_LIMIT", str(1 / 1024))

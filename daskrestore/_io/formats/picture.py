@@ -4,6 +4,7 @@ import io
 import json
 import math
 import struct
+import threading
 import zlib
 from contextlib import suppress
 from dataclasses import replace
@@ -24,6 +25,7 @@ _PNG_HEADER = 33  # bytes, up to the end of the first chunk
 _MOST_PROFILE = 1 << 22  # bytes
 _REMEDY = "Convert it to a tiled TIFF"
 _KEEP = "Write .tif, .fits, .npy or .zarr to keep the values."
+_PILLOWS_LIMIT = threading.Lock()
 
 
 def _image(pixels: Array, **fields: Any) -> Image:
@@ -81,16 +83,28 @@ def _png_profile(chunk: bytes) -> bytes | None:
     return None
 
 
+def _opened_jpeg(file: IO[bytes]) -> Any:
+    """Only the header is read. Pillow's limit on pixels, which a phone's camera can pass, gives way to ours."""
+    from PIL import Image as pillow
+    from PIL import JpegImagePlugin
+
+    with _PILLOWS_LIMIT:
+        most, pillow.MAX_IMAGE_PIXELS = pillow.MAX_IMAGE_PIXELS, None
+        try:
+            return JpegImagePlugin.JpegImageFile(file)
+        finally:
+            pillow.MAX_IMAGE_PIXELS = most
+
+
 def _read_other(path: str, data: bytes) -> Image:
     from PIL import Image as pillow
-    from PIL import ImageOps, JpegImagePlugin
+    from PIL import ImageOps
 
     with ignoring(module="PIL"):  # Pillow warns of damaged EXIF, and of sizes that `limits` checks
         file = io.BytesIO(data)
-        picture: Any
         try:
             if data.startswith(b"\xff\xd8"):
-                picture = JpegImagePlugin.JpegImageFile(file)
+                picture = _opened_jpeg(file)
             else:
                 picture = pillow.open(file, formats=("BMP", "GIF", "WEBP"))
         except pillow.DecompressionBombError as error:
