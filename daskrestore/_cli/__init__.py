@@ -6,14 +6,14 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
+from cyclopts import App, CycloptsError, UnusedCliTokensError
 
 from .._base.errors import ClusterError, InputError, RestoreWarning, StorageError, StoreUnavailable
-from .._version import __version__
 from .commands import FUNCTION_COMMANDS
 from .console import BAD_INPUT, FAILED, RESUMABLE, complain
 from .demo import demo
 from .jobs.command import run
+from .parser import parser_of
 from .patterns import left_over
 
 COMMANDS: dict[str, Callable[..., Any]] = {
@@ -24,18 +24,7 @@ COMMANDS: dict[str, Callable[..., Any]] = {
 
 
 def application() -> App:
-    app = App(
-        name="daskrestore",
-        help="Deblur, denoise and decode images too large for one machine.",
-        help_epilogue="Exit status: 0 done, 2 bad input, 75 stopped early and resumable, 1 anything else.",
-        help_format="plaintext",
-        version=__version__,
-        default_parameter=Parameter(negative=()),
-        result_action="return_value",
-    )
-    for order, (name, command) in enumerate(COMMANDS.items()):
-        app.command(command, name=name, sort_key=order)
-    return app
+    return parser_of(COMMANDS)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

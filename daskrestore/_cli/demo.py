@@ -7,6 +7,8 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from .._base.errors import InputError
+from .commands import FUNCTION_COMMANDS
+from .parser import parser_of
 
 _MARK = ".daskrestore-demo"
 _NAMES = "night", "scene.fits", "sources.fits", "before_after.png", "sources.report.png"
@@ -18,7 +20,6 @@ def demo(folder: Annotated[Path, Parameter(help="Where to put its files.")] = Pa
     from .._api.compare import compare
     from .._io import store
     from .._report.figure import before_after_png
-    from . import main
 
     night, scene, sources, picture, chart = paths = [str(folder / name) for name in _NAMES]
     if not (folder / _MARK).exists() and (taken := list(filter(store.exists, paths))):
@@ -27,6 +28,7 @@ def demo(folder: Annotated[Path, Parameter(help="Where to put its files.")] = Pa
     exposures, truth = f"{night}/*.fits", f"{night}/truth.zarr"
     inputs = ["--psf", f"{exposures}[psf]", "--grid", truth]
     sky = f"--exposures {_EXPOSURES} --shape 256 --fwhm 4 --sky 200 --subpixel --target-fwhm 2".split()
+    execute = parser_of({name: command.for_the_terminal() for name, command in FUNCTION_COMMANDS.items()})
     print("The first run compiles the kernels, which takes a minute or two.")
     for command in (
         ["simulate", night, *sky],
@@ -35,8 +37,8 @@ def demo(folder: Annotated[Path, Parameter(help="Where to put its files.")] = Pa
         ["report", sources, "--image", scene],
     ):
         print(f"\n$ daskrestore {shlex.join(command)}", flush=True)
-        if failure := main([*command, "--overwrite"]):
-            return failure
+        if failure := execute([*command, "--overwrite"]):
+            return int(failure)
     stack = f"{scene}[stack]"
     store.write_bytes(picture, before_after_png(stack, scene, truth))
     print(f"\n{'':<9} relative error  SNR (dB)  PSNR (dB)")

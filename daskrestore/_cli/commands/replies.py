@@ -78,7 +78,7 @@ def _summary(result: "Result") -> dict[str, Any]:
         "extras": ", ".join(result.extras) or None,
         "ran": f"{plan.executor}{workers}, {tiles}{ffts}",
         "iterations": f"{result.iterations} ({products}{result.seconds:.1f} s)",
-        "residual": result.residual_norm,
+        "residual norm": result.residual_norm,
         "stop": f"{result.stop.name}: {result.stop.value}",
         "stop rule": result.stop_rule,
     }
@@ -94,11 +94,12 @@ def measure(psf: list[str], **keywords: Any) -> Reply:
         return reply._replace(estimate_time=lambda: None)  # the steps, which that times, are the lesser part
     counts = {kind: int((table["kind"] == kind).sum()) for kind in ("point", "extended")}
     counts["flagged"] = int((table["flags"] > 0).sum())
+    depth = table.meta.get("limiting_flux")
     summary = {
         "sources": "{point} points and {extended} extended, of which {flagged} have flags".format(**counts),
         "noise": result.chosen["sigma"],
-        "PSF error": result.chosen["psf_doubt"],
-        "half complete at": table.meta.get("limiting_flux"),
+        "PSF size": f"uncertain by {result.chosen['psf_doubt']:.2%}",
+        "depth": depth and f"half of the stars of flux {depth:.4g} are found",
         "wrote": out,
     }
     return Reply({**reply.facts, **counts, "out": out}, summary)
