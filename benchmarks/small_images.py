@@ -16,12 +16,9 @@ from benchmarks.common import Figure, in_turns, lopsided_psf, seconds
 
 RELEASE = "2e0c901"
 WIENER = """
-import time, numpy as np, daskrestore as dr
+import timeit, numpy as np, daskrestore as dr
 image, psf = np.load("case.npz").values()
-dr.deconvolve(image[:64, :64], psf, method="wiener")
-began = time.perf_counter()
-dr.deconvolve(image, psf, method="wiener")
-print(time.perf_counter() - began)
+print(np.median(timeit.repeat(lambda: dr.deconvolve(image, psf, method="wiener"), repeat=3, number=1)))
 """
 
 

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from .._base.boxes import Shape, corner_of, split, whole
 from .._base.jit import kernel
 from .._tiles import Array, even_tile, memory, threads
-from .._tiles.parts import Parts, copy, read_block
+from .._tiles.copying import copy, read_block
+from .._tiles.parts import Parts
 from .shifted_sums import Offsets, Shifts, add_flat, add_rows, is_long
 
 _MOST_TAPS = 100  # a library's FFT costs about as much for each pixel as this many

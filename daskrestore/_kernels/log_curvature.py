@@ -8,8 +8,9 @@ import numpy as np
 
 from .._base.jit import kernel
 from .._tiles import Array
+from .._tiles.copying import copy, read_block
 from .._tiles.logarithm import log_of_normal
-from .._tiles.parts import Parts, copy, read_block
+from .._tiles.parts import Parts
 
 REACH = 2  # pixels, by which the inputs exceed the result on each side
 _SIDE = 32  # of a block, with the reach

@@ -20,7 +20,8 @@ from numpy.typing import NDArray
 from .._base.boxes import Box, Shape, extent, whole
 from .._base.jit import kernel
 from .._tiles import Array, memory
-from .._tiles.parts import Parts, copy, read_block
+from .._tiles.copying import copy, read_block
+from .._tiles.parts import Parts
 
 Halved = tuple[Shape, ...]
 """From each level to the next coarser, the axes that are halved."""

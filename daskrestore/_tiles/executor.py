@@ -15,9 +15,10 @@ from .._io.source import Source
 from . import threads
 from .layout import Layout
 from .nodes import Node
+from .parts import tabulated
 from .resources import granted_cores
 from .stages import Stage, ancestry, schedule
-from .window import Halo, exchange
+from .window import Halo, Window, exchange
 
 Tiles = dict[int, list[Any]]
 """By node serial, a list over the tiles: of pixels, of futures or keys for them, or of partial results."""
@@ -109,12 +110,16 @@ class ThreadExecutor(Executor):
             for part in parts:
                 readers[part].add(tile)
 
+        tables = [tabulated(zip(boxes, tiles[serial], strict=True)) for serial, _, boxes in windows]
+
+        def window(at: int, tile: int) -> Window:
+            (serial, read_by, boxes), (_, halo) = windows[at], stage.windows[at]
+            pieces = [(boxes[read], tiles[serial][read]) for read in read_by[tile]]
+            return Window(halo.layout.shape, halo.mode, pieces, tables[at].take(read_by[tile], 0))
+
         def task(tile: int) -> list[Any]:
-            pieces = [
-                [(boxes[read], tiles[serial][read]) for read in read_by[tile]]
-                for serial, read_by, boxes in windows
-            ]
-            kept, reductions = stage.run(tile, [tiles[serial][tile] for serial in stage.tiles], pieces)
+            seen = [window(at, tile) for at in range(len(windows))]
+            kept, reductions = stage.run(tile, [tiles[serial][tile] for serial in stage.tiles], seen)
             for serial, read in reads[tile]:
                 readers[serial, read].discard(tile)
                 if not readers[serial, read]:

@@ -5,6 +5,7 @@ import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from .._base.boxes import Box, Shape, extent
 from .._base.caching import cached_property
@@ -45,14 +46,10 @@ class Layout:
         return tuple(tuple(b - a for a, b in itertools.pairwise(edges)) for edges in self.edges)
 
     def box(self, tile: int) -> Box:
-        spans = []
-        for edges in reversed(self.edges):
-            tile, at = divmod(tile, len(edges) - 1)
-            spans.append(slice(edges[at], edges[at + 1]))
-        return tuple(reversed(spans))
+        return _tile(self.edges, tile)[0]
 
     def shape_of(self, tile: int) -> Shape:
-        return extent(self.box(tile))
+        return _tile(self.edges, tile)[1]
 
     def boxes(self) -> Iterator[Box]:
         return itertools.product(*(itertools.starmap(slice, itertools.pairwise(e)) for e in self.edges))
@@ -85,6 +82,15 @@ class Layout:
             return *(cut + align * int(k * step) for k, cut in enumerate(edges[:-1])), n
 
         return Layout(tuple(map(moved, self.edges, shape)))
+
+
+@lru_cache(maxsize=1 << 12)
+def _tile(cuts: tuple[Shape, ...], tile: int) -> tuple[Box, Shape]:
+    box: Box = ()
+    for edges in reversed(cuts):
+        tile, at = divmod(tile, len(edges) - 1)
+        box = slice(edges[at], edges[at + 1]), *box
+    return box, extent(box)
 
 
 def even_tile(

@@ -4,17 +4,14 @@ Copying a tile's thin rims one by one costs as much as a pass over the whole til
 """
 
 from collections.abc import Iterable
-from itertools import repeat
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from .._base.boundary import Mode
 from .._base.boxes import Box, Shape
-from .._base.jit import LINE, kernel, prefetch
+from .._base.jit import kernel
 from .._io.source import Array
 
 Parts = NDArray[np.intp]
@@ -23,110 +20,82 @@ Parts = NDArray[np.intp]
 It does not keep the pixels alive. The window that made it does.
 """
 
-ZEROS = np.zeros(1)
-"""Stands for a part that holds zeros, of any shape and type."""
-
-_RUN = 32  # bytes that are copied at once
-_AHEAD = 3 << 10  # bytes that are prefetched; a block's rows are too short for the processor to do it
+_ZERO = np.zeros(2)  # as long as the longest number; with strides of 0 it fills a part
 
 
-def tabulated(parts: Iterable[tuple[Box, Array]], corner: Shape) -> Parts:
-    """From boxes with their pixels. The table counts from the corner."""
+def tabulated(pieces: Iterable[tuple[Box, Array]]) -> Parts:
+    """From boxes with their pixels."""
     table: list[int] = []
-    for box, pixels in parts:
+    for box, pixels in pieces:
         address = pixels.ctypes.data
-        for span, first, stride in zip(
-            box, corner, repeat(0) if pixels is ZEROS else pixels.strides, strict=False
-        ):
-            table += span.start - first, span.stop - first, stride
-            address -= (span.start - first) * stride
+        for span, stride in zip(box, pixels.strides, strict=True):
+            table += span.start, span.stop, stride
+            address -= span.start * stride
         table += address, 0, 0
-    return np.array(table, np.intp).reshape(-1, len(corner) + 1, 3)
+    return np.array(table, np.intp).reshape(-1, len(box) + 1, 3)
 
 
-@kernel(inline="always")
-def _length(part: Any, corner: Any, shape: Any, axis: int) -> int:
-    """How far a part and a block overlap along an axis."""
-    stop = min(part[axis, 1], corner[axis] + shape[axis])
-    return int(max(stop - max(part[axis, 0], corner[axis]), 0))
+def cut_to(box: Box, held: Parts, shape: Shape, mode: Mode) -> Parts:
+    """A box of an array of which these parts are held, counted from its corner. It may pass the array's edges."""
+    axes = np.array([(span.start, span.stop, n) for span, n in zip(box, shape, strict=True)], np.intp)
+    parts: Parts = (
+        _among_zeros(axes, held, _ZERO) if mode == "zero" else _among_copies(axes, held, mode == "reflect")
+    )
+    return parts
 
 
-@kernel(_nrt=False)
-def read_block(parts: Parts, corner: Any, shape: Any, out: Array, steps: Any) -> None:
-    """Copy a block into a flat array of the same floating type, where its axes have these steps, the last 1."""
-    n = len(corner)
-    for part in parts:
-        source, target, count = part[n, 0], 0, 1
+@kernel(nogil=False)
+def _among_zeros(axes: NDArray[np.intp], held: Parts, zero: Array) -> Parts:
+    """The slabs of zeros on the array's sides overlap at its corners."""
+    n, count = len(axes), 0
+    parts = np.zeros((len(held) + 2 * n, n + 1, 3), np.intp)
+    for axis in range(n):
+        start, stop, length = axes[axis]
+        for low, high in ((start, min(stop, 0)), (max(start, length), stop)):
+            if low < high:
+                for other in range(n):
+                    parts[count, other, 1] = axes[other, 1] - axes[other, 0]
+                parts[count, axis, 0], parts[count, axis, 1] = low - start, high - start
+                parts[count, n, 0] = zero.ctypes.data
+                count += 1
+    periods = np.zeros(n, np.intp)
+    for piece in held:
+        count += _place(piece, axes, periods, np.bool_(False), parts[count])
+    return parts[:count]
+
+
+@kernel(nogil=False)
+def _among_copies(axes: NDArray[np.intp], held: Parts, mirrored: bool) -> Parts:
+    """Copies of the array lie side by side, as in `source_spans`."""
+    n, copies, count = len(axes), 1, 0
+    for start, stop, length in axes:
+        copies *= (stop - 1) // length + 1 - start // length
+    parts, periods = np.zeros((copies * len(held), n + 1, 3), np.intp), np.empty(n, np.intp)
+    for rest in range(copies):
         for axis in range(n):
-            start = max(part[axis, 0], corner[axis])
-            source, target = source + start * part[axis, 2], target + (start - corner[axis]) * steps[axis]
-            count *= _length(part, corner, shape, axis)
-        if not count:
-            continue
-        height, width = (
-            _length(part, corner, shape, n - 2) if n > 1 else 1,
-            _length(part, corner, shape, n - 1),
+            start, stop, length = axes[axis]
+            rest, turn = divmod(rest, (stop - 1) // length + 1 - start // length)
+            periods[axis] = start // length + turn
+        for piece in held:
+            count += _place(piece, axes, periods, mirrored, parts[count])
+    return parts[:count]
+
+
+@kernel(_nrt=False)
+def _place(piece: Any, axes: NDArray[np.intp], periods: NDArray[np.intp], mirrored: bool, part: Any) -> bool:
+    """Make a part of what the box has of a piece, in the copy that is so many periods away; if it has any."""
+    address, meets = piece[-1, 0], True
+    for axis in range(len(axes)):
+        (start, stop, length), (low, high, stride) = axes[axis], piece[axis]
+        origin = periods[axis] * length - start
+        if mirrored and periods[axis] % 2:
+            origin, low, high, stride = origin + length - 1, 1 - high, 1 - low, -stride
+        part[axis, 0], part[axis, 1], part[axis, 2] = (
+            max(origin + low, 0),
+            min(origin + high, stop - start),
+            stride,
         )
-        for plane in range(count // (height * width)):
-            at, to, rest = source, target, plane
-            for axis in range(n - 3, -1, -1):
-                rest, k = divmod(rest, _length(part, corner, shape, axis))
-                at, to = at + k * part[axis, 2], to + k * steps[axis]
-            size = out.itemsize
-            rows = np.intp(out.ctypes.data) + to * size, steps[n - 2] * size
-            _copy_rows(at, part[n - 2, 2], part[n - 1, 2], *rows, size, height, width)
-
-
-@kernel(_nrt=False)
-def copy_plane(source: Array, target: Array) -> None:
-    """Into the corner of an array of the same floating type, whose rows are contiguous."""
-    (down, across), (height, width) = source.strides, source.shape
-    rows = np.intp(target.ctypes.data), target.strides[0]
-    _copy_rows(np.intp(source.ctypes.data), down, across, *rows, source.itemsize, height, width)
-
-
-@kernel(inline="always")
-def prefetch_run(address: int, length: int) -> None:
-    for line in range(address // LINE, (address + length - 1) // LINE + 1):
-        prefetch(line * LINE)
-
-
-def _mover(size: int) -> Any:
-    """For kernels, a function that copies so many bytes from one address to another."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.VectorType(ir.IntType(32), size // 4).as_pointer()
-        source, target = (builder.inttoptr(address, kind) for address in args)
-        builder.store(builder.load(source, align=1), target, align=1)
-
-    return intrinsic(lambda _context, source, target: (types.void(types.intp, types.intp), generate))
-
-
-_move_word, _move_run = _mover(4), _mover(_RUN)
-
-
-@kernel(_nrt=False)
-def _copy_rows(
-    source: int, down: int, across: int, target: int, pitch: int, size: int, height: int, width: int
-) -> None:
-    """Between addresses, with steps in bytes. A row's last run overlaps the one before."""
-    length = width * size
-    ahead = -(-_AHEAD // (length + LINE)) if across == size else 0
-    for row in range(-ahead, height):
-        at, to = source + row * down, target + row * pitch
-        if ahead and row + ahead < height:
-            prefetch_run(at + ahead * down, length)
-        if row >= 0 and across == size and length >= _RUN:
-            for i in range(0, length - _RUN, _RUN):
-                _move_run(at + i, to + i)
-            _move_run(at + length - _RUN, to + length - _RUN)
-        elif row >= 0:
-            for i in range(width):
-                _move_word(at + i * across, to + i * size)
-                _move_word(at + i * across + size - 4, to + i * size + size - 4)
-
-
-@kernel(inline="always")
-def copy(source: Array, target: Array) -> None:
-    for i in range(source.size):  # several times as fast as numba's assignment of slices
-        target[i] = source[i]
+        address -= origin * stride
+        meets &= part[axis, 0] < part[axis, 1]
+    part[-1, 0] = address
+    return meets

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._base.caching import cached_property
 from . import memory
 from .layout import Layout
 from .nodes import Call, Node
 from .program import Program, fuse
-from .window import Fragment, Halo, Window
+from .window import Halo, Window
 
 Name = int | tuple[int, Halo]
 """Within a task, a node's own tile goes by its serial, and a window on it by serial and halo."""
@@ -54,19 +55,19 @@ class Stage:
     keeps: tuple[int, ...]  # the nodes whose tiles outlive it
     reductions: tuple[int, ...]  # the nodes whose per-tile values go back to the caller
 
-    def run(
-        self, tile: int, tiles: Sequence[Any], pieces: Sequence[Sequence[Fragment]]
-    ) -> tuple[list[Any], list[Any]]:
-        values: dict[Name, Any] = dict(zip(self.tiles, tiles, strict=True))
-        for (serial, halo), held in zip(self.windows, pieces, strict=True):
-            values[serial, halo] = Window(halo.layout.shape, halo.mode, held)
-        last_reader = {name: step for step in self.steps for name in step.reads}
-        for step in self.steps:
+    def run(self, tile: int, tiles: Sequence[Any], windows: Sequence[Window]) -> tuple[list[Any], list[Any]]:
+        values: dict[Name, Any] = dict(zip((*self.tiles, *self.windows), (*tiles, *windows), strict=True))
+        for step, spent in zip(self.steps, self._spent, strict=True):
             step.run(tile, values)
-            for name in step.reads:
-                if last_reader[name] is step and name not in self.keeps:
-                    values.pop(name, None)
+            for name in spent:
+                del values[name]
         return [values[serial] for serial in self.keeps], [values[serial] for serial in self.reductions]
+
+    @cached_property
+    def _spent(self) -> list[list[Name]]:
+        """For each step, what it is the last to need."""
+        last = {name: step for step in self.steps for name in step.reads if name not in self.keeps}
+        return [[name for name, reader in last.items() if reader is step] for step in self.steps]
 
 
 def ancestry(nodes: Iterable[Node]) -> list[Node]:

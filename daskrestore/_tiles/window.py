@@ -1,18 +1,18 @@
 """What a tile sees of its neighbours: which strips it needs, and how it reads through them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 
 from .._base.boundary import Mode, source_boxes
-from .._base.boxes import Box, Shape, around, corner_of, extent, grow, overlap, placed, whole
+from .._base.boxes import Box, Shape, extent, grow, overlap, whole
 from .._io.source import Array
+from .copying import read_all
 from .layout import Layout
-from .parts import ZEROS, Parts, tabulated
+from .parts import Parts, cut_to, tabulated
 
 Fragment = tuple[Box, Array]
 
@@ -60,64 +60,35 @@ def _add_strip(strips: list[Box], new: Box) -> None:
         strips[:] = [old for old in strips if overlap(old, new) != old] + [new]
 
 
-@dataclass(frozen=True)
 class Window:
-    """A field as one task sees it, addressed in the whole field's coordinates."""
+    """A field as one task sees it, addressed in the whole field's coordinates.
 
-    shape: Shape
-    mode: Mode
-    pieces: Sequence[Fragment]
+    Tasks that share pieces may be given their `table`, so that each need not make it.
+    """
+
+    def __init__(
+        self, shape: Shape, mode: Mode, pieces: Sequence[Fragment], table: Parts | None = None
+    ) -> None:
+        self.shape, self.mode, self.pieces = shape, mode, pieces
+        self.dtype: np.dtype[Any] = pieces[0][1].dtype
+        self._table = tabulated(pieces) if table is None else table
 
     @classmethod
     def on(cls, pixels: Array) -> "Window":
         """An array with zeros around it."""
         return cls(pixels.shape, "zero", [(whole(pixels.shape), pixels)])
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.pieces[0][1].dtype
-
     def read(self, box: Box, out: Array | None = None) -> Array:
         """Copy out a box within the task's halo. It may extend past the field's edges."""
         if out is None:
             out = np.empty(extent(box), self.dtype)
-        for target, pixels in _cut_to(box, chain(self.pieces, self._beyond_edges(box))):
-            out[target] = pixels
+        assert out.shape == extent(box)
+        if out.dtype == self.dtype and (out.strides[-1] == out.itemsize or out.shape[-1] <= 1):
+            read_all(self.parts(box), out)
+        else:
+            out[...] = self.read(box)
         return out
 
     def parts(self, box: Box) -> Parts:
         """The same box for a kernel to read, which counts from the box's corner."""
-        return tabulated(chain(self.pieces, self._beyond_edges(box)), corner_of(box))
-
-    def _beyond_edges(self, box: Box) -> Iterator[Fragment]:
-        if (inside := overlap(box, whole(self.shape))) == box:
-            return
-        if self.mode == "zero":
-            yield from zip(around(inside, box) if inside else [box], repeat(ZEROS))
-            return
-        for part, origin, flip in source_boxes(box, self.shape, self.mode):
-            for piece, pixels in _cut_to(origin, self.pieces) if part != inside else ():
-                spans = zip(piece, extent(origin), flip, strict=True)
-                turned = tuple(s if way.step > 0 else slice(n - s.stop, n - s.start) for s, n, way in spans)
-                yield placed(turned, part), pixels[flip]
-
-
-def _cut_to(box: Box, fragments: Iterable[Fragment]) -> Iterator[Fragment]:
-    """What lies in a box, counted from its corner.
-
-    `overlap` and `within` are written out, since their calls would hold the GIL longer than a rim's copy.
-    """
-    shape = extent(box)
-    for held, pixels in fragments:
-        target, source = [], []
-        for a, b in zip(box, held, strict=True):
-            start, stop = max(a.start, b.start), min(a.stop, b.stop)
-            if start >= stop:
-                break
-            target.append(slice(start - a.start, stop - a.start))
-            source.append(slice(start - b.start, stop - b.start))
-        else:
-            part = pixels if pixels is ZEROS else pixels[tuple(source)]
-            yield tuple(target), part
-            if part.shape == shape and part is not ZEROS:
-                return
+        return cut_to(box, self._table, self.shape, self.mode)

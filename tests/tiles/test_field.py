@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from daskrestore import _tiles
-from daskrestore._base.boxes import extent, grow, whole
+from daskrestore._base.boxes import extent, grow
 from daskrestore._tiles import Layout, ThreadExecutor, compiler, evaluate, gather, load
+from daskrestore._tiles.copying import read_block
 from daskrestore._tiles.dask.executor import DaskExecutor
-from daskrestore._tiles.parts import read_block
 from daskrestore._tiles.stages import ancestry, schedule
 from daskrestore._tiles.window import Halo, Window, exchange
 from tests.strategies import layouts, seeds, shapes
@@ -105,17 +105,22 @@ def test_halos_match_numpys_padding(data, shape, modes):
     np.testing.assert_array_equal(result, np.pad(a, (3, 0), modes[1])[tuple(map(slice, shape))])
 
 
-@given(st.data(), shapes(), st.sampled_from(["zero", "reflect", "periodic"]), st.sampled_from(["f4", "f8"]))
-def test_a_kernel_reads_through_parts_what_python_reads(data, shape, mode, dtype):
-    a = np.arange(1, 1 + np.prod(shape), dtype=dtype).reshape(shape)
+@given(st.data(), shapes(), st.sampled_from(["zero", "reflect", "periodic"]), st.sampled_from("fdFD"))
+def test_a_kernel_and_python_read_any_box_as_numpy_pads_it(data, shape, mode, dtype):
+    a = (np.arange(1, 1 + np.prod(shape)).reshape(shape) * (1 + 2j if dtype in "FD" else 1)).astype(dtype)
     window = Window(shape, mode, [(box, a[box]) for box in data.draw(layouts(shape)).boxes()])
-    box = grow(whole(shape), *(data.draw(st.tuples(*[st.integers(0, 9)] * a.ndim)) for _ in range(2)))
+    starts = [data.draw(st.integers(-9, n + 8)) for n in shape]
+    box = tuple(slice(at, data.draw(st.integers(at + 1, n + 9))) for at, n in zip(starts, shape, strict=True))
+    padded = np.pad(a, 9, {"zero": "constant", "reflect": "symmetric", "periodic": "wrap"}[mode])
+    expected = padded[tuple(slice(span.start + 9, span.stop + 9) for span in box)]
+    for target in (None, np.empty(expected.shape, "D"), np.empty(expected.shape, dtype, order="F")):
+        np.testing.assert_array_equal(window.read(box, target), expected)
     corner = np.array([data.draw(st.integers(0, n - 1)) for n in extent(box)])
     out = np.full(extent(box) - corner, np.nan, dtype)
     read_block(
         window.parts(box), corner, np.array(out.shape), out.reshape(-1), np.array(out.strides) // a.itemsize
     )
-    np.testing.assert_array_equal(out, window.read(box)[tuple(slice(at, None) for at in corner)])
+    np.testing.assert_array_equal(out, expected[tuple(slice(at, None) for at in corner)])
 
 
 def test_neighbours_are_sent_edges_only():

@@ -12,7 +12,7 @@ import numpy as np
 from ..._base.boxes import Shape
 from ..._base.jit import kernel
 from ..._tiles import Array, memory
-from ..._tiles.parts import copy
+from ..._tiles.copying import copy
 from . import planes
 from .planes import from_strip, to_strip, transform_columns, transform_strip
 from .simd import load, scaled, store, width_of

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from ..._base.boxes import Shape
 from ..._base.jit import LINE, kernel, vector_bytes
 from ..._tiles import Array, memory
-from ..._tiles.parts import Parts, copy_plane, prefetch_run, read_block
+from ..._tiles.copying import copy_plane, prefetch_run, read_block
+from ..._tiles.parts import Parts
 from . import radix
 from .radix import filter_step, transform
 from .simd import transpose, width_of

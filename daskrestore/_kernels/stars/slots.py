@@ -9,7 +9,8 @@ import numpy as np
 from ..._base.boxes import Shape
 from ..._base.jit import kernel
 from ..._tiles import Array
-from ..._tiles.parts import Parts, read_block
+from ..._tiles.copying import read_block
+from ..._tiles.parts import Parts
 from .interpolation import TAPS, deposit, lagrange
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base.jit import kernel
 from ..._tiles import Array
-from ..._tiles.parts import copy
+from ..._tiles.copying import copy
 from .cholesky import factor, solve
 from .images import Cores, draw, stamp_at
 

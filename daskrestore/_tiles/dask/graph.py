@@ -8,6 +8,7 @@ import itertools
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from operator import getitem
 from typing import Any
 
@@ -17,7 +18,7 @@ from ..._base.boxes import within
 from .. import threads
 from ..executor import Tiles
 from ..stages import Stage
-from ..window import Fragment, Halo, exchange
+from ..window import Halo, Window, exchange
 
 Key = tuple[str, int, int]
 
@@ -63,17 +64,18 @@ def _cut_edges(value: Any, halo: Halo, packs: int, pack: int) -> Pack:
     return Pack(edges, sum(pixels.nbytes for pieces in edges.values() for _, pixels in pieces))
 
 
-def _seen(halo: Halo, packs: int, mine: range, parts: list[Any]) -> list[list[Fragment]]:
-    """The pieces of a field that each tile of a pack reads."""
+def _seen(halo: Halo, packs: int, mine: range, parts: list[Any]) -> list[Window]:
+    """What each tile of a pack sees of a field."""
+    window = partial(Window, halo.layout.shape, halo.mode)
     if not halo.widths:
         tiles = itertools.chain.from_iterable(map(_unpacked, parts))
-        return [list(zip(halo.layout.boxes(), tiles, strict=True))] * len(mine)
+        return [window(list(zip(halo.layout.boxes(), tiles, strict=True)))] * len(mine)
     own, *edges = parts
     held = {tile: pieces for pack in edges for tile, pieces in pack.items.items()}
     for tile, pixels in zip(mine, _unpacked(own), strict=True):
         held[tile] = [(halo.layout.box(tile), pixels)]
     neighbours = exchange(halo, packs).neighbours
-    return [[piece for other in (tile, *neighbours[tile]) for piece in held[other]] for tile in mine]
+    return [window([piece for other in (tile, *neighbours[tile]) for piece in held[other]]) for tile in mine]
 
 
 def run_pack(stage: Stage, packs: int, pack: int, fields: list[Any], windows: list[list[Any]]) -> Any:
@@ -81,7 +83,7 @@ def run_pack(stage: Stage, packs: int, pack: int, fields: list[Any], windows: li
     mine, own = tiles_of(pack, packs, stage.count), [_unpacked(value) for value in fields]
     seen = [_seen(halo, packs, mine, parts) for (_, halo), parts in zip(stage.windows, windows, strict=True)]
     results = threads.each(
-        lambda at: stage.run(mine[at], [tiles[at] for tiles in own], [pieces[at] for pieces in seen]),
+        lambda at: stage.run(mine[at], [tiles[at] for tiles in own], [each[at] for each in seen]),
         range(len(mine)),
     )
     kept, reductions = zip(*results, strict=True)
