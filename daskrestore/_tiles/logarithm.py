@@ -20,7 +20,7 @@ def _like(x: Any, element: Any) -> Any:
     return ir.VectorType(element, x.type.count) if isinstance(x.type, ir.VectorType) else element
 
 
-def _limits(x: Any) -> np.finfo[Any]:
+def _limits(x: Any) -> "np.finfo[Any]":
     return np.finfo(np.float32 if x.type == _like(x, ir.FloatType()) else np.float64)
 
 
