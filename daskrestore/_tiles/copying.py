@@ -25,13 +25,12 @@ def _length(part: Any, corner: Any, shape: Any, axis: int) -> int:
 
 @kernel(_nrt=False)
 def read_block(parts: Parts, corner: Any, shape: Any, out: Array, steps: Any) -> None:
-    """Copy a block into a flat array of the same floating type, where its axes have these steps, the last 1."""
+    """Copy a block into a flat array of the same type, where its axes have these steps, the last 1."""
     _read_to(parts, corner, shape, np.intp(out.ctypes.data), out.itemsize, steps)
 
 
 def read_all(parts: Parts, out: Array) -> None:
-    """Into an array of the same floating or complex type, whose rows are contiguous."""
-    assert out.dtype.char in "fdFD"
+    """Into an array of the same type, whose rows are contiguous."""
     axes = np.array(
         [(0, n, stride // out.itemsize) for n, stride in zip(out.shape, out.strides, strict=True)]
     )
@@ -69,7 +68,7 @@ def _read_to(parts: Parts, corner: Any, shape: Any, address: int, size: int, ste
 
 @kernel(_nrt=False)
 def copy_plane(source: Array, target: Array) -> None:
-    """Into the corner of an array of the same floating type, whose rows are contiguous."""
+    """Into the corner of an array of the same type, whose rows are contiguous."""
     (down, across), (height, width) = source.strides, source.shape
     rows = np.intp(target.ctypes.data), target.strides[0]
     _copy_rows(np.intp(source.ctypes.data), down, across, *rows, source.itemsize, height, width)
@@ -85,14 +84,14 @@ def _mover(size: int) -> Any:
     """For kernels, a function that copies so many bytes from one address to another."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.VectorType(ir.IntType(32), size // 4).as_pointer()
+        kind = ir.VectorType(ir.IntType(8), size).as_pointer()
         source, target = (builder.inttoptr(address, kind) for address in args)
         builder.store(builder.load(source, align=1), target, align=1)
 
     return intrinsic(lambda _context, source, target: (types.void(types.intp, types.intp), generate))
 
 
-_move_word, _move_run = _mover(4), _mover(_RUN)
+_move_byte, _move_word, _move_run = map(_mover, (1, 4, _RUN))
 
 
 @kernel(_nrt=False)
@@ -111,9 +110,12 @@ def _copy_rows(
                 _move_run(at + i, to + i)
             _move_run(at + length - _RUN, to + length - _RUN)
         elif row >= 0:
-            for word in range(0, size, 4):
+            for k in range(0, size - size % 4, 4):
                 for i in range(width):
-                    _move_word(at + i * across + word, to + i * size + word)
+                    _move_word(at + i * across + k, to + i * size + k)
+            for k in range(size - size % 4, size):
+                for i in range(width):
+                    _move_byte(at + i * across + k, to + i * size + k)
 
 
 @kernel(inline="always")

@@ -20,7 +20,7 @@ Parts = NDArray[np.intp]
 It does not keep the pixels alive. The window that made it does.
 """
 
-_ZERO = np.zeros(2)  # as long as the longest number; with strides of 0 it fills a part
+_ZERO = np.zeros(4)  # as long as the longest number; with strides of 0 it fills a part
 
 
 def tabulated(pieces: Iterable[tuple[Box, Array]]) -> Parts:

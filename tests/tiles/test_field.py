@@ -105,7 +105,7 @@ def test_halos_match_numpys_padding(data, shape, modes):
     np.testing.assert_array_equal(result, np.pad(a, (3, 0), modes[1])[tuple(map(slice, shape))])
 
 
-@given(st.data(), shapes(), st.sampled_from(["zero", "reflect", "periodic"]), st.sampled_from("fdFD"))
+@given(st.data(), shapes(), st.sampled_from(["zero", "reflect", "periodic"]), st.sampled_from("BhfdFD"))
 def test_a_kernel_and_python_read_any_box_as_numpy_pads_it(data, shape, mode, dtype):
     a = (np.arange(1, 1 + np.prod(shape)).reshape(shape) * (1 + 2j if dtype in "FD" else 1)).astype(dtype)
     window = Window(shape, mode, [(box, a[box]) for box in data.draw(layouts(shape)).boxes()])
