@@ -116,7 +116,7 @@ def test_a_kernel_and_python_read_any_box_as_numpy_pads_it(data, shape, mode, dt
     for target in (None, np.empty(expected.shape, "D"), np.empty(expected.shape, dtype, order="F")):
         np.testing.assert_array_equal(window.read(box, target), expected)
     corner = np.array([data.draw(st.integers(0, n - 1)) for n in extent(box)])
-    out = np.full(extent(box) - corner, np.nan, dtype)
+    out = np.full(extent(box) - corner, 127, dtype)
     read_block(
         window.parts(box), corner, np.array(out.shape), out.reshape(-1), np.array(out.strides) // a.itemsize
     )
