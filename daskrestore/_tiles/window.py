@@ -83,7 +83,7 @@ class Window:
         if out is None:
             out = np.empty(extent(box), self.dtype)
         assert out.shape == extent(box)
-        if out.dtype == self.dtype and (out.strides[-1] == out.itemsize or out.shape[-1] <= 1):
+        if out.dtype == self.dtype and (out.flags.c_contiguous or out.strides[-1] == out.itemsize):
             read_all(self.parts(box), out)
         else:
             out[...] = self.read(box)

@@ -123,6 +123,12 @@ def test_a_kernel_and_python_read_any_box_as_numpy_pads_it(data, shape, mode, dt
     np.testing.assert_array_equal(out, expected[tuple(slice(at, None) for at in corner)])
 
 
+@pytest.mark.parametrize("mode", ["zero", "reflect", "periodic"])
+@pytest.mark.parametrize("box", [np.s_[2:2, 0:5], np.s_[-1:4, 5:5], np.s_[0:0, 0:0]], ids=str)
+def test_an_empty_box_reads_as_an_empty_array(mode, box):
+    assert Window((4, 5), mode, [(np.s_[0:4, 0:5], np.ones((4, 5)))]).read(box).shape == extent(box)
+
+
 def test_neighbours_are_sent_edges_only():
     plan = exchange(Halo(Layout.regular((300, 300), (100, 100)), ((2, 2), (2, 2))), packs=9)
     assert plan.neighbours[4] == plan.senders[4] == [0, 1, 2, 3, 5, 6, 7, 8]
