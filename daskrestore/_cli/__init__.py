@@ -9,18 +9,14 @@ from typing import Any
 from cyclopts import App, CycloptsError, UnusedCliTokensError
 
 from .._base.errors import ClusterError, InputError, RestoreWarning, StorageError, StoreUnavailable
-from .commands import FUNCTION_COMMANDS
+from .commands import TERMINAL_COMMANDS
 from .console import BAD_INPUT, FAILED, RESUMABLE, complain
 from .demo import demo
 from .jobs.command import run
 from .parser import parser_of
 from .patterns import left_over
 
-COMMANDS: dict[str, Callable[..., Any]] = {
-    "demo": demo,
-    **{name: command.for_the_terminal() for name, command in FUNCTION_COMMANDS.items()},
-    "run": run,
-}
+COMMANDS: dict[str, Callable[..., Any]] = {"demo": demo, **TERMINAL_COMMANDS, "run": run}
 
 
 def application() -> App:

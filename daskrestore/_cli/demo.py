@@ -7,7 +7,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from .._base.errors import InputError
-from .commands import FUNCTION_COMMANDS
+from .commands import TERMINAL_COMMANDS
 from .parser import parser_of
 
 _MARK = ".daskrestore-demo"
@@ -28,7 +28,7 @@ def demo(folder: Annotated[Path, Parameter(help="Where to put its files.")] = Pa
     exposures, truth = f"{night}/*.fits", f"{night}/truth.zarr"
     inputs = ["--psf", f"{exposures}[psf]", "--grid", truth]
     sky = f"--exposures {_EXPOSURES} --shape 256 --fwhm 4 --sky 200 --subpixel --target-fwhm 2".split()
-    execute = parser_of({name: command.for_the_terminal() for name, command in FUNCTION_COMMANDS.items()})
+    execute = parser_of(TERMINAL_COMMANDS)
     print("The first run compiles the kernels, which takes a minute or two.")
     for command in (
         ["simulate", night, *sky],

@@ -30,3 +30,5 @@ FUNCTION_COMMANDS = {
         Command(replies.report, arguments.ReportArguments, ("out", "png"), named_paths=True),
     )
 }
+
+TERMINAL_COMMANDS = {name: command.for_the_terminal() for name, command in FUNCTION_COMMANDS.items()}
